@@ -1,0 +1,99 @@
+"""The door: callers' arrays are checked here, and leave as the one kind that kernels are compiled for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+from .geometry import nearest_rotation
+from .result import Array
+
+# Fourth powers of coordinates must stay finite; nothing that a sensor measures comes near.
+LARGEST_COORDINATE = 1e30
+
+
+def as_numbers(value: Any, name: str) -> Array:
+    """`value` as an array of real numbers, not yet copied or converted."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers") from error
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype.name}")
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(np.float64).filled(np.nan)
+    return array
+
+
+def as_float64(array: Array) -> Array:
+    """Contiguous, aligned, writable float64. It may be the caller's own memory, so never write to it."""
+    if array.dtype == np.float64 and array.flags.carray:
+        return array
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def as_points(value: Any, name: str, limit: int, limit_name: str) -> Array:
+    """An (N, 3) array in the caller's own dtype, of at most `limit` rows."""
+    array = as_numbers(value, name)
+    if array.shape == (0,):
+        return array.reshape(0, 3)
+    if array.ndim != 2 or array.shape[1] != 3:
+        hint = "; transpose it" if array.ndim == 2 and array.shape[0] == 3 else ""
+        raise InputError(f"{name} must have shape (N, 3), not {array.shape}{hint}")
+    if len(array) > limit:
+        raise InputError(f"{name} has {len(array):,} rows, more than {limit_name} = {limit:,}")
+    return array
+
+
+def as_paired_rows(source: Any, target: Any, limit: int) -> tuple[Array, Array]:
+    """Two float64 (N, 3) arrays whose rows correspond."""
+    first, second = as_numbers(source, "source"), as_numbers(target, "target")
+    if first.shape != second.shape or (first.shape[1:] != (3,) and first.shape != (0,)):
+        transposed = first.ndim == 2 and first.shape[0] == 3 and first.shape[1] != 3
+        raise InputError(
+            f"source has shape {first.shape} and target {second.shape}, but matched rows must both be (N, 3)"
+            f"{'; transpose them' if transposed else ''}. For clouds without matches, use register_clouds"
+        )
+    if len(first) > limit:
+        raise InputError(
+            f"{len(first):,} correspondences are more than max_correspondences = {limit:,}. "
+            "For clouds without matches, use register_clouds"
+        )
+    return as_float64(first).reshape(-1, 3), as_float64(second).reshape(-1, 3)
+
+
+def as_bounds(value: Any, rows: int) -> Array:
+    """A noise bound for each of `rows` rows, from one number or one per row."""
+    if value is None:
+        raise InputError("noise_bound is needed: the largest error of a right match, in the points' unit")
+    if type(value) is float and 1 / LARGEST_COORDINATE < value < LARGEST_COORDINATE:
+        return np.full(rows, value)
+    array = as_float64(as_numbers(value, "noise_bound"))
+    if array.shape not in ((), (rows,)):
+        raise InputError(f"noise_bound must be one number or one per row ({rows}), not shape {array.shape}")
+    bad = np.flatnonzero(~((array > 1 / LARGEST_COORDINATE) & (array < LARGEST_COORDINATE)))
+    if len(bad):
+        place = f" in row {bad[0]}" if array.ndim else ""
+        raise InputError(f"noise_bound must be positive and finite, not {array.flat[bad[0]]}{place}")
+    return np.full(rows, array)
+
+
+def as_finite(value: Any, name: str, shape: tuple[int, ...]) -> Array:
+    array = as_numbers(value, name)
+    if array.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, not {array.shape}")
+    array = np.array(array, dtype=np.float64, order="C")
+    if not (np.abs(array) < LARGEST_COORDINATE).all():
+        raise InputError(f"{name} must be finite")
+    return array
+
+
+def as_rotation(value: Any, name: str) -> Array:
+    """A proper rotation. Rounding, as in a matrix printed to a few decimals, is projected away."""
+    matrix = as_finite(value, name, (3, 3))
+    rotation = nearest_rotation(matrix)
+    if np.abs(rotation - matrix).max() > 1e-2:
+        raise InputError(f"{name} must be a proper rotation: orthonormal, with determinant +1")
+    return rotation

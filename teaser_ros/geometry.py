@@ -1,0 +1,89 @@
+"""Rotations and 4×4 transforms."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .result import Array
+
+
+def skew(vector: ArrayLike) -> Array:
+    x, y, z = np.asarray(vector, dtype=float).tolist()
+    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+
+
+def rotation_from_vector(vector: ArrayLike) -> Array:
+    """The rotation about `vector` by its length in radians."""
+    cross = skew(vector)
+    angle = math.hypot(cross[2, 1], cross[0, 2], cross[1, 0])
+    if angle == 0.0:
+        return np.eye(3)
+    return (
+        np.eye(3) + math.sin(angle) / angle * cross + 2 * (math.sin(angle / 2) / angle) ** 2 * cross @ cross
+    )
+
+
+def quaternion_from_rotation(rotation: Array) -> Array:
+    """The unit quaternion (x, y, z, w), with w >= 0."""
+    (a, b, c), (d, e, f), (g, h, i) = rotation.tolist()
+    outer = np.array(
+        [
+            [1 + a - e - i, b + d, c + g, h - f],
+            [b + d, 1 - a + e - i, f + h, c - g],
+            [c + g, f + h, 1 - a - e + i, d - b],
+            [h - f, c - g, d - b, 1 + a + e + i],
+        ]
+    )
+    row = outer[np.argmax(outer.diagonal())]
+    return row / math.copysign(np.linalg.norm(row), row[3])
+
+
+def rotation_from_quaternion(xyzw: ArrayLike) -> Array:
+    quaternion = np.asarray(xyzw, dtype=float)
+    quaternion = quaternion / np.linalg.norm(quaternion)
+    cross = skew(quaternion[:3])
+    return np.eye(3) + 2 * quaternion[3] * cross + 2 * cross @ cross
+
+
+def vector_from_rotation(rotation: Array) -> Array:
+    quaternion = quaternion_from_rotation(rotation)
+    sine = float(np.linalg.norm(quaternion[:3]))
+    return quaternion[:3] * (2 * math.atan2(sine, quaternion[3]) / sine if sine else 0.0)
+
+
+def nearest_rotation(matrix: Array) -> Array:
+    """The proper rotation R that maximises trace(Rᵀ matrix)."""
+    left, _, right = np.linalg.svd(matrix)
+    if np.linalg.det(left @ right) < 0:
+        left[:, 2] *= -1
+    return left @ right
+
+
+def angle_between(first: Array, second: Array) -> float:
+    """The angle in radians between two rotations, accurate near zero."""
+    chord = math.sqrt(float(((first - second) ** 2).sum()) / 8)
+    return 2 * math.asin(min(chord, 1.0))
+
+
+def transform_from(rotation: ArrayLike, translation: ArrayLike) -> Array:
+    matrix = np.eye(4)
+    matrix[:3, :3] = rotation
+    matrix[:3, 3] = translation
+    return matrix
+
+
+def inverse(rigid: Array) -> Array:
+    return transform_from(rigid[:3, :3].T, -rigid[:3, :3].T @ rigid[:3, 3])
+
+
+def apply(transform: Array, points: Array) -> Array:
+    return points @ transform[:3, :3].T + transform[:3, 3]
+
+
+def pose_error(estimate: Array, truth: Array) -> tuple[float, float]:
+    """Degrees and distance between two transforms. Scale and rounding are projected out of the rotations."""
+    angle = angle_between(nearest_rotation(estimate[:3, :3]), nearest_rotation(truth[:3, :3]))
+    return math.degrees(angle), float(np.linalg.norm(estimate[:3, 3] - truth[:3, 3]))

@@ -1,0 +1,64 @@
+"""How every kernel is compiled: cached, free of the GIL, and announced."""
+
+from __future__ import annotations
+
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first call, and keep the code beside the source or else in the user's cache folder."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither place can be written, as for a service with no home
+        folder = _private_folder()
+    if folder is None:
+        return numba.njit(**_OPTIONS)(function)
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = before
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """For a function that only kernels call. It needs no Python wrapper, which halves its compile time."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def _private_folder() -> str | None:
+    """A temporary folder that only this user can write: cached code is executed, so no other will do."""
+    try:
+        folder = os.path.join(tempfile.gettempdir(), f"teaser_ros-cache-{os.getuid()}")
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+        status = os.lstat(folder)
+    except (OSError, AttributeError):
+        return None
+    return folder if status.st_uid == os.getuid() and status.st_mode & 0o777 == 0o700 else None
+
+
+class _Announcer(event.Listener):
+    """Says once why the first call is slow. Loading from the cache is no compile event."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.said = True
+            logging.getLogger("teaser_ros").warning(
+                "Compiling kernels for this machine; this takes up to a minute, once"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

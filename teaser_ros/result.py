@@ -1,0 +1,219 @@
+"""What a registration returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .settings import Settings
+
+Array = NDArray[Any]
+
+
+class _Text(str, Enum):
+    def __str__(self) -> str:
+        return str(self.value)
+
+
+class Reason(_Text):
+    """Why a pose was accepted or refused. Later releases may add members."""
+
+    OK = "ok"
+    NO_CONSENSUS = "no_consensus"
+    AMBIGUOUS = "ambiguous"
+    DEGENERATE = "degenerate"
+    LOW_OVERLAP = "low_overlap"
+    INCONSISTENT = "inconsistent"
+    TOO_FEW_POINTS = "too_few_points"
+    VOXEL_TOO_SMALL = "voxel_too_small"
+    VOXEL_TOO_LARGE = "voxel_too_large"
+    NOISE_BOUND_TOO_LARGE = "noise_bound_too_large"
+    TIMEOUT = "timeout"
+    CANCELLED = "cancelled"
+
+
+ADVICE = {
+    Reason.OK: "The pose is well supported and has no close rival.",
+    Reason.NO_CONSENSUS: "No pose has clearly more support than chance gives; check that both inputs show "
+    "the same place in the same unit.",
+    Reason.AMBIGUOUS: "Another pose fits about as well; see the alternatives, and give a prior to choose.",
+    Reason.DEGENERATE: "The geometry leaves some directions free; take those from odometry, or wait for a "
+    "view with more structure.",
+    Reason.LOW_OVERLAP: "Too little of the clouds coincides; use views that are closer together.",
+    Reason.INCONSISTENT: "Under the best pose the clouds contradict each other; they probably show "
+    "different places that look alike.",
+    Reason.TOO_FEW_POINTS: "Too few usable points are left; check the sensor and any filter before it.",
+    Reason.VOXEL_TOO_SMALL: "Points have almost no neighbours at this voxel size; raise it, or leave it unset.",
+    Reason.VOXEL_TOO_LARGE: "A cloud fills only a few voxels; lower the voxel size, or leave it unset.",
+    Reason.NOISE_BOUND_TOO_LARGE: "The noise bound is about as large as the scene, so any pose fits; lower it.",
+    Reason.TIMEOUT: "The deadline passed before the search ended; raise timeout_s or the voxel size.",
+    Reason.CANCELLED: "The call was cancelled before the search ended; call again for an answer.",
+}
+
+
+class CertificateStatus(_Text):
+    CERTIFIED = "certified"
+    INCONCLUSIVE = "inconclusive"
+    TIMED_OUT = "timed_out"
+    NOT_REQUESTED = "not_requested"
+
+
+@dataclass(frozen=True, eq=False)
+class CliqueBound:
+    """No rigid transform explains more than `max_inliers` matches, or costs less than `lower_bound`."""
+
+    max_inliers: int
+    inliers: int  # what the published pose explains
+    cost: float  # its truncated least squares cost over all matches
+    lower_bound: float
+    tight: bool  # inliers == max_inliers: the count is proved the best possible
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Whether `rotation` is optimal for the problem that `covers` states. Not whether the pose is right."""
+
+    status: CertificateStatus = CertificateStatus.NOT_REQUESTED
+    method: str = "none"
+    covers: str = "nothing"
+    detail: str = ""  # why it is not certified
+    cost: float = math.inf
+    lower_bound: float = 0.0
+    gap: float = math.inf  # relative, over the vectors whose cost depends on the rotation
+    vectors: int = 0
+    iterations: int = 0  # boxes, for branch and bound
+    gap_history: tuple[float, ...] = ()
+    rotation: Array | None = None
+    angle_to_result_rad: float = math.inf  # from `rotation` to the published one
+    better_rotation: Array | None = None  # a counterexample, when the search found one
+    clique_bound: CliqueBound | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class RotationProblem:
+    """Minimise the sum of min(|target - R source|² / bounds², 1); `rotation` is the solver's estimate."""
+
+    source: Array  # (K, 3), already scaled
+    target: Array
+    bounds: Array  # (K,)
+    rotation: Array
+    covers: str
+    clique_bound: CliqueBound | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBounds:
+    """Worst-case errors, true whenever `assumed` is. One that cannot be evaluated is infinite."""
+
+    method: str = "none"
+    scale: float = math.inf
+    rotation_rad: float = math.inf
+    translation: float = math.inf  # of the place to which `anchor` is mapped
+    anchor: Array | None = None  # in the source's frame: the centroid of the inliers
+    checked: tuple[str, ...] = ()
+    assumed: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the verdict rests on. Fields that only clouds have are None for correspondences."""
+
+    matches: int = 0
+    support: int = 0  # distinct matched points that the pose explains
+    rival_support: int = 0  # the same for the best different pose
+    chance_support: float = 0.0  # what a wrong pose reaches on this input
+    confidence: float = 0.0  # evidence found over evidence needed; acceptance needs 1
+    rmse: float = math.inf
+    overlap: float | None = None  # share of the smaller cloud that lies on the other
+    conflict: float | None = None  # share of the compared points that contradict the other cloud
+    conditioning: float = 0.0  # how well the weakest direction is held, from 0 to 1
+    free_directions: tuple[str, ...] = ()  # in words, in the target's frame
+    dropped_rows: int = 0  # not finite, or a sensor's (0, 0, 0)
+    repeated_rows: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Alternative:
+    """A different pose with support of its own."""
+
+    T_target_source: Array
+    support: int
+    overlap: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`target ≈ scale * rotation @ source + translation`, and whether to act on it.
+
+    `covariance` is over (x, y, z, rx, ry, rz) in the target's frame, as in ROS: the true translation is
+    `translation + d[:3]` and the true rotation `exp(d[3:]) @ rotation`.
+    """
+
+    rotation: Array
+    translation: Array
+    scale: float
+    reason: Reason
+    inliers: Array  # (K,) rows of the caller's source
+    target_inliers: Array  # (K,) the rows of the caller's target that they match
+    inlier_points: Array  # (K, 2, 3) each match's source and target point, in their own frames
+    covariance: Array
+    error_bounds: ErrorBounds
+    evidence: Evidence
+    settings: Settings  # as used: a voxel size chosen from the data is filled in
+    certificate: Certificate = Certificate()
+    alternatives: tuple[Alternative, ...] = ()
+    timings: dict[str, float] = field(default_factory=dict)  # seconds for each stage; they add up
+    cut_short: tuple[str, ...] = ()  # the stages that the deadline stopped
+    warnings: tuple[str, ...] = ()
+    rotation_problem: RotationProblem | None = field(default=None, repr=False)  # what `certify` works on
+
+    @property
+    def accepted(self) -> bool:
+        return self.reason is Reason.OK
+
+    @property
+    def advice(self) -> str:
+        return ADVICE[self.reason]
+
+    @property
+    def T_target_source(self) -> Array:
+        matrix = np.eye(4)
+        matrix[:3, :3] = self.scale * self.rotation
+        matrix[:3, 3] = self.translation
+        return matrix
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as strict JSON values, in which an infinite number is None."""
+        first = ["accepted", "reason", "advice", "T_target_source"]
+        names = first + [item.name for item in dataclasses.fields(self) if item.repr]
+        return {name: plain(getattr(self, name)) for name in names}
+
+
+@dataclass(frozen=True, eq=False)
+class RotationResult:
+    """`target ≈ rotation @ source`, for vectors."""
+
+    rotation: Array
+    inliers: Array
+    certificate: Certificate
+
+
+def plain(value: Any) -> Any:
+    """Dataclasses, arrays and enums as strict JSON values."""
+    if dataclasses.is_dataclass(value):
+        return {item.name: plain(getattr(value, item.name)) for item in dataclasses.fields(value)}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Enum):
+        return value.value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,214 @@
+"""Every setting, written once. ROS parameters, command-line flags and the reference page come from here."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import functools
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .errors import InputError
+
+_Group = TypeVar("_Group")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a setting accepts. A default of None means "unset", which configuration files write as 0."""
+
+    name: str
+    kind: type
+    default: Any
+    help: str
+    choices: tuple[str, ...] = ()
+    above: float | None = None
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def checked(self, value: Any) -> Any:
+        """`value` as this setting's own type, or an `InputError` that says what is expected."""
+        if value is None and self.default is None:
+            return None
+        if self.kind is bool:
+            if isinstance(value, bool | np.bool_):
+                return bool(value)
+        elif self.kind is str:
+            if isinstance(value, str) and (not self.choices or value in self.choices):
+                return str(value)
+        elif isinstance(value, numbers.Real) and not isinstance(value, bool) and self._in_range(value):
+            return self.kind(value)
+        raise InputError(f"{self.name} must be {self.expected}, not {value!r}")
+
+    @property
+    def expected(self) -> str:
+        if self.choices:
+            return "one of " + ", ".join(self.choices)
+        noun = {bool: "true or false", str: "text", int: "a whole number", float: "a finite number"}
+        limits = (("above", self.above), ("at least", self.at_least), ("at most", self.at_most))
+        stated = " and ".join(f"{word} {limit:g}" for word, limit in limits if limit is not None)
+        return f"{noun[self.kind]} {stated}".strip()
+
+    def _in_range(self, value: Any) -> bool:
+        return bool(
+            abs(value) < math.inf
+            and (self.kind is float or value == int(value))
+            and (self.above is None or value > self.above)
+            and (self.at_least is None or value >= self.at_least)
+            and (self.at_most is None or value <= self.at_most)
+        )
+
+
+def setting(default: Any, help: str, **accepts: Any) -> Any:
+    """A dataclass field with its help text, and the `choices` or limits of `Spec`."""
+    return dataclasses.field(default=default, metadata={"help": help, **accepts})
+
+
+@functools.cache
+def specs(group: type) -> dict[str, Spec]:
+    """The settings of a dataclass whose fields were made by `setting`, by name."""
+    return {
+        field.name: Spec(
+            field.name,
+            float if field.default is None else type(field.default),
+            field.default,
+            **field.metadata,
+        )
+        for field in dataclasses.fields(group)
+    }
+
+
+def validate(group: Any) -> None:
+    """Check and normalise every field of a frozen group of settings; its `__post_init__` calls this."""
+    for name, spec in specs(type(group)).items():
+        value = getattr(group, name)
+        if value is not spec.default:
+            object.__setattr__(group, name, spec.checked(value))
+
+
+def refuse_unknown(keys: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse a misspelt key, naming the nearest right one."""
+    names = list(known)
+    for key in keys:
+        if key not in names:
+            nearest = difflib.get_close_matches(str(key), names, n=1, cutoff=0.0)[0]
+            raise InputError(f"unknown setting {key!r}; did you mean {nearest!r}?")
+
+
+def updated(group: _Group, changes: Mapping[str, Any], *, zero_unsets: bool = False) -> _Group:
+    """A copy of `group` with `changes`. ROS and YAML have no None, so they pass `zero_unsets`."""
+    known = specs(type(group))
+    refuse_unknown(changes, known)
+    values = {
+        name: None if zero_unsets and known[name].default is None and _is_zero(value) else value
+        for name, value in changes.items()
+    }
+    return dataclasses.replace(group, **values)  # type: ignore[type-var]
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and value == 0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The settings of a registration. Each is also a keyword of every top function."""
+
+    # The problem
+    voxel_size: float | None = setting(
+        None, "Edge of the downsampling grid, in the clouds' unit. Unset: chosen from the data.", above=0
+    )
+    noise_bound: float | None = setting(
+        None,
+        "Largest error of a right match, in the points' unit. Correspondences need it; clouds take it from "
+        "the voxel size when it is unset.",
+        above=0,
+    )
+    estimate_scale: bool = setting(False, "Estimate a scale too. For correspondences only.")
+    motion: str = setting(
+        "free",
+        "free: any rotation. yaw: about gravity only, which is the z axis unless gravity is given. "
+        "planar: x, y and yaw, for 2D scans.",
+        choices=("free", "yaw", "planar"),
+    )
+    refine: bool = setting(True, "Publish the pose refined on the clouds, rather than the matches' own fit.")
+
+    # The verdict
+    min_overlap: float = setting(
+        0.1, "Least share of the smaller cloud that must lie on the other.", at_least=0, at_most=1
+    )
+    strictness: float = setting(
+        1.0, "Multiplies the evidence that acceptance needs. Above 1 refuses more poses.", above=0
+    )
+
+    # The certificate
+    certifier: str = setting(
+        "branch_and_bound",
+        "How the rotation is proved optimal.",
+        choices=("branch_and_bound", "douglas_rachford", "sdp", "none"),
+    )
+    certificate_gap: float = setting(
+        1e-3, "Relative gap between cost and lower bound that counts as proved.", above=0, at_most=1
+    )
+    max_boxes: int = setting(2_000_000, "Boxes that branch and bound may examine.", at_least=27)
+    douglas_rachford_iterations: int = setting(200, "Iterations that Douglas-Rachford may take.", at_least=1)
+    douglas_rachford_gamma: float = setting(
+        1.999999, "Relaxation of the Douglas-Rachford step.", above=0, at_most=2
+    )
+    max_douglas_rachford_vectors: int = setting(300, "Most vectors that Douglas-Rachford takes.", at_least=1)
+    max_sdp_vectors: int = setting(50, "Most vectors that the semidefinite relaxation takes.", at_least=1)
+    error_bounds: str = setting(
+        "scatter",
+        "Which worst-case error bounds a result carries. plain and tighter are the paper's, for few inliers.",
+        choices=("scatter", "plain", "tighter"),
+    )
+
+    # The solver
+    inlier_selection: str = setting(
+        "exact",
+        "How mutually consistent matches are chosen: a maximum clique, a greedy one, the innermost k-core, "
+        "or not at all.",
+        choices=("exact", "greedy", "k_core", "none"),
+    )
+    k_core_share: float = setting(
+        0.5,
+        "k_core selection takes the core if its degree passes this share of the matches, else a greedy clique.",
+        at_least=0,
+        at_most=1,
+    )
+    clique_work: int = setting(
+        200_000_000, "Word operations that the exact clique search may spend.", at_least=0
+    )
+    max_hypotheses: int = setting(200, "Poses grown from the graph beside the largest clique's.", at_least=0)
+    rotation_solver: str = setting(
+        "gnc_tls", "Robust cost for the rotation: truncated, or Geman-McClure.", choices=("gnc_tls", "fgr")
+    )
+    rotation_tims: str = setting(
+        "sparse",
+        "Which differences of the selected matches the rotation is fitted to. sparse: all of a small set, "
+        "and long, well-spread ones of a large set.",
+        choices=("sparse", "chain", "complete"),
+    )
+    gnc_factor: float = setting(1.4, "How fast graduated non-convexity tightens its cost.", above=1)
+    gnc_iterations: int = setting(100, "Iterations that graduated non-convexity may take.", at_least=1)
+    gnc_tolerance: float = setting(1e-6, "Change of cost at which graduated non-convexity ends.", at_least=0)
+    voting: str = setting(
+        "tls", "What voting optimises: truncated least squares, or the count.", choices=("tls", "consensus")
+    )
+    translation_solver: str = setting(
+        "componentwise", "Vote on each axis, or on whole vectors.", choices=("componentwise", "vector")
+    )
+
+    # Limits
+    timeout_s: float = setting(10.0, "Deadline for one registration, certificate included.", above=0)
+    threads: int = setting(0, "Most threads that one call uses. 0: one for each core, up to 8.", at_least=0)
+    max_correspondences: int = setting(50_000, "Most correspondences in one problem.", at_least=3)
+    max_points: int = setting(50_000_000, "Most points in one cloud or file.", at_least=1)
+
+    def __post_init__(self) -> None:
+        validate(self)
