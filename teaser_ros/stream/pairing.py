@@ -1,0 +1,149 @@
+"""Which cloud is registered against which. `tracking.Tracker` then registers the pairs."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+from ..io.pointcloud2 import decode_xyz, frame_name, stamp_ns
+from ..result import Array
+from ..settings import Settings
+from .parameters import MEGABYTE, NodeSettings
+
+# How far one topic may run ahead of the other on a live robot.
+_MOST_WAITING = 30
+
+
+@dataclass(eq=False)
+class Scan:
+    """A cloud with its time and frame. A stamp of 0 means that the publisher gave none."""
+
+    points: Array
+    stamp_ns: int = 0
+    frame: str = ""
+    viewpoint: Array | None = None
+    gravity: Array | None = None
+
+    @classmethod
+    def from_message(cls, message: Any, max_points: int = Settings.max_points) -> Scan:
+        """From a PointCloud2. A malformed one raises `InputError`."""
+        header = message.header
+        return cls(decode_xyz(message, max_points), stamp_ns(header), frame_name(header.frame_id))
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    source: Scan
+    # None for previous_scan: the tracker chooses, as only it knows which scans were dropped or refused.
+    target: Scan | None
+    epoch: int  # counts the times that time went back
+
+
+class Pairer:
+    """Feed it scans as they arrive; each call returns the pairs that became complete. For one thread."""
+
+    def __init__(self, options: NodeSettings) -> None:
+        self.options = options
+        self.epoch = 0
+        self.unpaired = 0  # sources that never found a target
+        self._sources: deque[Scan] = deque()
+        self._targets: deque[Scan] = deque()
+        self._last_stamps: dict[str, int] = {}
+
+    @property
+    def waiting(self) -> int:
+        return len(self._sources)
+
+    def add_source(self, scan: Scan) -> list[Pair]:
+        pairs = self._follow_time("source", scan.stamp_ns)
+        if self.options.pairing == "previous_scan":
+            return [*pairs, Pair(scan, None, self.epoch)]
+        self._sources.append(scan)
+        return pairs + self._complete(patient=True)
+
+    def add_target(self, scan: Scan) -> list[Pair]:
+        pairs = []
+        if self.options.pairing == "nearest_stamp":
+            pairs = self._follow_time("target", scan.stamp_ns)
+        else:
+            self._targets.clear()
+        self._targets.append(scan)
+        return pairs + self._complete(patient=True)
+
+    def flush(self) -> list[Pair]:
+        """Stop waiting for nearer targets: at the end of a bag, or when the topics pause."""
+        return self._complete(patient=False)
+
+    def restart(self, now_ns: int) -> list[Pair]:
+        """Time went back to `now_ns`. A map is kept, since a latched one does not come again."""
+        pairs = self.flush()
+        self.epoch += 1
+        self._last_stamps.clear()
+        horizon = now_ns + self._gap_ns
+        self.unpaired += sum(scan.stamp_ns > horizon for scan in self._sources)
+        self._sources = deque(scan for scan in self._sources if scan.stamp_ns <= horizon)
+        if self.options.pairing == "nearest_stamp":
+            self._targets.clear()
+        return pairs
+
+    @property
+    def _gap_ns(self) -> int:
+        return round(self.options.max_stamp_gap_s * 1e9)
+
+    def _follow_time(self, topic: str, stamp: int) -> list[Pair]:
+        if stamp == 0:
+            return []
+        jumped = stamp < self._last_stamps.get(topic, stamp) - round(self.options.time_jump_s * 1e9)
+        pairs = self.restart(stamp) if jumped else []
+        self._last_stamps[topic] = stamp
+        return pairs
+
+    def _complete(self, patient: bool) -> list[Pair]:
+        pairs = []
+        if self._sources and self._targets:
+            if self.options.pairing != "nearest_stamp":
+                pairs = [Pair(source, self._targets[-1], self.epoch) for source in self._sources]
+                self._sources.clear()
+            elif self._sources[-1].stamp_ns and self._targets[-1].stamp_ns:
+                pairs = self._by_stamp(patient)
+            else:
+                pairs = self._by_arrival()
+        self.unpaired += self._trim(self._sources)
+        self._trim(self._targets)
+        return pairs
+
+    def _by_stamp(self, patient: bool) -> list[Pair]:
+        pairs, undecided = [], deque[Scan]()
+        newest = max(target.stamp_ns for target in self._targets)
+        for source in self._sources:
+            gaps = [abs(target.stamp_ns - source.stamp_ns) for target in self._targets]
+            decided = newest >= source.stamp_ns  # no later target can be nearer
+            if min(gaps) <= self._gap_ns and (decided or not patient):
+                pairs.append(Pair(source, self._targets[gaps.index(min(gaps))], self.epoch))
+            elif decided:
+                self.unpaired += 1
+            else:
+                undecided.append(source)
+        self._sources = undecided
+        while pairs and self._targets[0].stamp_ns < pairs[-1].source.stamp_ns - self._gap_ns:
+            self._targets.popleft()
+        return pairs
+
+    def _by_arrival(self) -> list[Pair]:
+        """Without stamps, the newest of each topic belong together, and each is used once."""
+        pair = Pair(self._sources.pop(), self._targets.pop(), self.epoch)
+        self.unpaired += len(self._sources)
+        self._sources.clear()
+        self._targets.clear()
+        return [pair]
+
+    def _trim(self, scans: deque[Scan]) -> int:
+        """Drop the oldest scans beyond the limits, and count them. The newest always stays."""
+        most = _MOST_WAITING if self.options.pairing == "nearest_stamp" else 1
+        before, size = len(scans), sum(scan.points.nbytes for scan in scans)
+        while len(scans) > 1 and (
+            size > self.options.max_queue_mb * MEGABYTE or (len(scans) > most and not self.options.lossless)
+        ):
+            size -= scans.popleft().points.nbytes
+        return before - len(scans)

@@ -1,0 +1,107 @@
+"""The node's parameters beside the `Settings` of a registration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError
+from ..io.pointcloud2 import frame_name
+from ..settings import Settings, refuse_unknown, setting, specs, updated, validate
+
+MEGABYTE = 1_000_000
+_QOS = ("auto", "reliable", "best_effort", "latched")
+
+
+@dataclass(frozen=True)
+class NodeSettings:
+    """How clouds are paired and queued, and what is published."""
+
+    # Pairing
+    pairing: str = setting(
+        "latest_target",
+        "latest_target: each source against the last target, a map. nearest_stamp: against the target "
+        "nearest in time. previous_scan: against the source before it, with the poses chained.",
+        choices=("latest_target", "nearest_stamp", "previous_scan"),
+    )
+    max_stamp_gap_s: float = setting(
+        0.05, "For nearest_stamp: the most by which a pair's stamps may differ.", at_least=0, at_most=86_400
+    )
+    time_jump_s: float = setting(
+        0.05, "Time that goes back by more than this starts the stream afresh.", at_least=0, at_most=86_400
+    )
+    chain_patience: int = setting(
+        3, "For previous_scan: refusals in a row after which the chain goes on from a new scan.", at_least=1
+    )
+
+    # Queues and memory
+    lossless: bool = setting(False, "Queue every cloud, for a bag. Otherwise the newest cloud wins.")
+    max_queue_mb: float = setting(1000.0, "Memory for clouds that wait; overflow is reported.", above=0)
+    max_waiting_calls: int = setting(8, "Service calls that may wait; one more is told busy.", at_least=1)
+    max_waiting_certificates: int = setting(
+        4, "Certificates that may wait; one more is reported inconclusive.", at_least=1
+    )
+    max_keyframe_mb: float = setting(
+        2000.0, "Memory for keyframes; beyond it the least recently used are evicted.", above=0
+    )
+
+    # Subscriptions
+    source_qos: str = setting("auto", "QoS of source. auto follows the publishers.", choices=_QOS)
+    target_qos: str = setting("auto", "QoS of target. auto follows the publishers.", choices=_QOS)
+    correspondences_qos: str = setting(
+        "auto", "QoS of correspondences. auto follows the publishers.", choices=_QOS
+    )
+
+    # Frames
+    publish_tf: bool = setting(True, "Publish accepted poses on /tf.")
+    child_frame: str = setting("", "Child frame on /tf. Empty: the node's full name, then _source.")
+    fixed_frame: str = setting(
+        "", "For previous_scan: the frame of the first scan. Empty: the node's full name, then _origin."
+    )
+    sensor_frame: str = setting(
+        "", "The sensor's frame, for sources given in another: TF then tells where they were seen from."
+    )
+    gravity_frame: str = setting(
+        "", "A frame whose z axis points up: TF then gives each cloud's gravity, and only yaw is searched."
+    )
+    tf_wait_s: float = setting(0.2, "How long a TF lookup waits for its transform.", at_least=0, at_most=10)
+
+    # Correction of odometry
+    correct_odometry: bool = setting(
+        False, "Publish the target's frame -> odom_frame (REP 105) in place of the source's pose."
+    )
+    odom_frame: str = setting("odom", "The odometry frame that is corrected.")
+    correction_rate_hz: float = setting(
+        20.0, "How often the correction is republished.", at_least=0.01, at_most=1000
+    )
+    transform_tolerance_s: float = setting(
+        0.2, "How far into the future the correction is stamped.", at_least=0, at_most=3600
+    )
+
+    # Diagnostics
+    diagnostics_rate_hz: float = setting(
+        1.0, "How often /diagnostics is published.", at_least=0.01, at_most=100
+    )
+    silent_after_s: float = setting(5.0, "An input that is quiet for this long is reported.", above=0)
+    stale_after_s: float = setting(10.0, "A correction older than this is reported.", above=0)
+
+    def __post_init__(self) -> None:
+        validate(self)
+        for name in specs(NodeSettings):
+            if name.endswith("_frame"):
+                object.__setattr__(self, name, frame_name(getattr(self, name)))
+        if self.correct_odometry and not self.odom_frame:
+            raise InputError("correct_odometry needs an odom_frame")
+
+
+def with_parameters(
+    settings: Settings, node: NodeSettings, values: Mapping[str, Any]
+) -> tuple[Settings, NodeSettings]:
+    """Both groups after a change of ROS parameters, which share one namespace and write "unset" as 0."""
+    own = specs(NodeSettings)
+    refuse_unknown(values, [*specs(Settings), *own])
+    return (
+        updated(settings, {key: value for key, value in values.items() if key not in own}, zero_unsets=True),
+        updated(node, {key: value for key, value in values.items() if key in own}, zero_unsets=True),
+    )
