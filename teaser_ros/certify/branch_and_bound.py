@@ -1,0 +1,162 @@
+"""Searching all rotations: first in shells around the estimate, then in boxes where the shells fail."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from .. import kernels
+from ..budget import Budget
+from ..geometry import rotation_from_vector
+from ..kernels.threads import ranges, spread
+from ..result import Array
+from ..settings import Settings
+from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
+
+_PAIRS_PER_CALL = 1 << 17  # regions times vectors: a millisecond compiled, some twenty in NumPy
+_SMALLEST_BOX_RAD = 1e-13
+_MOST_SHELLS = 20
+_SHELL_PARTS = np.linspace(0.0, 1.0, 5)
+
+
+def _grid(steps: tuple[float, ...], yaw: bool) -> Array:
+    flat = (0.0,) if yaw else steps
+    return np.array(list(itertools.product(flat, flat, steps)))
+
+
+_THIRDS = {yaw: _grid((-2.0, 0.0, 2.0), yaw) for yaw in (False, True)}
+_HALVES = {yaw: _grid((-1.0, 1.0), yaw) for yaw in (False, True)}
+
+
+class _Stopped(Exception):
+    """The search ends early: for the limit named, or else for the deadline."""
+
+
+def branch_and_bound(
+    objective: Objective, start: Candidate, claimed: float, settings: Settings, budget: Budget
+) -> Proof:
+    """Prove the cost `claimed`, or find the best rotation and prove that. `start` is a local minimum."""
+    search = _Search(objective, start, claimed, settings, budget)
+    limit, timed_out = "", False
+    try:
+        if search.cutoff > 0:
+            inner, outer = search.shells()
+            if inner < outer:
+                search.boxes(inner, outer)
+    except _Stopped as stopped:
+        limit, timed_out = str(stopped), not stopped.args
+    lower_bound = objective.rigorous(min(search.discarded, search.open))
+    return Proof(search.best, lower_bound, search.examined, limit, timed_out)
+
+
+class _Search:
+    """Regions are in rotation-vector space, whose origin is the first estimate."""
+
+    def __init__(
+        self, objective: Objective, start: Candidate, claimed: float, settings: Settings, budget: Budget
+    ) -> None:
+        self.objective, self.claimed, self.settings, self.budget = objective, claimed, settings, budget
+        self.origin = start.rotation
+        self.pairs = np.empty((8, objective.count))
+        source_length, target_length = objective.lengths
+        np.divide(self.origin @ objective.source, source_length, out=self.pairs[:3])
+        np.divide(objective.target, target_length, out=self.pairs[3:6])
+        self.pairs[6], self.pairs[7] = (source_length - target_length) ** 2, source_length * target_length
+        self.examined = 0
+        self.discarded = math.inf  # the least bound of any region dropped
+        self.open = 0.0  # and of any region left
+        self._adopt(start)
+
+    def shells(self) -> tuple[float, float]:
+        """The angles from the estimate between which a better rotation may still lie.
+
+        A shell's bound takes in all its axes at once, by the inliers' curvature. Where most vectors are
+        inliers, a dozen shells settle the whole problem.
+        """
+        longest = math.sqrt(self.pairs[7].max())
+        count = min(max(math.ceil(math.log2(8 * math.pi * longest)), 1), _MOST_SHELLS)
+        edges = math.pi * 0.5 ** np.arange(count, -1, -1.0)
+        edges[0] = 0.0
+        inner, outer = self._open_shells(edges[:-1], edges[1:])
+        if len(inner) and self.examined + 4 * len(inner) <= self.settings.max_boxes:
+            edges = inner[:, None] * (1 - _SHELL_PARTS) + outer[:, None] * _SHELL_PARTS
+            inner, outer = self._open_shells(edges[:, :-1].ravel(), edges[:, 1:].ravel())
+        return (inner[0], outer[-1]) if len(inner) else (0.0, 0.0)
+
+    def _open_shells(self, inner: Array, outer: Array) -> tuple[Array, Array]:
+        pieces = ranges(len(inner), max(_PAIRS_PER_CALL // self.objective.count, 1))
+        lower = [self._bound(np.zeros((1, j - i, 3)), inner[i:j], outer[i:j])[0] for i, j in pieces]
+        self.examined += len(inner)
+        left = self._discard(np.concatenate(lower))
+        return inner[left], outer[left]
+
+    def boxes(self, inner: float, outer: float) -> None:
+        """Cover the rotations between two angles with boxes, and split those that may hold a better one."""
+        yaw = self.objective.yaw
+        half = outer / 3
+        centres, inherited = half * _THIRDS[yaw][:, None], np.array([self.open])
+        while len(centres):
+            lower, cost = self._bound_boxes(centres, half)
+            lower = np.maximum(lower.reshape(len(inherited), -1), inherited[:, None]).ravel()
+            centres = centres.reshape(-1, 3)
+            self._improve(centres, cost)
+            reach = np.abs(centres)
+            nearest2 = (np.maximum(reach - half, 0) ** 2).sum(axis=1)
+            farthest2 = ((reach + half) ** 2).sum(axis=1)
+            lower[(nearest2 > outer**2 * (1 + 1e-12)) | (farthest2 < inner**2 * (1 - 1e-12))] = math.inf
+            left = self._discard(lower)
+            half /= 2
+            if len(left) and half < _SMALLEST_BOX_RAD:
+                raise _Stopped("the noise bound is too small for double precision")
+            self._afford(len(left) * len(_HALVES[yaw]))
+            centres, inherited = centres[left, None] + half * _HALVES[yaw], lower[left]
+
+    def _bound_boxes(self, centres: Array, half: float) -> tuple[Array, Array]:
+        groups, size = centres.shape[:2]
+        self._afford(groups * size)
+        # No rotation in a box is farther from its centre than its corner is, padded for rounded centres.
+        radius = half * (1 if self.objective.yaw else math.sqrt(3)) + 1e-14
+        inner, outer = np.zeros(size), np.full(size, radius)
+        step = max(_PAIRS_PER_CALL // (size * (self.objective.count + 50)), 1)
+        pieces = spread(
+            lambda piece: self._bound(centres[piece[0] : piece[1]], inner, outer),
+            ranges(groups, step),
+            self.settings.threads if groups > 4 * step else 1,
+        )
+        self.examined += groups * size
+        lower, cost = zip(*pieces, strict=True)
+        return np.concatenate(lower), np.concatenate(cost)
+
+    def _bound(self, centres: Array, inner: Array, outer: Array) -> tuple[Array, Array]:
+        if self.budget.stops(STAGE):
+            raise _Stopped
+        yaw = self.objective.yaw
+        lower, cost = kernels.boxes.bound_regions(self.pairs, centres, inner, outer, yaw, self.cutoff)
+        return lower.ravel(), cost.ravel()
+
+    def _afford(self, boxes: int) -> None:
+        if self.examined + boxes > self.settings.max_boxes:
+            raise _Stopped(f"the search reached max_boxes = {self.settings.max_boxes:,}")
+
+    def _discard(self, lower: Array) -> Array:
+        """The indices of the regions that stay open."""
+        done = lower >= self.cutoff
+        left = np.flatnonzero(~done)
+        self.discarded = min(self.discarded, float(lower.min(where=done, initial=math.inf)))
+        self.open = float(lower[left].min()) if len(left) else math.inf
+        return left
+
+    def _improve(self, centres: Array, cost: Array) -> None:
+        cheapest = cost.argmin()
+        if cost[cheapest] < self.best.cost * (1 - 1e-9):
+            rotation = rotation_from_vector(centres[cheapest]) @ self.origin
+            found = self.objective.polished(self.objective.at(rotation))
+            if found.cost < self.best.cost:
+                self._adopt(found)
+
+    def _adopt(self, best: Candidate) -> None:
+        self.best = best
+        wanted = bound_to_prove(self.claimed, best.cost, self.settings.certificate_gap)
+        self.cutoff = self.objective.needed_for(wanted)

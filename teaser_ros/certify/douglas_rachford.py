@@ -1,0 +1,118 @@
+"""The paper's Algorithm 3: search for a dual certificate by Douglas-Rachford splitting."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..budget import Budget
+from ..result import Array
+from ..settings import Settings
+from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
+from .relaxation import blocks, cost_matrix, dual_bound
+
+# Seconds for an iteration, over the cube of the matrix's side. It stands in until one has been timed.
+_FIRST_GUESS_S = 3e-10
+
+
+class DualSpace:
+    """The affine set of matrices M = Q - μJ + Δ with M x̄ = 0, where no feasible x sees Δ.
+
+    The target is turned back by the estimate, so that x̄ is the identity quaternion times the labels.
+    """
+
+    def __init__(self, source: Array, target: Array, rotation: Array, inliers: Array) -> None:
+        target = target @ rotation
+        miss, theta = target - source, np.where(inliers, 1.0, -1.0)
+        squares = (miss**2).sum(axis=1)
+        self.estimate_cost = float(np.where(inliers, squares, 1.0).sum())
+        self.cost = cost_matrix(source, target)
+        self._shifted = self.cost.copy()
+        self._shifted[:4, :4] -= self.estimate_cost * np.eye(4)
+        labels = np.concatenate([[1.0], theta])
+        self._signs = np.outer(labels, labels)[..., None]
+        diagonal = -blocks(self.cost)[0, 1:] - ((theta + 1) / 4 * squares + 0.5)[:, None, None] * np.eye(4)
+        diagonal[:, :3, 3] = diagonal[:, 3, :3] = -(theta / 2 + 1)[:, None] * np.cross(miss, source)
+        diagonal[:, 3, 3] = -(theta / 4 + 0.5) * squares + theta / 4 - 0.5
+        self._diagonal = np.concatenate([-diagonal.sum(axis=0, keepdims=True), diagonal])
+
+    def initial_guess(self) -> Array:
+        matrix, each = self._shifted.copy(), np.arange(len(self._diagonal))
+        blocks(matrix)[each, each] += self._diagonal
+        return matrix
+
+    def project(self, matrix: Array) -> Array:
+        """The nearest member of the set to a symmetric matrix, in O(K²)."""
+        count = len(self._diagonal)
+        each = np.arange(count)
+        given = blocks(matrix - self._shifted)
+        own = given[each, each]
+        nearest = np.empty_like(matrix)
+        view = blocks(nearest)
+        view[...] = (given - given.transpose(0, 1, 3, 2)) / 2
+
+        # M x̄ = 0 ties each row's vector parts together. The tie is a complete graph's Laplacian, whose
+        # inverse is a mean.
+        flows = self._signs * view[:, :, :3, 3]
+        flows[each, each] = 0.0
+        excess = self._diagonal[:, :3, 3] - own[:, :3, 3] - flows.sum(axis=1)
+        potential = (excess - excess.mean(axis=0)) / (count + 2)
+        flows += potential[:, None] - potential
+        view[:, :, :3, 3] = self._signs * flows
+        view[:, :, 3, :3] = -view[:, :, :3, 3]
+
+        own[:, :3, :3] -= own[:, :3, :3].mean(axis=0)
+        own[:, :3, 3] = own[:, 3, :3] = self._diagonal[:, :3, 3] - flows.sum(axis=1)
+        own[:, 3, 3] = self._diagonal[:, 3, 3]
+        view[each, each] = own
+        return nearest + self._shifted
+
+    def iterates(self, gamma: float) -> Iterator[Array]:
+        """Members of the set that approach a positive semidefinite one, if there is one."""
+        matrix = self.initial_guess()
+        while True:
+            values, vectors = np.linalg.eigh(matrix)
+            negative = vectors[:, values < 0] * np.sqrt(-values[values < 0])
+            positive = matrix + negative @ negative.T
+            member = self.project(2 * positive - matrix)
+            yield member
+            matrix = matrix + gamma * (member - positive)
+
+
+def douglas_rachford(
+    objective: Objective, start: Candidate, claimed: float, settings: Settings, budget: Budget
+) -> Proof:
+    """Bound the cost from the dual of `start`, which must be a local minimum for the bound to close."""
+    wanted = bound_to_prove(claimed, start.cost, settings.certificate_gap)
+    space = DualSpace(objective.source.T, objective.target.T, start.rotation, start.inliers)
+    members = space.iterates(settings.douglas_rachford_gamma)
+    history: list[float] = []
+    lower_bound, step_s = 0.0, _FIRST_GUESS_S * len(space.cost) ** 3
+    limit, timed_out = "", False
+    while lower_bound < wanted:
+        if len(history) == settings.douglas_rachford_iterations:
+            limit = (
+                f"Douglas-Rachford reached douglas_rachford_iterations = {len(history)}; branch_and_bound "
+            )
+            limit += "needs no tight relaxation"
+            break
+        if timed_out := out_of_time(budget, step_s):
+            break
+        before_s = budget.remaining_s()
+        bound = dual_bound(space.cost, next(members))
+        history.append(objective.rigorous(bound) if bound > 0 else bound)
+        lower_bound = max(lower_bound, history[-1])
+        step_s = before_s - budget.remaining_s() if before_s < math.inf else 0.0
+    return Proof(start, lower_bound, len(history), limit, timed_out, tuple(history))
+
+
+def out_of_time(budget: Budget, step_s: float) -> bool:
+    """Whether a step that cannot be interrupted would overrun the deadline."""
+    if budget.stops(STAGE):
+        return True
+    if budget.remaining_s() < step_s:
+        budget.cut_short.append(STAGE)
+        return True
+    return False

@@ -1,0 +1,110 @@
+"""The cost that every certifier bounds, and what they all report."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry import nearest_rotation, rotation_from_vector
+from ..result import Array
+
+STAGE = "certificate"
+EPSILON = 2.0**-52
+# A relative gap means nothing at zero cost, so a smaller cost counts as this one.
+LEAST_COST = 1e-6
+_POLISH_ROUNDS = 50
+
+
+class Candidate(NamedTuple):
+    rotation: Array
+    cost: float  # over the vectors whose cost depends on the rotation
+    inliers: Array  # a mask over those
+
+
+class Proof(NamedTuple):
+    """What a certifier found, whether or not it settles anything."""
+
+    best: Candidate
+    lower_bound: float
+    iterations: int
+    limit: str = ""  # what stopped it early
+    timed_out: bool = False
+    lower_bounds: tuple[float, ...] = ()  # at each iteration
+
+
+def relative_gap(cost: float, lower_bound: float) -> float:
+    return max(cost - lower_bound, 0.0) / max(cost, LEAST_COST)
+
+
+def bound_to_prove(claimed: float, best: float, gap: float) -> float:
+    """The lower bound that proves the claimed cost or, once `best` has refuted that, `best` itself."""
+    cost = claimed if relative_gap(claimed, best) < gap else best
+    return cost - (1 - 1e-9) * gap * max(cost, LEAST_COST)
+
+
+class Objective:
+    """The sum of min(|b - R a|², 1), with each pair of vectors divided by its noise bound.
+
+    A pair whose lengths differ by the bound, or that has no direction, costs the same under every rotation.
+    Such pairs go into `constant`: left in the relative gap, enough of them would certify anything.
+    """
+
+    def __init__(self, source: Array, target: Array, bounds: Array, *, yaw: bool = False) -> None:
+        vectors = np.empty((2, 3, len(bounds)))
+        np.divide(source.T, bounds, out=vectors[0])
+        np.divide(target.T, bounds, out=vectors[1])
+        lengths = np.sqrt(np.einsum("sik,sik->sk", vectors, vectors))
+        apart = np.abs(lengths[0] - lengths[1])
+        # How far rounding, here and in any later rotation, can move a residual.
+        blur = 16 * EPSILON * (lengths[0] + lengths[1])
+        reachable = apart < 1 + blur
+        free = reachable & (np.minimum(lengths[0], lengths[1]) > 1e-30)
+        self.constant = 0.0
+        if not free.all():
+            self.constant = float((np.minimum(apart[~free], 1) ** 2).sum())
+            vectors, lengths, blur = vectors.compress(free, 2), lengths.compress(free, 1), blur[free]
+        self.source, self.target = vectors  # (3, K) each
+        self.lengths = lengths
+        self.count = len(blur)
+        self.yaw = yaw
+        self._blur = math.sqrt(blur @ blur)
+
+    def at(self, rotation: Array) -> Candidate:
+        miss = self.target - rotation @ self.source
+        squares = np.einsum("ik,ik->k", miss, miss)
+        return Candidate(rotation, float(np.minimum(squares, 1).sum()), squares < 1)
+
+    def polished(self, start: Candidate) -> Candidate:
+        """Refit on the inliers and reclassify until nothing changes: a local minimum, and no worse."""
+        for _ in range(_POLISH_ROUNDS):
+            moment = (self.target * start.inliers) @ self.source.T
+            refit = self.at(self.nearest(moment))
+            if refit.cost > start.cost * (1 + 1e-12) or not start.inliers.any():
+                break
+            start, before = refit, start
+            if (refit.inliers == before.inliers).all():
+                break
+        return start
+
+    def nearest(self, matrix: Array) -> Array:
+        """The allowed rotation R that maximises trace(Rᵀ matrix)."""
+        return nearest_yaw(matrix) if self.yaw else nearest_rotation(matrix)
+
+    def within_noise(self, first: Candidate, second: Candidate) -> bool:
+        """Whether no vector that either explains lands more than its bound from where the other puts it."""
+        shift = (first.rotation - second.rotation) @ self.source
+        return not ((np.einsum("ik,ik->k", shift, shift) > 1) & (first.inliers | second.inliers)).any()
+
+    def rigorous(self, computed: float) -> float:
+        """A bound on the caller's own problem, from one on its rounded copy (by Cauchy-Schwarz)."""
+        return max(computed - 2 * self._blur * math.sqrt(computed), 0.0) if computed > 0 else 0.0
+
+    def needed_for(self, rigorous: float) -> float:
+        """The inverse of `rigorous`."""
+        return (self._blur + math.sqrt(self._blur**2 + rigorous)) ** 2 if rigorous > 0 else 0.0
+
+
+def nearest_yaw(matrix: Array) -> Array:
+    return rotation_from_vector([0, 0, math.atan2(matrix[1, 0] - matrix[0, 1], matrix[0, 0] + matrix[1, 1])])

@@ -1,0 +1,59 @@
+"""The rotation problem as a quadratic program in K + 1 quaternions, and the bound from any dual guess.
+
+The unknown is x = (q, θ₁q, ..., θ_K q), with θ = +1 for an inlier and -1 for an outlier. Quaternions are
+xyzw, vectors are (K, 3) in units of their noise bound, and matrices are made of 4×4 blocks.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..result import Array
+from .objective import EPSILON
+
+
+def blocks(matrix: Array) -> Array:
+    """A view in which [i, j] is block (i, j)."""
+    count = len(matrix) // 4
+    return matrix.reshape(count, 4, count, 4).transpose(0, 2, 1, 3)
+
+
+def residual_forms(source: Array, target: Array) -> Array:
+    """The (K, 4, 4) matrices P for which qᵀPq = |target - R(q) source|²."""
+    outer = target[:, :, None] * source[:, None, :]
+    forms = np.empty((len(source), 4, 4))
+    forms[:, :3, :3] = ((source + target) ** 2).sum(axis=1)[:, None, None] * np.eye(3)
+    forms[:, :3, :3] -= 2 * (outer + outer.transpose(0, 2, 1))
+    forms[:, :3, 3] = forms[:, 3, :3] = 2 * np.cross(target - source, source)
+    forms[:, 3, 3] = ((target - source) ** 2).sum(axis=1)
+    return forms
+
+
+def cost_matrix(source: Array, target: Array) -> Array:
+    """Q, for which xᵀQx is the truncated cost of the rotation and labels in x."""
+    forms = residual_forms(source, target)
+    matrix = np.zeros((4 * len(source) + 4,) * 2)
+    view, clones = blocks(matrix), np.arange(1, len(source) + 1)
+    view[clones, clones] = (forms + np.eye(4)) / 2
+    view[0, 1:] = view[1:, 0] = (forms - np.eye(4)) / 4
+    return matrix
+
+
+def dual_bound(cost: Array, dual: Array) -> float:
+    """A lower bound on xᵀQx over all feasible x, from any matrix M whatever.
+
+    xᵀMx is at least (K + 1) λmin(M). Of Q - M, a feasible x sees only the sum of the diagonal blocks and the
+    symmetric parts of the others. Those parts vanish for an exact dual, and are charged in full otherwise,
+    so that neither a solver's tolerance nor a fault in a projection can raise the bound.
+    """
+    if not np.isfinite(dual).all():
+        return 0.0
+    dual = (dual + dual.T) / 2
+    count = len(cost) // 4
+    rest = blocks(cost - dual)
+    visible = rest + rest.transpose(0, 1, 3, 2)
+    stray = np.sqrt(np.einsum("ijab,ijab->ij", visible, visible)) / 2
+    np.fill_diagonal(stray, 0.0)
+    on_diagonal = np.linalg.eigvalsh(np.einsum("iiab->ab", rest))[0]
+    rounding = count * len(cost) * EPSILON * (np.linalg.norm(dual) + np.linalg.norm(cost))
+    return float(on_diagonal + count * np.linalg.eigvalsh(dual)[0] - stray.sum() - rounding)
