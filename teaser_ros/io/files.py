@@ -1,0 +1,127 @@
+"""Opening inputs so that every fault names its file, and writing outputs whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+import shutil
+import stat
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from ..errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    """Faults inside leave as an `InputError` that starts with `path`."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{os.fspath(path)}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{os.fspath(path)}: {error.strerror or error}") from error
+    except MemoryError as error:
+        raise InputError(f"{os.fspath(path)}: it needs more memory than there is") from error
+
+
+@contextlib.contextmanager
+def damaged(what: str) -> Iterator[None]:
+    """Around another package's parser, which may meet bad bytes with any exception, or a Rust panic."""
+    try:
+        yield
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:
+        cause = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(f"{what} ({cause})") from error
+
+
+@contextlib.contextmanager
+def reading(path: PathLike) -> Iterator[BinaryIO]:
+    """A regular file with something in it."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise InputError(f"a file's path is needed, not {path!r:.60}")
+    with blaming(path):
+        status = os.stat(path)
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError("this is a folder, not a file")
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError("this is a pipe or a device; save it as a file first")
+        if status.st_size == 0:
+            raise InputError("the file is empty")
+        with open(path, "rb") as stream:
+            yield stream
+
+
+def bytes_left(stream: BinaryIO) -> int:
+    return max(os.fstat(stream.fileno()).st_size - stream.tell(), 0)
+
+
+def is_device(path: PathLike) -> bool:
+    """Such as /dev/null or a pipe, which are written to and never replaced."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A stream that becomes the file at `path` only when the block ends well."""
+    if is_device(path):
+        with _writing(path), open(path, "wb") as stream:
+            yield stream
+        return
+    final = Path(os.path.realpath(path))
+    draft = final.with_name(f".{final.name[:40]}.{secrets.token_hex(4)}.part")
+    try:
+        with _writing(path):
+            with open(draft, "xb") as stream:
+                if final.exists():
+                    shutil.copymode(final, draft)
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(draft, final)
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+@contextlib.contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from error
+
+
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or is also an input or another output."""
+    taken = {_identity(path): f"the input {os.fspath(path)}" for path in inputs if path is not None}
+    for path in outputs:
+        if path is None or is_device(path):
+            continue
+        name, folder = os.fspath(path), os.path.dirname(os.path.realpath(path))
+        if _identity(path) in taken:
+            raise InputError(f"the output {name} would overwrite {taken[_identity(path)]}")
+        if os.path.isdir(path) or not os.path.basename(name):
+            raise InputError(f"cannot write {name}: it is a folder")
+        if not os.path.isdir(folder):
+            raise InputError(f"cannot write {name}: the folder {folder} does not exist")
+        if not os.access(folder, os.W_OK) or (os.path.exists(path) and not os.access(path, os.W_OK)):
+            raise InputError(f"cannot write {name}: permission denied")
+        taken[_identity(path)] = "another output"
+
+
+def _identity(path: PathLike) -> object:
+    """Equal for two names of one file, through links of either kind."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino

@@ -1,0 +1,46 @@
+"""Reading a table of correspondences."""
+
+from __future__ import annotations
+
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..result import Array
+from ..settings import Settings
+from . import npy
+from .columns import MATCH
+from .files import PathLike, reading
+from .records import check_count
+from .table import read_table
+
+
+class Correspondences(NamedTuple):
+    """Every row of the file, finite or not."""
+
+    source: Array
+    target: Array
+    noise_bounds: Array | None
+
+
+def read_correspondences(
+    path: PathLike, *, max_correspondences: int = Settings.max_correspondences
+) -> Correspondences:
+    """A text table or .npy array whose rows are a source point, its target, and perhaps a noise bound."""
+    with reading(path) as stream, np.errstate(invalid="ignore", over="ignore"):
+        is_array = stream.read(len(npy.MAGIC)) == npy.MAGIC or str(path).lower().endswith(".npy")
+        stream.seek(0)
+        if is_array:
+            table = _read_array(stream, max_correspondences)
+        else:
+            table = read_table(stream, MATCH, max_correspondences)
+    return Correspondences(table[:, :3], table[:, 3:6], table[:, 6] if table.shape[1] > 6 else None)
+
+
+def _read_array(stream: BinaryIO, limit: int) -> Array:
+    header = npy.read_header(stream)
+    if header.shape[1:] not in ((6,), (7,), (2, 3)):
+        raise InputError(f"correspondences must have shape (N, 6), (N, 7) or (N, 2, 3), not {header.shape}")
+    check_count(header.shape[0], limit, MATCH.limit_name)
+    return npy.read_values(stream, header).astype(float).reshape(-1, 7 if header.shape[1] == 7 else 6)
