@@ -37,7 +37,7 @@ class Pair:
     source: Scan
     # None for previous_scan: the tracker chooses, as only it knows which scans were dropped or refused.
     target: Scan | None
-    epoch: int  # counts the times that time went back
+    epoch: int  # changes when the stream starts afresh
 
 
 class Pairer:
@@ -46,6 +46,7 @@ class Pairer:
     def __init__(self, options: NodeSettings) -> None:
         self.options = options
         self.epoch = 0
+        self.time_jumps = 0
         self.unpaired = 0  # sources that never found a target
         self._sources: deque[Scan] = deque()
         self._targets: deque[Scan] = deque()
@@ -54,6 +55,15 @@ class Pairer:
     @property
     def waiting(self) -> int:
         return len(self._sources)
+
+    def configure(self, options: NodeSettings) -> None:
+        """Another kind of pairing starts afresh, but for the last target."""
+        if options.pairing != self.options.pairing:
+            self.epoch += 1
+            self.unpaired += len(self._sources)
+            self._sources.clear()
+            self._last_stamps.clear()
+        self.options = options
 
     def add_source(self, scan: Scan) -> list[Pair]:
         pairs = self._follow_time("source", scan.stamp_ns)
@@ -75,10 +85,16 @@ class Pairer:
         """Stop waiting for nearer targets: at the end of a bag, or when the topics pause."""
         return self._complete(patient=False)
 
-    def restart(self, now_ns: int) -> list[Pair]:
+    def follow_clock(self, now_ns: int) -> list[Pair]:
+        """A simulated clock was set to `now_ns`. If the stamps told of that first, nothing happens twice."""
+        jumped = any(self._is_before(now_ns, stamp) for stamp in self._last_stamps.values())
+        return self._restart(now_ns) if jumped else []
+
+    def _restart(self, now_ns: int) -> list[Pair]:
         """Time went back to `now_ns`. A map is kept, since a latched one does not come again."""
         pairs = self.flush()
         self.epoch += 1
+        self.time_jumps += 1
         self._last_stamps.clear()
         horizon = now_ns + self._gap_ns
         self.unpaired += sum(scan.stamp_ns > horizon for scan in self._sources)
@@ -91,11 +107,13 @@ class Pairer:
     def _gap_ns(self) -> int:
         return round(self.options.max_stamp_gap_s * 1e9)
 
+    def _is_before(self, stamp: int, last: int) -> bool:
+        return stamp < last - round(self.options.time_jump_s * 1e9)
+
     def _follow_time(self, topic: str, stamp: int) -> list[Pair]:
         if stamp == 0:
             return []
-        jumped = stamp < self._last_stamps.get(topic, stamp) - round(self.options.time_jump_s * 1e9)
-        pairs = self.restart(stamp) if jumped else []
+        pairs = self._restart(stamp) if self._is_before(stamp, self._last_stamps.get(topic, stamp)) else []
         self._last_stamps[topic] = stamp
         return pairs
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..io.pointcloud2 import frame_name
-from ..settings import Settings, refuse_unknown, setting, specs, updated, validate
+from ..settings import Settings, Spec, refuse_unknown, setting, specs, updated, validate
 
 MEGABYTE = 1_000_000
 _QOS = ("auto", "reliable", "best_effort", "latched")
@@ -83,7 +83,11 @@ class NodeSettings:
     diagnostics_rate_hz: float = setting(
         1.0, "How often /diagnostics is published.", at_least=0.01, at_most=100
     )
-    silent_after_s: float = setting(5.0, "An input that is quiet for this long is reported.", above=0)
+    silent_after_s: float = setting(
+        5.0,
+        "An input that is quiet for this long is reported. 0: never, for use by services alone.",
+        at_least=0,
+    )
     stale_after_s: float = setting(10.0, "A correction older than this is reported.", above=0)
 
     def __post_init__(self) -> None:
@@ -100,8 +104,16 @@ def with_parameters(
 ) -> tuple[Settings, NodeSettings]:
     """Both groups after a change of ROS parameters, which share one namespace and write "unset" as 0."""
     own = specs(NodeSettings)
-    refuse_unknown(values, [*specs(Settings), *own])
+    refuse_unknown(values, all_specs())
     return (
         updated(settings, {key: value for key, value in values.items() if key not in own}, zero_unsets=True),
         updated(node, {key: value for key, value in values.items() if key in own}, zero_unsets=True),
     )
+
+
+def all_specs() -> dict[str, Spec]:
+    return {**specs(Settings), **specs(NodeSettings)}
+
+
+def parameter_default(spec: Spec) -> Any:
+    return 0.0 if spec.default is None else spec.default

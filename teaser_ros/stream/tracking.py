@@ -6,6 +6,7 @@ import dataclasses
 import threading
 import weakref
 from dataclasses import dataclass
+from typing import Any
 
 from ..budget import Budget
 from ..registration import PreparedCloud, prepare_cloud, register_clouds
@@ -27,6 +28,7 @@ class Tracked:
     covariance: Array
     chained: bool
     budget: Budget  # what is left for a certificate
+    broke: bool = False  # the chain gave up on its anchor, and goes on from this scan
 
 
 class Descriptions:
@@ -54,8 +56,12 @@ class Descriptions:
         self.count += 1
         return cloud
 
-    def nbytes(self, scan: Scan) -> int:
-        return self._known[scan][2].nbytes if scan in self._known else 0
+
+def gravity_of(source: Scan, target: Scan) -> dict[str, Any]:
+    """The keywords of a registration. One cloud's gravity is no use without the other's."""
+    if source.gravity is None or target.gravity is None:
+        return {}
+    return {"source_gravity": source.gravity, "target_gravity": target.gravity}
 
 
 class Tracker:
@@ -81,17 +87,16 @@ class Tracker:
         described = self.descriptions.of(target, settings)
         budget = Budget(settings.timeout_s, cancel=self._cancel)
         settings = dataclasses.replace(settings, voxel_size=described.voxel_size)
-        level = source.gravity is not None and target.gravity is not None
         result = register_clouds(
             self.descriptions.of(source, settings) if chained else source.points,
             described,
             settings=settings,
             budget=budget,
             source_viewpoint=None if chained else source.viewpoint,
-            source_gravity=source.gravity if level else None,
-            target_gravity=target.gravity if level else None,
+            **gravity_of(source, target),
         )
         pose = result.T_target_source, result.covariance
         if chained:
             pose = self.chain.extend(source, result, options.chain_patience)
-        return Tracked(source, target, result, *pose, chained, budget)
+        broke = chained and not result.accepted and self.chain.anchor is source
+        return Tracked(source, target, result, *pose, chained, budget, broke)

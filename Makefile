@@ -1,0 +1,40 @@
+# Every target does its own set-up, in .work/.
+.PHONY: test checks lint demo docs accuracy paper bench soak installs clean
+
+# With ROS 2 where it can be had, and else without: the ROS tests then skip, and the demo uses the library.
+with_any = if tools/with_ros $(1) true; then tools/with_ros $(1) $(2); else tools/with_python $(1) $(2); fi
+
+test:
+	@$(call with_any,test,$(MAKE) --no-print-directory checks)
+
+# These two run in the current environment.
+checks: lint
+	python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint:
+	python -m ruff check .
+	python -m mypy
+
+demo:
+	@$(call with_any,run,python examples/demo.py)
+
+docs:
+	tools/with_python run python tools/settings_page.py
+
+accuracy:
+	tools/with_python bench python -m benchmarks.accuracy $(ARGS)
+
+paper:
+	tools/with_python bench python -m benchmarks.paper $(ARGS)
+
+bench:
+	tools/with_python bench python -m benchmarks.speed $(ARGS)
+
+soak:
+	tools/with_ros test python -m benchmarks.soak $(ARGS)
+
+installs:
+	tools/try_installs $(ARGS)
+
+clean:
+	rm -rf .work

@@ -1,0 +1,75 @@
+"""map -> odom, as REP 105 asks of a localiser."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ..geometry import inverse
+from ..result import Array
+from .frames import Frames
+from .shared import Shared
+
+
+class Fix(NamedTuple):
+    T_map_odom: Array
+    map_frame: str
+    odom_frame: str
+    made_ns: int
+
+
+class Correction:
+    """Republished ahead of the clock, so that others can look up map -> base at the present time."""
+
+    def __init__(self, shared: Shared, frames: Frames) -> None:
+        self._shared, self._frames = shared, frames
+        self._fix: Fix | None = None
+        self._timer: Any = None
+        self._last_stamp_ns = -1
+
+    @property
+    def age_s(self) -> float | None:
+        fix = self._fix
+        return None if fix is None else (self._now_ns() - fix.made_ns) / 1e9
+
+    def configure(self) -> None:
+        node, options = self._shared.node, self._shared.options
+        if self._timer is not None:
+            node.destroy_timer(self._timer)
+            self._timer = None
+        if options.correct_odometry:
+            self._timer = node.create_timer(1 / options.correction_rate_hz, self._publish)
+        if not options.correct_odometry or (self._fix and self._fix.odom_frame != options.odom_frame):
+            self.forget()
+
+    def forget(self) -> None:
+        self._fix, self._last_stamp_ns = None, -1
+
+    def measure(self, T_map_source: Array, map_frame: str, source_frame: str, stamp_ns: int) -> Fix | None:
+        """Waits for the odometry at the source's stamp, so it is not for callbacks."""
+        odom = self._shared.options.odom_frame
+        T_odom_source = self._frames.lookup(odom, source_frame, stamp_ns)
+        if T_odom_source is None or not self._frames.may_send(map_frame, odom, stamp_ns or self._now_ns()):
+            return None
+        return Fix(T_map_source @ inverse(T_odom_source), map_frame, odom, self._now_ns())
+
+    def adopt(self, fix: Fix) -> None:
+        self._fix = fix
+
+    def warnings(self) -> list[str]:
+        options, age_s = self._shared.options, self.age_s
+        if options.correct_odometry and age_s is None:
+            return ["no correction of the odometry yet"]
+        if age_s is not None and age_s > options.stale_after_s:
+            return [f"the correction of the odometry is stale: {age_s:.0f} s old"]
+        return []
+
+    def _publish(self) -> None:
+        fix, options = self._fix, self._shared.options
+        stamp_ns = self._now_ns() + round(options.transform_tolerance_s * 1e9)
+        # Listeners complain of a repeated stamp, which a coarse simulated clock would give.
+        if fix is not None and options.publish_tf and stamp_ns != self._last_stamp_ns:
+            self._last_stamp_ns = stamp_ns
+            self._frames.send(fix.T_map_odom, stamp_ns, fix.map_frame, fix.odom_frame)
+
+    def _now_ns(self) -> int:
+        return int(self._shared.node.get_clock().now().nanoseconds)

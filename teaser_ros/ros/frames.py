@@ -1,0 +1,112 @@
+"""Reading TF, and writing to it without breaking the tree."""
+
+from __future__ import annotations
+
+import re
+import threading
+import time
+
+import numpy as np
+import tf2_ros
+from rclpy.duration import Duration
+from rclpy.time import Time
+
+from ..result import Array
+from ..stream.pairing import Scan
+from . import geometry
+from .shared import Shared
+
+_HISTORY_S = 60  # a lossless queue looks transforms up long after they came
+_ABANDONED_S = 10.0  # tf2 remembers an edge for ever, also after its publisher has gone
+_EDGE = re.compile(r"^(.*): \n  parent: '(.*)'\n(?:  .*\n)*?  most_recent_transform: (\S+)", re.MULTILINE)
+
+
+class Frames:
+    def __init__(self, shared: Shared) -> None:
+        self._shared = shared
+        self._own_name = shared.node.get_fully_qualified_name().lstrip("/")
+        self._broadcaster = tf2_ros.TransformBroadcaster(shared.node)
+        self._buffer = tf2_ros.Buffer(cache_time=Duration(seconds=_HISTORY_S))
+        self._listener: tf2_ros.TransformListener | None = None
+        self._sent: set[tuple[str, str]] = set()
+        self._lock = threading.Lock()
+
+    @property
+    def child(self) -> str:
+        return self._shared.options.child_frame or f"{self._own_name}_source"
+
+    @property
+    def fixed(self) -> str:
+        return self._shared.options.fixed_frame or f"{self._own_name}_origin"
+
+    def listen_if_needed(self) -> None:
+        """A busy /tf is costly in Python, and frames of our own need no look at it."""
+        options = self._shared.options
+        needed = (
+            options.correct_odometry or options.child_frame or options.sensor_frame or options.gravity_frame
+        )
+        if needed and self._listener is None:
+            self._listener = tf2_ros.TransformListener(self._buffer, self._shared.node)
+
+    def forget(self) -> None:
+        self._buffer.clear()
+
+    def lookup(self, target: str, source: str, stamp_ns: int) -> Array | None:
+        """`T_target_source`, or None, which is diagnosed. It may wait, so it is not for callbacks."""
+        if target == source:
+            return np.eye(4)
+        deadline, kind = time.monotonic() + self._shared.options.tf_wait_s, f"lookup {target} {source}"
+        while True:
+            try:
+                found = self._buffer.lookup_transform(target, source, Time(nanoseconds=max(stamp_ns, 0)))
+            except tf2_ros.TransformException as error:
+                if time.monotonic() < deadline and not self._shared.cancel.wait(0.005):
+                    continue
+                self._shared.health.count("failed_lookups")
+                self._shared.warn(kind, f"TF lookup of {source!r} in {target!r} failed: {error}")
+                return None
+            self._shared.health.mended(kind)
+            return geometry.from_transform(found)
+
+    def find_viewpoint(self, scan: Scan) -> None:
+        sensor = self._shared.options.sensor_frame
+        if sensor and (T_cloud_sensor := self.lookup(scan.frame, sensor, scan.stamp_ns)) is not None:
+            scan.viewpoint = T_cloud_sensor[:3, 3]
+
+    def find_gravity(self, scan: Scan) -> None:
+        upright = self._shared.options.gravity_frame
+        if upright and (T_cloud_upright := self.lookup(scan.frame, upright, scan.stamp_ns)) is not None:
+            scan.gravity = -T_cloud_upright[:3, 2]
+
+    def may_send(self, parent: str, child: str, stamp_ns: int) -> bool:
+        """Whether the tree stays a tree with this edge in it. If not, that is diagnosed."""
+        with self._lock:
+            objection = self._objection(parent, child, stamp_ns / 1e9)
+            if objection is None:
+                self._sent.add((parent, child))
+                self._shared.health.mended("tf")
+                return True
+        self._shared.warn("tf", f"not publishing {parent!r} -> {child!r} on TF: {objection}")
+        return False
+
+    def send(self, T_parent_child: Array, stamp_ns: int, parent: str, child: str) -> None:
+        self._broadcaster.sendTransform(geometry.transform_stamped(T_parent_child, stamp_ns, parent, child))
+
+    def _objection(self, parent: str, child: str, now_s: float) -> str | None:
+        if not parent:
+            return "the target has no frame_id"
+        if parent == child:
+            return "a frame cannot be its own parent"
+        parents = {
+            frame: its_parent
+            for frame, its_parent, last_s in _EDGE.findall(self._buffer.all_frames_as_yaml())
+            if float(last_s) == 0 or float(last_s) > now_s - _ABANDONED_S  # static edges have no time
+        }
+        if child in parents and (parents[child], child) not in self._sent:
+            return f"another node already gives it the parent {parents[child]!r}"
+        ancestor = parent
+        while ancestor in parents:
+            ancestor = parents.pop(ancestor)
+            if ancestor == child:
+                return "that would close a loop"
+        return None

@@ -1,0 +1,77 @@
+"""The executable `registration_node`."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import time
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from rclpy.executors import Executor
+
+    from .node import RegistrationNode
+
+
+def main(args: list[str] | None = None) -> int:
+    # rclpy's own handlers shut its context down under the workers' feet, and can leave a busy spin hanging.
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: signals.append(received))
+    # Callbacks take the GIL many times over, and by default would wait 5 ms for a worker each time.
+    sys.setswitchinterval(0.0005)
+    try:
+        import rclpy
+        from rclpy.executors import SingleThreadedExecutor
+        from rclpy.signals import SignalHandlerOptions
+
+        from .node import RegistrationNode
+    except ImportError as error:
+        return _refuse(f"{error}; the node needs a sourced ROS 2 workspace in which colcon built teaser_ros")
+    rclpy.init(args=args, signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node = RegistrationNode()
+    except InputError as error:
+        rclpy.try_shutdown()
+        return _refuse(str(error))
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    while not signals and rclpy.ok():
+        _spin_once(executor, node, 0.1)
+    finished = _wind_down(executor, node)
+    if finished:
+        executor.shutdown()
+        node.destroy_node()
+        rclpy.try_shutdown()
+    else:  # a thread is inside the compiler or a kernel, and Python would wait for it or crash under it
+        sys.stderr.flush()
+        os._exit(0)
+    return 0
+
+
+def _spin_once(executor: Executor, node: RegistrationNode, timeout_s: float) -> None:
+    try:
+        executor.spin_once(timeout_s)
+    except Exception as error:  # such as a reply to a client that has gone
+        node.shared.fault(error)
+
+
+def _wind_down(executor: Executor, node: RegistrationNode) -> bool:
+    """Cancel the work, and send the replies that callers still wait for."""
+    finished = node.stop(timeout_s=0.8)
+    deadline = time.monotonic() + 0.3
+    while node.calls_in_progress and time.monotonic() < deadline:
+        _spin_once(executor, node, 0.02)
+    return finished
+
+
+def _refuse(message: str) -> int:
+    sys.stderr.write(f"registration_node: {message}\n")
+    return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main())

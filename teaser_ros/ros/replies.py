@@ -1,0 +1,154 @@
+"""A result, or the lack of one, as a `Registration`.
+
+Every number is cast: Jazzy's generated code aborts the process on an integer in a float's place.
+"""
+
+from __future__ import annotations
+
+import array
+import math
+import time
+from collections.abc import Mapping
+
+import numpy as np
+from diagnostic_msgs.msg import KeyValue
+from std_msgs.msg import Header
+from teaser_ros_interfaces import msg
+
+from .. import covariance_for_gtsam, covariance_for_ros, information_for_g2o
+from ..io.pointcloud2 import stamp_ns
+from ..result import Alternative, Array, Certificate, ErrorBounds, Evidence, Result
+from ..stream.certifying import Outcome
+from . import geometry
+
+# Zeros would claim that the identity is certain.
+_UNKNOWN = 1e12 * np.eye(6)
+
+
+def registration(outcome: Outcome, source: Header, target: Header, arrived: float) -> msg.Registration:
+    """`arrived` is on the monotonic clock."""
+    message = (
+        _of_result(outcome) if isinstance(outcome, Result) else _of_refusal(outcome.reason, str(outcome))
+    )
+    message.header = geometry.header(stamp_ns(source), target.frame_id)
+    message.child_frame_id = source.frame_id
+    message.source_header, message.target_header = source, target
+    message.pose = message.source_in_target
+    message.latency_s = time.monotonic() - arrived
+    return message
+
+
+def key_values(values: Mapping[str, object]) -> list[KeyValue]:
+    return [KeyValue(key=key, value=str(value)) for key, value in values.items()]
+
+
+def _of_refusal(reason: str, text: str) -> msg.Registration:
+    return msg.Registration(
+        reason=reason,
+        message=text,
+        source_in_target=geometry.pose_with_covariance(np.eye(4), _UNKNOWN),
+        covariance_gtsam=geometry.flat(_UNKNOWN),
+        evidence=_evidence(Evidence()),
+        certificate=_certificate(Certificate()),
+        error_bounds=_error_bounds(ErrorBounds()),
+    )
+
+
+def _of_result(result: Result) -> msg.Registration:
+    return msg.Registration(
+        accepted=result.accepted,
+        reason=result.reason.value,
+        message=result.advice,
+        scale=float(result.scale),
+        source_in_target=geometry.pose_with_covariance(result.T_target_source, covariance_for_ros(result)),
+        covariance_gtsam=geometry.flat(covariance_for_gtsam(result)),
+        information_g2o=geometry.flat(information_for_g2o(result)),
+        evidence=_evidence(result.evidence),
+        certificate=_certificate(result.certificate),
+        error_bounds=_error_bounds(result.error_bounds),
+        alternatives=[_alternative(rival) for rival in result.alternatives],
+        inliers=_indices(result.inliers),
+        target_inliers=_indices(result.target_inliers),
+        voxel_size=float(result.settings.voxel_size or 0),
+        noise_bound=float(result.settings.noise_bound or 0),
+        compute_time_s=float(sum(result.timings.values())),
+        cut_short=list(result.cut_short),
+        warnings=list(result.warnings),
+        details=key_values({f"time.{stage}": f"{seconds:.6f}" for stage, seconds in result.timings.items()}),
+    )
+
+
+def _indices(rows: Array) -> array.array[int]:
+    return array.array("I", np.asarray(rows, np.uint32).tobytes())
+
+
+def _measured(share: float | None) -> float:
+    return math.nan if share is None else float(share)
+
+
+def _evidence(evidence: Evidence) -> msg.Evidence:
+    return msg.Evidence(
+        matches=int(evidence.matches),
+        support=int(evidence.support),
+        rival_support=int(evidence.rival_support),
+        chance_support=float(evidence.chance_support),
+        confidence=float(evidence.confidence),
+        rmse=float(evidence.rmse),
+        overlap=_measured(evidence.overlap),
+        conflict=_measured(evidence.conflict),
+        conditioning=float(evidence.conditioning),
+        free_directions=list(evidence.free_directions),
+        dropped_rows=int(evidence.dropped_rows),
+        repeated_rows=int(evidence.repeated_rows),
+    )
+
+
+def _certificate(certificate: Certificate) -> msg.Certificate:
+    message = msg.Certificate(
+        status=certificate.status.value,
+        method=certificate.method,
+        covers=certificate.covers,
+        detail=certificate.detail,
+        cost=float(certificate.cost),
+        lower_bound=float(certificate.lower_bound),
+        gap=float(certificate.gap),
+        vectors=int(certificate.vectors),
+        iterations=int(certificate.iterations),
+        angle_to_result_rad=float(certificate.angle_to_result_rad),
+    )
+    if certificate.rotation is not None:
+        message.rotation = [geometry.quaternion(certificate.rotation)]
+    if certificate.better_rotation is not None:
+        message.better_rotation = [geometry.quaternion(certificate.better_rotation)]
+    if (bound := certificate.clique_bound) is not None:
+        message.clique_bound = [
+            msg.CliqueBound(
+                max_inliers=int(bound.max_inliers),
+                lower_bound=float(bound.lower_bound),
+                inliers=int(bound.inliers),
+                cost=float(bound.cost),
+                tight=bool(bound.tight),
+            )
+        ]
+    return message
+
+
+def _error_bounds(bounds: ErrorBounds) -> msg.ErrorBounds:
+    return msg.ErrorBounds(
+        method=bounds.method,
+        scale=float(bounds.scale),
+        rotation_rad=float(bounds.rotation_rad),
+        translation=float(bounds.translation),
+        anchor=[] if bounds.anchor is None else [geometry.point(bounds.anchor)],
+        checked=list(bounds.checked),
+        assumed=list(bounds.assumed),
+    )
+
+
+def _alternative(rival: Alternative) -> msg.Alternative:
+    return msg.Alternative(
+        pose=geometry.pose(rival.T_target_source),
+        scale=float(np.linalg.norm(rival.T_target_source[:3, 0])),
+        support=int(rival.support),
+        overlap=_measured(rival.overlap),
+    )

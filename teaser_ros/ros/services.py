@@ -1,0 +1,74 @@
+"""The services that register what the request holds. They only reply, and publish nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from teaser_ros_interfaces.srv import RegisterClouds, RegisterCorrespondences
+
+from ..budget import Budget
+from ..errors import InputError
+from ..io.pointcloud2 import decode_xyz
+from ..registration import register_clouds, register_correspondences
+from ..result import Array, Result
+from ..settings import Settings
+from ..stream.certifying import Outcome, Solved, without_certificate
+from . import replies, requests
+from .calls import Call, Calls
+
+
+def advertise(calls: Calls) -> None:
+    calls.serve("~/register_clouds", RegisterClouds, _clouds, _clouds_response)
+    calls.serve("~/register_correspondences", RegisterCorrespondences, _matches, _matches_response)
+
+
+def solve(call: Call, register: Callable[..., Result], settings: Settings, **arguments: Any) -> Solved:
+    budget = Budget(settings.timeout_s, cancel=call.shared.cancel)
+    result = register(**arguments, settings=without_certificate(settings), budget=budget)
+    return Solved(result, settings.certifier, budget.remaining_s())
+
+
+def _clouds(call: Call) -> Iterator[None]:
+    hints = call.request.hints
+    settings = requests.overridden(requests.for_clouds(call.settings), hints.settings)
+    solved = solve(
+        call,
+        register_clouds,
+        settings,
+        source=_points(call.request, "source", settings),
+        target=_points(call.request, "target", settings),
+        source_viewpoint=requests.optional_vector(hints.source_viewpoint),
+        target_viewpoint=requests.optional_vector(hints.target_viewpoint),
+        **requests.knowledge_in(hints),
+    )
+    call.reply_certified([solved], lambda outcomes: _clouds_response(call, outcomes[0]))
+    yield from ()
+
+
+def _points(request: RegisterClouds.Request, name: str, settings: Settings) -> Array:
+    try:
+        return decode_xyz(getattr(request, name), settings.max_points)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def _clouds_response(call: Call, outcome: Outcome) -> RegisterClouds.Response:
+    source, target = requests.tidy(call.request.source.header), requests.tidy(call.request.target.header)
+    return RegisterClouds.Response(result=replies.registration(outcome, source, target, call.arrived))
+
+
+def _matches(call: Call) -> Iterator[None]:
+    hints = call.request.hints
+    settings = requests.overridden(call.settings, hints.settings)
+    matches = requests.matches_in(call.request.correspondences, settings)
+    solved = solve(call, register_correspondences, settings, **matches, **requests.knowledge_in(hints))
+    call.reply_certified([solved], lambda outcomes: _matches_response(call, outcomes[0]))
+    yield from ()
+
+
+def _matches_response(call: Call, outcome: Outcome) -> RegisterCorrespondences.Response:
+    source, target = requests.headers_of(call.request.correspondences)
+    return RegisterCorrespondences.Response(
+        result=replies.registration(outcome, source, target, call.arrived)
+    )

@@ -1,0 +1,64 @@
+"""What the node's topics and services have in common."""
+
+from __future__ import annotations
+
+import threading
+import time
+import traceback
+
+from rclpy.node import Node
+
+from ..settings import Settings
+from ..stream.certifying import Certifier
+from ..stream.health import Health
+from ..stream.parameters import NodeSettings
+from ..stream.queues import Worker
+from ..stream.refusals import INTERNAL_ERROR, INVALID_INPUT, Refusal
+from .parameters import Parameters
+
+
+class Shared:
+    """Callbacks only check and queue. One thread solves, and another certifies."""
+
+    def __init__(self, node: Node) -> None:
+        self.node = node
+        self.parameters = Parameters(node)
+        self.health = Health()
+        self.cancel = threading.Event()
+        self.solver = Worker("solver", self.fault)
+        self.certifier = Certifier(self.cancel, self.fault)
+
+    @property
+    def settings(self) -> Settings:
+        return self.parameters.settings
+
+    @property
+    def options(self) -> NodeSettings:
+        return self.parameters.options
+
+    def warn(self, kind: str, text: str) -> None:
+        """On /diagnostics while it lasts, and in the log when it begins."""
+        if self.health.trouble(kind, text):
+            self.node.get_logger().warning(text)
+
+    def fault(self, error: Exception) -> None:
+        self.health.count("faults")
+        if self.health.trouble(f"fault {type(error).__name__}", f"internal error: {Refusal.of(error)}"):
+            self.node.get_logger().error("".join(traceback.format_exception(error)))
+
+    def refusal(self, error: Exception, place: str) -> Refusal:
+        """What to tell the sender of the input at `place`; the node's operator is told too."""
+        refusal = Refusal.of(error)
+        if refusal.reason == INTERNAL_ERROR:
+            self.fault(error)
+        elif refusal.reason == INVALID_INPUT:
+            self.health.count("invalid_inputs")
+            self.warn(f"invalid {place}", f"invalid input on {place}: {refusal}")
+        return refusal
+
+    def stop(self, timeout_s: float) -> bool:
+        """Whether both threads ended in time."""
+        deadline = time.monotonic() + timeout_s
+        self.cancel.set()
+        solved = self.solver.close(timeout_s)
+        return self.certifier.close(max(deadline - time.monotonic(), 0.05)) and solved

@@ -1,0 +1,70 @@
+"""Write docs/settings.md and config/registration.yaml from the settings' own definitions."""
+
+import textwrap
+from pathlib import Path
+
+import yaml
+
+from teaser_ros.settings import Settings, Spec, specs
+from teaser_ros.stream.parameters import NodeSettings, parameter_default
+
+ROOT = Path(__file__).resolve().parents[1]
+NOTICE = "Written by `make docs` from teaser_ros/settings.py and teaser_ros/stream/parameters.py."
+GROUPS = (
+    (
+        "Registration",
+        Settings,
+        "Each is a keyword of the library's functions, a flag of `teaser` (`--voxel-size`), a parameter of the "
+        "node, and an override in a service request. ROS and YAML write an unset value as 0.",
+    ),
+    (
+        "Node",
+        NodeSettings,
+        "Parameters of the node; [its page](node.md) tells how they work together. Like those above, they can "
+        "be changed while it runs.",
+    ),
+)
+
+
+def as_yaml(value: object) -> str:
+    return '""' if value == "" else yaml.safe_dump(value).splitlines()[0]
+
+
+def row(spec: Spec) -> str:
+    default = "unset" if spec.default is None else f"`{as_yaml(spec.default)}`"
+    cells = (f"`{spec.name}`", default, spec.expected, spec.help)
+    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+
+
+def page() -> str:
+    lines = ["# Settings", "", f"<!-- {NOTICE} -->"]
+    for title, group, about in GROUPS:
+        lines += ["", f"## {title}", "", *textwrap.wrap(about, 120), ""]
+        lines += ["| Name | Default | Accepts | Meaning |", "|---|---|---|---|"]
+        lines += map(row, specs(group).values())
+    return "\n".join(lines) + "\n"
+
+
+def config() -> str:
+    lines = [
+        "# Every parameter at its default; 0 leaves an optional one unset. Keep those that you change in a",
+        "# file of your own, and start the node with params_file:=that file.",
+        f"# {NOTICE}",
+        "/**:",
+        "  ros__parameters:",
+    ]
+    for title, group, _ in GROUPS:
+        lines.append(f"    # ---- {title} ----")
+        for spec in specs(group).values():
+            choices = f" ({', '.join(spec.choices)})" if spec.choices else ""
+            lines += [f"    # {line}" for line in textwrap.wrap(spec.help + choices, 100)]
+            lines += [f"    {spec.name}: {as_yaml(parameter_default(spec))}", ""]
+    return "\n".join(lines)
+
+
+FILES = {"docs/settings.md": page, "config/registration.yaml": config}
+
+if __name__ == "__main__":
+    for name, text in FILES.items():
+        (ROOT / name).write_text(text(), encoding="utf-8")
+        print(f"Wrote {name}")

@@ -1,0 +1,1 @@
+"""A substitute for sensor_msgs_py; see the README two folders up."""
