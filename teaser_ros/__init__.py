@@ -2,8 +2,40 @@
 
 from .budget import Budget
 from .errors import InputError
+from .io import read_cloud
+from .registration import (
+    certify_result,
+    compatibility_graph,
+    register_all_to_all,
+    register_correspondences,
+    warm_up,
+)
 from .result import Certificate, CertificateStatus, Reason, Result
 from .settings import Settings
+from .solver.noise import noise_bound_from_sigma
+from .verdict.covariance import covariance_for_gtsam, covariance_for_ros, information_for_g2o
+from .wahba import certify_rotation, estimate_rotation, estimate_rotation_sdp
 
 __version__ = "0.1.0"
-__all__ = ["Budget", "Certificate", "CertificateStatus", "InputError", "Reason", "Result", "Settings"]
+__all__ = [
+    "Budget",
+    "Certificate",
+    "CertificateStatus",
+    "InputError",
+    "Reason",
+    "Result",
+    "Settings",
+    "certify_result",
+    "certify_rotation",
+    "compatibility_graph",
+    "covariance_for_gtsam",
+    "covariance_for_ros",
+    "estimate_rotation",
+    "estimate_rotation_sdp",
+    "information_for_g2o",
+    "noise_bound_from_sigma",
+    "read_cloud",
+    "register_all_to_all",
+    "register_correspondences",
+    "warm_up",
+]

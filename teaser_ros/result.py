@@ -30,6 +30,7 @@ class Reason(_Text):
     DEGENERATE = "degenerate"
     LOW_OVERLAP = "low_overlap"
     INCONSISTENT = "inconsistent"
+    OUTSIDE_PRIOR = "outside_prior"
     TOO_FEW_POINTS = "too_few_points"
     VOXEL_TOO_SMALL = "voxel_too_small"
     VOXEL_TOO_LARGE = "voxel_too_large"
@@ -48,10 +49,11 @@ ADVICE = {
     Reason.LOW_OVERLAP: "Too little of the clouds coincides; use views that are closer together.",
     Reason.INCONSISTENT: "Under the best pose the clouds contradict each other; they probably show "
     "different places that look alike.",
+    Reason.OUTSIDE_PRIOR: "No well-supported pose lies within the prior; check it, or widen its covariance.",
     Reason.TOO_FEW_POINTS: "Too few usable points are left; check the sensor and any filter before it.",
-    Reason.VOXEL_TOO_SMALL: "Points have almost no neighbours at this voxel size; raise it, or leave it unset.",
+    Reason.VOXEL_TOO_SMALL: "Points have almost no neighbours; raise the voxel size, or leave it unset.",
     Reason.VOXEL_TOO_LARGE: "A cloud fills only a few voxels; lower the voxel size, or leave it unset.",
-    Reason.NOISE_BOUND_TOO_LARGE: "The noise bound is about as large as the scene, so any pose fits; lower it.",
+    Reason.NOISE_BOUND_TOO_LARGE: "The noise bound is as large as the scene, so any pose fits; lower it.",
     Reason.TIMEOUT: "The deadline passed before the search ended; raise timeout_s or the voxel size.",
     Reason.CANCELLED: "The call was cancelled before the search ended; call again for an answer.",
 }
@@ -105,6 +107,7 @@ class RotationProblem:
     rotation: Array
     covers: str
     clique_bound: CliqueBound | None = None
+    levels: tuple[Array, Array] | None = None  # with gravity: how each side was turned to make z point up
 
 
 @dataclass(frozen=True, eq=False)

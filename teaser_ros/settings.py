@@ -161,6 +161,7 @@ class Settings:
         1.999999, "Relaxation of the Douglas-Rachford step.", above=0, at_most=2
     )
     max_douglas_rachford_vectors: int = setting(300, "Most vectors that Douglas-Rachford takes.", at_least=1)
+    sdp_iterations: int = setting(5000, "Iterations that SCS may take on the relaxation.", at_least=1)
     max_sdp_vectors: int = setting(50, "Most vectors that the semidefinite relaxation takes.", at_least=1)
     error_bounds: str = setting(
         "scatter",
@@ -177,7 +178,7 @@ class Settings:
     )
     k_core_share: float = setting(
         0.5,
-        "k_core selection takes the core if its degree passes this share of the matches, else a greedy clique.",
+        "k_core selection takes the core if its degree passes this share of the matches, else it is greedy.",
         at_least=0,
         at_most=1,
     )
@@ -191,7 +192,7 @@ class Settings:
     rotation_tims: str = setting(
         "sparse",
         "Which differences of the selected matches the rotation is fitted to. sparse: all of a small set, "
-        "and long, well-spread ones of a large set.",
+        "and a few for each match of a large set.",
         choices=("sparse", "chain", "complete"),
     )
     gnc_factor: float = setting(1.4, "How fast graduated non-convexity tightens its cost.", above=1)
@@ -212,3 +213,21 @@ class Settings:
 
     def __post_init__(self) -> None:
         validate(self)
+
+
+_DEFAULTS = Settings()
+
+
+def resolve(settings: Settings | None, changes: Mapping[str, Any]) -> Settings:
+    """A call's settings. Only the changes are checked, since this is a tenth of a small solve otherwise."""
+    if settings is None:
+        settings = _DEFAULTS
+    elif not isinstance(settings, Settings):
+        raise InputError(f"settings must be a teaser_ros.Settings, not {type(settings).__name__}")
+    if not changes:
+        return settings
+    known = specs(Settings)
+    refuse_unknown(changes, known)
+    copy = object.__new__(Settings)
+    vars(copy).update(vars(settings), **{name: known[name].checked(value) for name, value in changes.items()})
+    return copy

@@ -61,6 +61,13 @@ def _choose(wanted: str) -> str:
     return "numba"
 
 
+def ready(*families: str) -> None:
+    """Load or compile these families now, so that no deadline pays for it."""
+    for family in families:
+        if family not in globals():
+            __getattr__(family)
+
+
 @contextlib.contextmanager
 def using(name: str) -> Iterator[None]:
     """Switch the whole process to one back end for a while. For tests and benchmarks."""

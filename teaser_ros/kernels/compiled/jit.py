@@ -12,19 +12,29 @@ import numba
 from numba.core import event
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ELEMENTS = {"Doubles": "f8", "Floats": "f4", "Ints": "i8", "Bits": "u8", "Flags": "b1"}
+_SHAPES = {"": "[::1]", "2": "[:, ::1]", "3": "[:, :, ::1]"}
+_TYPES = {"int": "i8", "float": "f8", "bool": "b1"} | {
+    name + digit: element + shape for name, element in _ELEMENTS.items() for digit, shape in _SHAPES.items()
+}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first call, and keep the code beside the source or else in the user's cache folder."""
+    """Compile on import, for the annotated types alone, so that nothing compiles on a live robot.
+
+    The code is kept beside the source, or else in the user's cache folder.
+    """
+    names = [name for argument, name in function.__annotations__.items() if argument != "return"]
+    typed = [f"({', '.join(_TYPES[name] for name in names)},)"] if set(names) <= set(_TYPES) else None
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(typed, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither place can be written, as for a service with no home
         folder = _private_folder()
     if folder is None:
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(typed, **_OPTIONS)(function)
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(typed, cache=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = before
 
@@ -32,6 +42,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """For a function that only kernels call. It needs no Python wrapper, which halves its compile time."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """For a helper that makes no arrays. It counts no references, which would cost more than its work."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
 
 
 def _private_folder() -> str | None:

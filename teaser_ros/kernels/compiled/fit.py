@@ -1,0 +1,233 @@
+"""Least-squares fits to matches. `vectorised.fit` states what each function does."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..types import SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
+from .jit import helper, inner, kernel
+from .simd import bit, lowest_bit, without_lowest
+
+
+@inner
+def _leading_eigenvector(matrix: Doubles2) -> Any:
+    """Jacobi rotations on the symmetric top half of an 8×4 matrix, whose bottom half collects them."""
+    for _ in range(12):
+        settled = True
+        for p in range(3):
+            for q in range(p + 1, 4):
+                if abs(matrix[p, q]) <= 1e-17 * (abs(matrix[p, p]) + abs(matrix[q, q])):
+                    continue
+                settled = False
+                ratio = (matrix[q, q] - matrix[p, p]) / (2 * matrix[p, q])
+                tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(ratio * ratio + 1))
+                c = 1 / math.sqrt(tangent * tangent + 1)
+                s = tangent * c
+                for k in range(8):
+                    x, y = matrix[k, p], matrix[k, q]
+                    matrix[k, p], matrix[k, q] = c * x - s * y, s * x + c * y
+                for k in range(4):
+                    x, y = matrix[p, k], matrix[q, k]
+                    matrix[p, k], matrix[q, k] = c * x - s * y, s * x + c * y
+                matrix[p, q] = matrix[q, p] = 0.0
+        if settled:
+            break
+    best = 0
+    for k in range(1, 4):
+        if matrix[k, k] > matrix[best, best]:
+            best = k
+    return matrix[4, best], matrix[5, best], matrix[6, best], matrix[7, best]
+
+
+@helper
+def _best_rotation(h: Doubles2, model: int, out: Doubles2) -> None:
+    """The R that maximises trace(Rᵀ h), from Horn's quaternion matrix, into the corner of `out`."""
+    matrix = np.zeros((8, 4))
+    trace = h[0, 0] + h[1, 1] + h[2, 2]
+    matrix[0, 0] = trace
+    for i in range(3):
+        j, k = (i + 1) % 3, (i + 2) % 3
+        matrix[0, i + 1] = matrix[i + 1, 0] = h[k, j] - h[j, k]
+        matrix[i + 1, i + 1] = 2 * h[i, i] - trace
+        matrix[j + 1, k + 1] = matrix[k + 1, j + 1] = h[j, k] + h[k, j]
+    for i in range(4):
+        matrix[4 + i, i] = 1.0
+    if model & TILT:
+        w, x, y, z = _leading_eigenvector(matrix)
+    else:
+        half = math.atan2(h[1, 0] - h[0, 1], h[0, 0] + h[1, 1]) / 2
+        w, x, y, z = math.cos(half), 0.0, 0.0, math.sin(half)
+    out[0, 0], out[0, 1], out[0, 2] = 1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w)
+    out[1, 0], out[1, 1], out[1, 2] = 2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w)
+    out[2, 0], out[2, 1], out[2, 2] = 2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y)
+
+
+@inner
+def _miss(pose: Doubles2, source: Doubles2, target: Doubles2, row: int, other: int) -> float:
+    x, y, z = source[row, 0], source[row, 1], source[row, 2]
+    dx = pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3] - target[other, 0]
+    dy = pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3] - target[other, 1]
+    dz = pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + pose[2, 3] - target[other, 2]
+    return dx * dx + dy * dy + dz * dz
+
+
+@kernel
+def misses(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
+    out = np.empty(len(bounds))
+    for row in range(len(bounds)):
+        out[row] = _miss(pose, source, target, row, row) / bounds[row] ** 2
+    return out
+
+
+@kernel
+def turn(source: Doubles2, target: Doubles2, bounds: Doubles, weights: Doubles, model: int) -> Doubles2:
+    h, pose = np.zeros((3, 3)), np.zeros((4, 4))
+    for row in range(len(bounds)):
+        weight = weights[row] / bounds[row] ** 2
+        for i in range(3):
+            for j in range(3):
+                h[i, j] += weight * target[row, i] * source[row, j]
+    _best_rotation(h, model, pose)
+    pose[3, 3] = 1.0
+    return pose
+
+
+@kernel
+def differences(source: Doubles2, target: Doubles2, bounds: Doubles, pairs: Ints2, scale: float) -> Any:
+    first, second, allowed = np.empty((len(pairs), 3)), np.empty((len(pairs), 3)), np.empty(len(pairs))
+    for pair in range(len(pairs)):
+        i, j = pairs[pair, 0], pairs[pair, 1]
+        allowed[pair] = bounds[i] + bounds[j]
+        for axis in range(3):
+            first[pair, axis] = scale * (source[j, axis] - source[i, axis])
+            second[pair, axis] = target[j, axis] - target[i, axis]
+    return first, second, allowed
+
+
+@helper
+def _moments(first: Doubles2, second: Doubles2, bounds: Doubles, rows: Ints) -> Any:
+    """Lines 0 and 1 are the weighted centroids, and the rest the scatter of `second` against `first`."""
+    out, total, spread = np.zeros((5, 3)), 0.0, 0.0
+    for row in rows:
+        weight = 1 / bounds[row] ** 2
+        total += weight
+        for axis in range(3):
+            out[0, axis] += weight * first[row, axis]
+            out[1, axis] += weight * second[row, axis]
+    for axis in range(3):
+        out[0, axis] /= total
+        out[1, axis] /= total
+    for row in rows:
+        weight = 1 / bounds[row] ** 2
+        x, y, z = first[row, 0] - out[0, 0], first[row, 1] - out[0, 1], first[row, 2] - out[0, 2]
+        spread += weight * (x * x + y * y + z * z)
+        for axis in range(3):
+            other = weight * (second[row, axis] - out[1, axis])
+            out[2 + axis, 0] += other * x
+            out[2 + axis, 1] += other * y
+            out[2 + axis, 2] += other * z
+    return out, total, spread
+
+
+@kernel
+def scatter(points: Doubles2, bounds: Doubles, rows: Ints) -> Any:
+    out, total, _ = _moments(points, points, bounds, rows)
+    return out[0], out[2:], total
+
+
+@helper
+def _fit(source: Doubles2, target: Doubles2, bounds: Doubles, rows: Ints, model: int, pose: Doubles2) -> None:
+    moments, _, spread = _moments(source, target, bounds, rows)
+    _best_rotation(moments[2:], model, pose)
+    scale = 1.0
+    if model & SCALE:
+        along = 0.0
+        for i in range(3):
+            for j in range(3):
+                along += pose[i, j] * moments[2 + i, j]
+        if along > 0 and spread > 0:
+            scale = along / spread
+    for i in range(3):
+        pose[i, 3] = moments[1, i]
+        for j in range(3):
+            pose[i, j] *= scale
+            pose[i, 3] -= pose[i, j] * moments[0, j]
+    pose[3, 3] = 1.0
+
+
+@helper
+def _distinct(ids: Ints2, rows: Ints) -> int:
+    seen = np.zeros((2, (len(ids) + 63) // 64), np.uint64)
+    fewest = len(rows)
+    for side in range(2):
+        count = 0
+        for row in rows:
+            point = ids[row, side]
+            count += not seen[side, point >> 6] & bit(point)
+            seen[side, point >> 6] |= bit(point)
+        fewest = min(fewest, count)
+    return fewest
+
+
+@kernel
+def settle(
+    source: Doubles2, target: Doubles2, bounds: Doubles, ids: Ints2, rows: Ints, among: Ints, model: int
+) -> Any:
+    pose, inliers = np.zeros((4, 4)), np.empty(len(among), np.int64)
+    cost = 0.0
+    for _ in range(10):
+        _fit(source, target, bounds, rows, model, pose)
+        count, cost, same = 0, 0.0, True
+        for row in among:
+            miss, allowed = _miss(pose, source, target, row, row), bounds[row] ** 2
+            if miss <= allowed:
+                same = same and count < len(rows) and rows[count] == row
+                inliers[count] = row
+                count += 1
+                cost += miss / allowed
+        same = same and count == len(rows)
+        rows = inliers[:count]
+        if same or count < 2:
+            break
+    return pose, rows, _distinct(ids, rows), cost
+
+
+@kernel
+def settle_each(
+    source: Doubles2, target: Doubles2, bounds: Doubles, ids: Ints2, sets: Bits2, among: Bits2, model: int
+) -> tuple[Doubles3, Ints]:
+    poses, supports = np.empty((len(sets), 4, 4)), np.empty(len(sets), np.int64)
+    listed = np.empty((2, len(bounds)), np.int64)
+    for each in range(len(sets)):
+        size = reach = 0
+        for word in range(sets.shape[1]):
+            left = sets[each, word] | among[each, word]
+            while left:
+                row = 64 * word + lowest_bit(left)
+                listed[0, size] = listed[1, reach] = row
+                size += (sets[each, word] & bit(row)) != 0
+                reach += 1
+                left = without_lowest(left)
+            sets[each, word] = 0
+        pose, inliers, supports[each], _ = settle(
+            source, target, bounds, ids, listed[0][:size], listed[1][:reach], model
+        )
+        for row in inliers:
+            sets[each, row >> 6] |= bit(row)
+        for i in range(4):
+            for j in range(4):
+                poses[each, i, j] = pose[i, j]
+    return poses, supports
+
+
+@kernel
+def coincidences(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles, shifts: Ints) -> int:
+    count, hits = len(bounds), 0
+    for shift in shifts:
+        for row in range(count):
+            other = row + shift if row + shift < count else row + shift - count
+            hits += _miss(pose, source, target, row, other) <= bounds[row] ** 2
+    return hits

@@ -1,0 +1,179 @@
+"""The compatibility graph. `vectorised.graph` states what each function does."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..types import Bits, Bits2, Doubles, Doubles2, Floats2, Ints, Ints2
+from .jit import inner, kernel
+from .simd import LANES, absolute, below, bit, count_bits, load, lowest_bit, root, splat, without_lowest
+
+
+@kernel
+def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> Floats2:
+    """Six coordinates, and each bound narrowed and widened by what float32 can lose."""
+    table = np.zeros((8, (len(bounds) + 63) // 64 * 64), np.float32)
+    for row in range(len(bounds)):
+        size = bounds[row]
+        for axis in range(3):
+            table[axis, row] = scale * source[row, axis] / bounds[0]
+            table[3 + axis, row] = target[row, axis] / bounds[0]
+            size += abs(scale * source[row, axis]) + abs(target[row, axis])
+        rounding = 1e-6 * size
+        table[6, row] = (bounds[row] - rounding) / bounds[0] if rounding < bounds[row] else np.nan
+        table[7, row] = (bounds[row] + rounding) / bounds[0]
+    return table
+
+
+@inner
+def _offsets(table: Floats2, line: int, row: int, first: int) -> Any:
+    width = table.shape[1]
+    return (
+        load(table, line * width + first) - splat(table[line, row]),
+        load(table, (line + 1) * width + first) - splat(table[line + 1, row]),
+        load(table, (line + 2) * width + first) - splat(table[line + 2, row]),
+    )
+
+
+@inner
+def _place(graph: Bits2, tile: Bits, block: int, word: int) -> None:
+    """Write a 64×64 tile and its transpose, without the diagonal and the padding."""
+    count = len(graph)
+    valid = ~np.uint64(0) if count >= 64 * word + 64 else bit(count) - np.uint64(1)
+    for row in range(min(64, count - 64 * block)):
+        graph[64 * block + row, word] = tile[row] & (valid & ~bit(row) if word == block else valid)
+    if word == block:
+        return
+    half, mask = 32, np.uint64(0xFFFFFFFF)
+    while half:
+        for start in range(0, 64, 2 * half):
+            for row in range(start, start + half):
+                swapped = ((tile[row] >> np.uint64(half)) ^ tile[row + half]) & mask
+                tile[row] ^= swapped << np.uint64(half)
+                tile[row + half] ^= swapped
+        half >>= 1
+        mask ^= mask << np.uint64(half)
+    for row in range(min(64, count - 64 * word)):
+        graph[64 * word + row, block] = tile[row]
+
+
+@kernel
+def connect(
+    graph: Bits2,
+    table: Floats2,
+    source: Doubles2,
+    target: Doubles2,
+    bounds: Doubles,
+    scale: float,
+    start: int,
+    stop: int,
+) -> None:
+    """With A and B the squared lengths, the test is (A - B)² <= δ²(2(A + B) - δ²) or A + B <= δ².
+
+    That needs no root and does not cancel. The few pairs that float32 leaves in doubt go to float64.
+    """
+    count, width = len(bounds), table.shape[1]
+    tile = np.zeros(64, np.uint64)
+    for block in range(start, stop):
+        for word in range(block, graph.shape[1]):
+            for row in range(64 * block, min(64 * block + 64, count)):
+                sure = never = np.uint64(0)
+                for lane in range(0, 64, LANES):
+                    first = 64 * word + lane
+                    x, y, z = _offsets(table, 0, row, first)
+                    a = x * x + y * y + z * z
+                    x, y, z = _offsets(table, 3, row, first)
+                    b = x * x + y * y + z * z
+                    gap, twice = (a - b) * (a - b), (a + b) * splat(2)
+                    narrow = load(table, 6 * width + first) + splat(table[6, row])
+                    wide = load(table, 7 * width + first) + splat(table[7, row])
+                    narrow *= narrow
+                    sure |= below(gap, narrow * (twice - narrow)) << np.uint64(lane)
+                    never |= below(wide * wide * twice, gap) << np.uint64(lane)
+                doubtful = ~(sure | never)
+                while doubtful:
+                    other = 64 * word + lowest_bit(doubtful)
+                    if other >= count:
+                        break
+                    first_length = second_length = 0.0
+                    for axis in range(3):
+                        first_length += (source[row, axis] - source[other, axis]) ** 2
+                        second_length += (target[row, axis] - target[other, axis]) ** 2
+                    change = abs(math.sqrt(second_length) - scale * math.sqrt(first_length))
+                    if change <= bounds[row] + bounds[other]:
+                        sure |= bit(other)
+                    doubtful = without_lowest(doubtful)
+                tile[row & 63] = sure
+            _place(graph, tile, block, word)
+
+
+@inner
+def _cosines(table: Floats2, line: int, row: int, first: int) -> Any:
+    """The length of a line between two points, and the cosines among it and their normals."""
+    width = table.shape[1]
+    x, y, z = _offsets(table, line, row, first)
+    length = root(x * x + y * y + z * z)
+    u, v, w = splat(table[line + 3, row]), splat(table[line + 4, row]), splat(table[line + 5, row])
+    p = load(table, (line + 3) * width + first)
+    q = load(table, (line + 4) * width + first)
+    r = load(table, (line + 5) * width + first)
+    return length, u * x + v * y + w * z, p * x + q * y + r * z, u * p + v * q + w * r
+
+
+@kernel
+def connect_oriented(
+    graph: Bits2, table: Floats2, reach: float, slack: float, signed: bool, start: int, stop: int
+) -> None:
+    tile = np.zeros(64, np.uint64)
+    for block in range(start, stop):
+        for word in range(block, graph.shape[1]):
+            for row in range(64 * block, min(64 * block + 64, len(graph))):
+                agree = np.uint64(0)
+                for lane in range(0, 64, LANES):
+                    a, a1, a2, a3 = _cosines(table, 0, row, 64 * word + lane)
+                    b, b1, b2, b3 = _cosines(table, 6, row, 64 * word + lane)
+                    if not signed:
+                        a1, a2, a3 = absolute(a1), absolute(a2), absolute(a3)
+                        b1, b2, b3 = absolute(b1), absolute(b2), absolute(b3)
+                    allowed = splat(slack) * a * b
+                    agree |= (
+                        below(absolute(a - b), splat(reach))
+                        & below(absolute(a1 * b - b1 * a), allowed)
+                        & below(absolute(a2 * b - b2 * a), allowed)
+                        & below(absolute(a3 - b3), splat(slack))
+                    ) << np.uint64(lane)
+                tile[row & 63] = agree
+            _place(graph, tile, block, word)
+    # Fused multiplications round the two ends of a pair differently, which only a diagonal tile holds both of.
+    for row in range(64 * start, min(64 * stop, len(graph))):
+        for other in range(row & ~63, row):
+            if not (graph[row, row >> 6] & bit(other) and graph[other, row >> 6] & bit(row)):
+                graph[row, row >> 6] &= ~bit(other)
+                graph[other, row >> 6] &= ~bit(row)
+
+
+@kernel
+def prune(graph: Bits2, ids: Ints2, rise: Doubles, bounds: Doubles, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        for word in range(graph.shape[1]):
+            left = graph[row, word]
+            while left:
+                other = 64 * word + lowest_bit(left)
+                shared = ids[row, 0] == ids[other, 0] or ids[row, 1] == ids[other, 1]
+                if shared or abs(rise[row] - rise[other]) > bounds[row] + bounds[other]:
+                    graph[row, word] &= ~bit(other)
+                left = without_lowest(left)
+
+
+@kernel
+def degrees(graph: Bits2) -> Ints:
+    counts = np.empty(len(graph), np.int64)
+    for row in range(len(graph)):
+        count = 0
+        for word in range(graph.shape[1]):
+            count += count_bits(graph[row, word])
+        counts[row] = count
+    return counts

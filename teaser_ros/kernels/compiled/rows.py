@@ -1,0 +1,134 @@
+"""Grouping rows by hashing. `vectorised.rows` states what each function does."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...arrays import LARGEST_COORDINATE
+from ..types import GRID_REACH, Doubles, Doubles2, Floats2, Ints, Ints2
+from .jit import helper, kernel
+
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+@helper
+def _table(count: int) -> Any:
+    """An empty hash table with room to spare, and the shift that turns a mixed key into a slot."""
+    bits = 4
+    while 1 << bits < 2 * count:
+        bits += 1
+    return np.zeros(1 << bits, np.int32), np.uint64(64 - bits)
+
+
+@helper
+def _number_points(points: Doubles2, kept: Ints, ids: Ints2, side: int) -> None:
+    table, shift = _table(2 * len(kept))
+    for place in range(len(kept)):
+        row, key = kept[place], np.uint64(0)
+        for axis in range(3):
+            key = (key ^ (key >> np.uint64(29)) ^ np.float64(points[row, axis] + 0.0).view(np.uint64)) * _MIX
+        slot = np.int64(key >> shift)
+        while table[slot]:
+            other = kept[table[slot] - 1]
+            x, y, z = points[other, 0], points[other, 1], points[other, 2]
+            if x == points[row, 0] and y == points[row, 1] and z == points[row, 2]:
+                break
+            slot = (slot + 1) & (len(table) - 1)
+        if not table[slot]:
+            table[slot] = place + 1
+        ids[place, side] = table[slot] - 1
+
+
+@kernel
+def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
+    kept, count = np.empty(len(source), np.int64), 0
+    for row in range(len(source)):
+        usable = True
+        for axis in range(3):
+            usable &= abs(source[row, axis]) < LARGEST_COORDINATE
+            usable &= abs(target[row, axis]) < LARGEST_COORDINATE
+        kept[count] = row
+        count += usable
+    ids = np.empty((count, 2), np.int64)
+    _number_points(source, kept[:count], ids, np.int64(0))
+    _number_points(target, kept[:count], ids, np.int64(1))
+    repeats = False
+    for place in range(count):
+        repeats |= ids[place, 0] != place and ids[place, 1] != place
+    return kept[:count], ids, repeats
+
+
+@kernel
+def centred(points: Doubles2, kept: Ints) -> tuple[Doubles2, Doubles, float]:
+    samples = min(len(kept), 31)
+    ordered, middle = np.zeros(32), np.zeros(4)
+    for axis in range(4):
+        for sample in range(samples):
+            row = kept[sample * len(kept) // samples]
+            if axis < 3:
+                value = points[row, axis]
+            else:
+                x, y, z = points[row, 0] - middle[0], points[row, 1] - middle[1], points[row, 2] - middle[2]
+                value = math.sqrt(x * x + y * y + z * z)
+            place = sample
+            while place and ordered[place - 1] > value:
+                ordered[place] = ordered[place - 1]
+                place -= 1
+            ordered[place] = value
+        middle[axis] = ordered[samples // 2 if axis < 3 else 3 * samples // 4]
+    out = np.empty((len(kept), 3))
+    for place in range(len(kept)):
+        for axis in range(3):
+            out[place, axis] = points[kept[place], axis] - middle[axis]
+    return out, middle[:3], middle[3]
+
+
+@helper
+def _voxels(points: Any, corner: Doubles, size: float, flat: bool) -> Any:
+    table, shift = _table(len(points))
+    keys, sums = np.empty(len(points), np.int64), np.empty((len(points), 4))
+    firsts = np.empty(len(points), np.int64)
+    count, latest, voxel, per_size = 0, -1, 0, 1 / size
+    for row in range(len(points)):
+        x, y, z = np.float64(points[row, 0]), np.float64(points[row, 1]), np.float64(points[row, 2])
+        if x == 0 and y == 0 and z == 0:
+            continue
+        x, y = x * per_size - corner[0], y * per_size - corner[1]
+        z = z * 0.0 if flat else z * per_size - corner[2]
+        if not (abs(x) < GRID_REACH and abs(y) < GRID_REACH and abs(z) < GRID_REACH):
+            continue
+        key = (int(x + GRID_REACH) << 42) | (int(y + GRID_REACH) << 21) | int(z + GRID_REACH)
+        if key != latest:  # a scan's next point is usually in the same voxel
+            latest, slot = key, np.int64((np.uint64(key) * _MIX) >> shift)
+            while table[slot] and keys[table[slot] - 1] != key:
+                slot = (slot + 1) & (len(table) - 1)
+            if not table[slot]:
+                keys[count], firsts[count] = key, row
+                sums[count, 0] = sums[count, 1] = sums[count, 2] = sums[count, 3] = 0.0
+                count += 1
+                table[slot] = count
+            voxel = table[slot] - 1
+        sums[voxel, 0] += x
+        sums[voxel, 1] += y
+        sums[voxel, 2] += z
+        sums[voxel, 3] += 1.0
+    return keys[:count], sums[:count], firsts[:count]
+
+
+@kernel
+def _voxels_of_floats(points: Floats2, corner: Doubles, size: float, flat: bool) -> Any:
+    return _voxels(points, corner, size, flat)
+
+
+@kernel
+def _voxels_of_doubles(points: Doubles2, corner: Doubles, size: float, flat: bool) -> Any:
+    return _voxels(points, corner, size, flat)
+
+
+def voxels(points: Any, corner: Doubles, size: float, flat: bool) -> tuple[Ints, Doubles2, Ints]:
+    return (_voxels_of_floats if points.dtype == np.float32 else _voxels_of_doubles)(
+        points, corner, size, flat
+    )

@@ -1,0 +1,14 @@
+"""The kinds of array that kernels take, all C-contiguous. The digit is the number of dimensions."""
+
+from ..result import Array
+
+Doubles = Doubles2 = Doubles3 = Array  # float64
+Floats = Floats2 = Floats3 = Array  # float32
+Ints = Ints2 = Array  # int64
+Bits = Bits2 = Array  # uint64; bit i % 64 of word i // 64 stands for item i
+Flags = Array  # bool
+
+# What a fit may change beside a translation and a turn about z. They combine with |.
+TILT, SCALE = 1, 2
+
+GRID_REACH = 2**20 - 1  # voxels to each side of a cloud's middle; three such indices fill one key

@@ -1,0 +1,98 @@
+"""Least-squares fits to matches, each weighted by its inverse squared bound. Poses are 4×4."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...geometry import apply, nearest_rotation, transform_from
+from ..bitsets import members, pack
+from ..types import SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
+
+
+def _best_rotation(h: Doubles2, model: int) -> Doubles2:
+    if model & TILT:
+        return nearest_rotation(h)
+    yaw = math.atan2(h[1, 0] - h[0, 1], h[0, 0] + h[1, 1])
+    return np.array([[math.cos(yaw), -math.sin(yaw), 0], [math.sin(yaw), math.cos(yaw), 0], [0, 0, 1]])
+
+
+def misses(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
+    """Each squared residual over its squared bound."""
+    residuals = apply(pose, source) - target
+    return np.einsum("ij,ij->i", residuals, residuals) / bounds**2
+
+
+def turn(source: Doubles2, target: Doubles2, bounds: Doubles, weights: Doubles, model: int) -> Doubles2:
+    """The pose without translation that best turns vectors onto vectors."""
+    return transform_from(_best_rotation((target.T * (weights / bounds**2)) @ source, model), 0.0)
+
+
+def differences(
+    source: Doubles2, target: Doubles2, bounds: Doubles, pairs: Ints2, scale: float
+) -> tuple[Doubles2, Doubles2, Doubles]:
+    """The translation-invariant measurements (TIMs) of these pairs of rows, the source's scaled."""
+    i, j = pairs.T
+    return scale * (source[j] - source[i]), target[j] - target[i], bounds[i] + bounds[j]
+
+
+def scatter(points: Doubles2, bounds: Doubles, rows: Ints) -> tuple[Doubles, Doubles2, float]:
+    """The centroid of these rows, their scatter matrix about it, and their total weight."""
+    weights = bounds[rows] ** -2
+    centroid = weights @ points[rows] / weights.sum()
+    centred = points[rows] - centroid
+    return centroid, (centred.T * weights) @ centred, float(weights.sum())
+
+
+def _fit(source: Doubles2, target: Doubles2, bounds: Doubles, model: int) -> Doubles2:
+    weights = bounds**-2
+    weights /= weights.sum()
+    start, end = weights @ source, weights @ target
+    centred = source - start
+    h = ((target - end).T * weights) @ centred
+    linear = _best_rotation(h, model)
+    if model & SCALE:
+        along, spread = (linear * h).sum(), weights @ (centred**2).sum(axis=1)
+        linear *= along / spread if along > 0 and spread > 0 else 1.0
+    return transform_from(linear, end - linear @ start)
+
+
+def settle(
+    source: Doubles2, target: Doubles2, bounds: Doubles, ids: Ints2, rows: Ints, among: Ints, model: int
+) -> tuple[Doubles2, Ints, int, float]:
+    """Fit `rows`, take the pose's inliers `among` some rows, and repeat until they stay.
+
+    Gives the pose, its inliers, how many distinct points those hold on the side with fewer, and their cost.
+    """
+    pool = source[among], target[among], bounds[among]
+    for _ in range(10):
+        pose = _fit(source[rows], target[rows], bounds[rows], model)
+        costs = misses(pose, *pool)
+        before, rows = rows, among[costs <= 1]
+        if len(rows) < 2 or np.array_equal(before, rows):
+            break
+    support = min(len(set(side)) for side in ids[rows].T.tolist())
+    return pose, rows, support, float(costs[costs <= 1].sum())
+
+
+def settle_each(
+    source: Doubles2, target: Doubles2, bounds: Doubles, ids: Ints2, sets: Bits2, among: Bits2, model: int
+) -> tuple[Doubles3, Ints]:
+    """`settle` for each of `sets`, which become the inliers. Gives the poses and their supports."""
+    poses, supports = np.empty((len(sets), 4, 4)), np.empty(len(sets), np.int64)
+    for each, (bits, reach) in enumerate(zip(sets, among, strict=True)):
+        poses[each], inliers, supports[each], _ = settle(
+            source, target, bounds, ids, members(bits), members(bits | reach), model
+        )
+        flags = np.zeros(len(bounds), bool)
+        flags[inliers] = True
+        sets[each] = pack(flags)
+    return poses, supports
+
+
+def coincidences(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles, shifts: Ints) -> int:
+    """How many wrong pairings the pose explains, when the target's rows are rolled by each of `shifts`."""
+    others = (np.arange(len(bounds)) + shifts[:, None]) % len(bounds)
+    residuals = apply(pose, source) - target.take(others, axis=0)
+    return int((np.einsum("sij,sij->si", residuals, residuals) <= bounds**2).sum())

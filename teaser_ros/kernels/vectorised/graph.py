@@ -1,0 +1,92 @@
+"""The compatibility graph: a row of bits for each match.
+
+The `connect` functions take a range of 64-row blocks. They write those rows from the diagonal on, and the
+mirror image of that, so that ranges can run at once.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..bitsets import pack, sizes, unpack
+from ..types import Bits2, Doubles, Doubles2, Flags, Floats2, Ints, Ints2
+
+
+def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> Floats2:
+    """What `connect` wants worked out beforehand. This form needs nothing."""
+    return np.empty((0, 0), np.float32)
+
+
+def _place(graph: Bits2, block: int, agree: Flags) -> None:
+    rows = len(agree)
+    upper = np.triu(agree[:, :rows], 1)
+    agree[:, :rows] = upper | upper.T
+    graph[64 * block : 64 * block + rows, block:] = pack(agree)
+    graph[64 * block :, block] = pack(np.ascontiguousarray(agree.T))[:, 0]
+
+
+def connect(
+    graph: Bits2,
+    table: Floats2,
+    source: Doubles2,
+    target: Doubles2,
+    bounds: Doubles,
+    scale: float,
+    start: int,
+    stop: int,
+) -> None:
+    """Join two matches if their lengths in source and target differ by at most the sum of their bounds."""
+    uniform = bounds.min() == bounds.max()
+    for block in range(start, stop):
+        rows, rest = slice(64 * block, 64 * block + 64), slice(64 * block, None)
+        change = cdist(source[rows], source[rest])
+        if scale != 1:
+            change *= scale
+        change -= cdist(target[rows], target[rest])
+        allowed = 2 * bounds[0] if uniform else bounds[rows, None] + bounds[rest]
+        _place(graph, block, np.abs(change, out=change) <= allowed)
+
+
+def connect_oriented(
+    graph: Bits2, table: Floats2, reach: float, slack: float, signed: bool, start: int, stop: int
+) -> None:
+    """Join two matches if their lengths differ by under `reach`, and three cosines by under `slack`.
+
+    The cosines are those among their two normals and the line between them. The table's twelve lines are
+    the source's points and normals, then the target's, padded to whole blocks.
+    """
+    sides = [(table[line : line + 3].T.astype(float), table[line + 3 : line + 6]) for line in (0, 6)]
+    for block in range(start, stop):
+        rows, rest = slice(64 * block, min(64 * block + 64, len(graph))), slice(64 * block, len(graph))
+        lengths = [cdist(points[rows], points[rest]) for points, _ in sides]
+        between = [normals[:, rows].T @ normals[:, rest] for _, normals in sides]
+        agree = (np.abs(lengths[0] - lengths[1]) < reach) & _close(between[0], between[1], slack, signed)
+        pairs = np.flatnonzero(agree)
+        first, second = (64 * block + part for part in np.divmod(pairs, agree.shape[1]))
+        a, b = (length.ravel()[pairs] for length in lengths)
+        near, far = table.take(first, axis=1), table.take(second, axis=1)
+        lines = far[:3] - near[:3], far[6:9] - near[6:9]
+        for end in (near, far):
+            along = (lines[0] * end[3:6]).sum(axis=0) * b, (lines[1] * end[9:]).sum(axis=0) * a
+            agree.ravel()[pairs[~_close(along[0], along[1], slack * a * b, signed)]] = False
+        _place(graph, block, agree)
+
+
+def _close(first: Doubles, second: Doubles, slack: Doubles | float, signed: bool) -> Flags:
+    return np.abs(first - second if signed else np.abs(first) - np.abs(second)) < slack
+
+
+def prune(graph: Bits2, ids: Ints2, rise: Doubles, bounds: Doubles, start: int, stop: int) -> None:
+    """In a range of rows, part the matches that share a point, or whose `rise` differs beyond the bounds."""
+    for first in range(start, stop, 64):
+        rows = slice(first, min(first + 64, stop))
+        keep = unpack(graph[rows], len(graph))
+        keep &= (ids[rows, :1] != ids[:, 0]) & (ids[rows, 1:] != ids[:, 1])
+        if rise.any():
+            keep &= np.abs(rise[rows, None] - rise) <= bounds[rows, None] + bounds
+        graph[rows] = pack(keep)
+
+
+def degrees(graph: Bits2) -> Ints:
+    return np.concatenate([sizes(graph[first : first + 1024]) for first in range(0, len(graph), 1024)])

@@ -1,0 +1,62 @@
+"""Grouping rows: equal points, and points in one voxel."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import LARGEST_COORDINATE
+from ..types import GRID_REACH, Doubles, Doubles2, Floats2, Ints, Ints2
+
+
+def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
+    """The finite rows; for each, the first place among them of its source and of its target point; and
+    whether some row repeats both."""
+    kept = np.flatnonzero(
+        ((np.abs(source) < LARGEST_COORDINATE) & (np.abs(target) < LARGEST_COORDINATE)).all(1)
+    )
+    ids = np.stack([_first_places(source[kept]), _first_places(target[kept])], axis=1)
+    return kept, ids, bool((ids != np.arange(len(kept))[:, None]).all(axis=1).any())
+
+
+def _first_places(points: Doubles2) -> Ints:
+    if np.diff(np.sort(points[:, 0])).all():
+        return np.arange(len(points))
+    whole = (points + 0.0).view("V24").ravel()  # the sum turns -0.0 into 0.0
+    _, firsts, groups = np.unique(whole, return_index=True, return_inverse=True)
+    return firsts[groups]
+
+
+def centred(points: Doubles2, kept: Ints) -> tuple[Doubles2, Doubles, float]:
+    """The kept rows less a centre, that centre, and the radius that holds three quarters of them.
+
+    Both come from ranks in a sample, which a stray far point cannot move.
+    """
+    samples = min(len(kept), 31)
+    if not samples:
+        return np.zeros((0, 3)), np.zeros(3), 0.0
+    sample = points[kept[np.arange(samples) * len(kept) // samples]]
+    centre = np.sort(sample, axis=0)[samples // 2]
+    radius = np.sort(np.linalg.norm(sample - centre, axis=1))[3 * samples // 4]
+    return points[kept] - centre, centre, float(radius)
+
+
+def voxels(
+    points: Floats2 | Doubles2, corner: Doubles, size: float, flat: bool
+) -> tuple[Ints, Doubles2, Ints]:
+    """For each occupied voxel, in the order met: its key, its sums of (x, y, z, 1), and its first row.
+
+    Coordinates are in voxels from `corner`, with z = 0 if `flat`. Rows that are not finite, exactly zero or
+    beyond the grid's reach are left out.
+    """
+    raw = np.ascontiguousarray(points.T, dtype=float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        moved = raw * (1 / size) - corner[:, None]
+        if flat:
+            moved[2] = raw[2] * 0.0
+    rows = np.flatnonzero(raw.any(axis=0) & (np.abs(moved) < GRID_REACH).all(axis=0))
+    moved = moved.take(rows, axis=1)
+    x, y, z = (moved + GRID_REACH).astype(np.int64)
+    keys, firsts, groups = np.unique(x << 42 | y << 21 | z, return_index=True, return_inverse=True)
+    sums = np.stack([np.bincount(groups, line, len(keys)) for line in (*moved, np.ones(len(rows)))], axis=1)
+    order = np.argsort(firsts)
+    return keys[order], sums[order].astype(float), rows[firsts[order]]

@@ -1,0 +1,78 @@
+"""One pose from a set of consistent matches: rotation, then translation, then a refit on the inliers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..budget import Budget
+from ..kernels.types import SCALE
+from ..result import Array
+from ..settings import Settings
+from .matches import Matches, model_of
+from .rotation import solve_rotation, tim_pairs
+from .translation import solve_translation
+
+
+class Fit(NamedTuple):
+    pose: Array  # 4×4, scale included
+    inliers: Array
+    support: int  # distinct points among the inliers
+    cost: float  # the inliers' squared residuals over their squared bounds
+
+
+class Estimate(NamedTuple):
+    fit: Fit
+    tims: tuple[Array, Array, Array]  # source vectors (scaled), target vectors, bounds
+    tim_rotation: Array  # what solved them, before the refit
+
+
+def estimate_pose(
+    matches: Matches,
+    rows: Array,
+    scale: float,
+    settings: Settings,
+    budget: Budget,
+    pairs: Array | None = None,
+) -> Estimate:
+    """`pairs` are the TIMs among `rows`, as places in `matches`, where the caller chose them."""
+    source, target, bounds, _ = matches
+    if pairs is None:
+        pairs = rows[tim_pairs(len(rows), settings.rotation_tims)]
+    tims = kernels.fit.differences(source, target, bounds, pairs, scale)
+    rotation, kept = solve_rotation(*tims, settings, budget)
+    if 0 < np.count_nonzero(kept) < len(kept):
+        rows = np.unique(pairs[kept])
+    pose = np.zeros((4, 4))
+    pose[:3, :3] = linear = scale * rotation
+    offsets = target.take(rows, axis=0) - source.take(rows, axis=0) @ linear.T
+    pose[:3, 3] = solve_translation(offsets, bounds[rows], settings, budget)
+    pose[3, 3] = 1.0
+    return Estimate(refit(matches, pose, rows, model_of(settings)), tims, rotation)
+
+
+def refit(matches: Matches, pose: Array, fallback: Array, model: int) -> Fit:
+    """Least squares on the inliers of `pose`, repeated until they stay the same."""
+    inliers = (kernels.fit.misses(pose, *matches[:3]) <= 1).nonzero()[0]
+    return settle(matches, inliers if len(inliers) >= 2 else fallback, model)
+
+
+def settle(matches: Matches, rows: Array, model: int) -> Fit:
+    return Fit(*kernels.fit.settle(*matches, rows, np.arange(len(matches.bounds)), model))
+
+
+def scale_of(pose: Array, model: int) -> float:
+    return float(np.linalg.norm(pose[:3, 0])) if model & SCALE else 1.0
+
+
+def mirrored(matches: Matches, rows: Array, fit: Fit, model: int) -> Array | None:
+    """The inliers of a reflection that fits `rows` clearly better than `fit` does, if there is one.
+
+    A mirror image keeps all distances, and a rotation fits any thin slice of it, so none of it is evidence.
+    """
+    if len(rows) < 4 or len(fit.inliers) >= 0.8 * len(rows):
+        return None
+    image = settle(matches._replace(source=matches.source * [-1.0, 1.0, 1.0]), rows, model)
+    return image.inliers if len(image.inliers) > 1.25 * len(fit.inliers) else None

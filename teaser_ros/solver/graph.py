@@ -1,0 +1,112 @@
+"""The compatibility graph: which pairs of matches could both be right. One bit for each pair."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import kernels
+from ..budget import Budget
+from ..errors import InputError
+from ..kernels.bitsets import members, pack, words_for
+from ..kernels.threads import ranges, spread
+from ..result import Array
+from .matches import Matches
+
+_TILES_PER_CALL = 600  # of 64×64 pairs: enough to be worth a thread, and a few milliseconds at most
+
+
+def distance_graph(matches: Matches, scale: float, threads: int, budget: Budget) -> Array:
+    """Join two matches if their distance is the same on both sides, within their bounds.
+
+    The inliers of any transform with this scale form a clique.
+    """
+    source, target, bounds, _ = matches
+    table = kernels.graph.columns(source, target, bounds, scale)
+
+    def connect(graph: Array, start: int, stop: int) -> None:
+        kernels.graph.connect(graph, table, source, target, bounds, scale, start, stop)
+
+    return _built(len(bounds), connect, threads, budget)
+
+
+def oriented_graph(
+    matches: Matches, normals: tuple[Array, Array], slack: float, signed: bool, threads: int, budget: Budget
+) -> Array:
+    """The angles among two matches' normals and the line between them must agree too."""
+    count = len(matches.bounds)
+    table = np.zeros((12, 64 * words_for(count)), np.float32)
+    for line, part in enumerate((matches.source, normals[0], matches.target, normals[1])):
+        table[3 * line : 3 * line + 3, :count] = part.T
+    reach = float(matches.bounds[0])  # two errors rarely add up along the line, so one bound is enough
+
+    def connect(graph: Array, start: int, stop: int) -> None:
+        kernels.graph.connect_oriented(graph, table, reach, slack, signed, start, stop)
+
+    return _built(count, connect, threads, budget)
+
+
+def _built(count: int, connect: Callable[[Array, int, int], None], threads: int, budget: Budget) -> Array:
+    words = words_for(count)
+    graph = np.empty((count, words), np.uint64)
+
+    def fill(blocks: tuple[int, int]) -> None:
+        budget.check("graph")
+        connect(graph, *blocks)
+
+    spread(fill, ranges(words, max(_TILES_PER_CALL // words, 1)), threads)
+    return graph
+
+
+def prune(graph: Array, matches: Matches, lift: float | None, threads: int, budget: Budget) -> None:
+    """Part the matches that share a point, since a point matches at most one other.
+
+    With `lift`, the scale of a turn about z, also those that disagree on the change of height.
+    """
+    count = len(graph)
+    rise = np.zeros(count) if lift is None else matches.target[:, 2] - lift * matches.source[:, 2]
+
+    def part(rows: tuple[int, int]) -> None:
+        budget.check("graph")
+        kernels.graph.prune(graph, matches.ids, rise, matches.bounds, *rows)
+
+    spread(part, ranges(count, max(2_000_000 // count, 1)), threads)
+
+
+def from_edges(count: int, edges: Array) -> Array:
+    """The graph on `count` vertices with these (E, 2) edges."""
+    flags = np.zeros((count, count), bool)
+    flags[edges[:, 0], edges[:, 1]] = flags[edges[:, 1], edges[:, 0]] = True
+    np.fill_diagonal(flags, False)
+    return pack(flags)
+
+
+def to_networkx(graph: Array, labels: Array) -> Any:
+    import networkx
+
+    exported = networkx.Graph()
+    exported.add_nodes_from(labels.tolist())
+    for vertex, label in enumerate(labels.tolist()):
+        others = members(graph[vertex])
+        exported.add_edges_from((label, other) for other in labels[others[others > vertex]].tolist())
+    return exported
+
+
+def caller_pairs(tim_graph: Any, rows: Array, total: int) -> Array:
+    """A caller's networkx graph or edge list over `total` rows, as pairs of places among the kept `rows`."""
+    edges = list(tim_graph.edges()) if hasattr(tim_graph, "edges") else tim_graph
+    try:
+        pairs = np.asarray(edges)
+    except (ValueError, TypeError):
+        pairs = np.zeros(0)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
+        raise InputError("tim_graph must be a networkx graph or a list of (row, row) pairs, with an edge")
+    stray = pairs[(pairs < 0) | (pairs >= total)]
+    if len(stray):
+        raise InputError(f"tim_graph names row {stray[0]}, but the rows are 0 to {total - 1}")
+    places = np.full(total, -1)
+    places[rows] = np.arange(len(rows))
+    pairs = np.sort(places[pairs], axis=1)
+    return np.unique(pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] != pairs[:, 1])], axis=0)

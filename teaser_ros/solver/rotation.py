@@ -1,0 +1,73 @@
+"""Rotation from translation-invariant measurements (TIMs), by graduated non-convexity."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from .. import kernels
+from ..budget import Budget
+from ..errors import InputError
+from ..kernels.types import TILT
+from ..result import Array
+from ..settings import Settings
+
+MOST_TIMS = 2_000_000
+_FEW = 12  # matches, of which the sparse choice takes every pair
+
+
+def tim_pairs(count: int, choice: str) -> Array:
+    """(K, 2) places among `count` matches, as `Settings.rotation_tims` describes. Do not write to it."""
+    if choice == "complete" and count * (count - 1) // 2 > MOST_TIMS:
+        raise InputError(
+            f"rotation_tims = complete gives more than {MOST_TIMS:,} pairs of {count:,} matches; use sparse"
+        )
+    return (_cached_pairs if count <= 1000 and choice == "sparse" else _pairs)(count, choice)
+
+
+def _pairs(count: int, choice: str) -> Array:
+    if choice == "complete" or count < 3 or (choice == "sparse" and count <= _FEW):
+        return np.ascontiguousarray(np.transpose(np.triu_indices(count, 1)), dtype=np.int64)
+    # Rows often come in spatial order, where neighbours give short vectors. Far places never do worse.
+    shares = (0.382, 0.236, 0.146)[: math.ceil(64 / count)]
+    steps = [1] if choice == "chain" else sorted({round(share * count) for share in shares})
+    firsts = np.tile(np.arange(count), len(steps))
+    return np.stack([firsts, (firsts + np.repeat(steps, count)) % count], axis=1)
+
+
+_cached_pairs = functools.lru_cache(maxsize=256)(_pairs)
+
+
+def solve_rotation(
+    source: Array, target: Array, bounds: Array, settings: Settings, budget: Budget
+) -> tuple[Array, Array]:
+    """A rotation that turns most (K, 3) `source` vectors to within `bounds` of `target`, and which those are.
+
+    It starts from least squares, and makes the cost less convex step by step. The result is usually the
+    optimum below about 80% outliers; only a certificate can tell.
+    """
+    model = TILT * (settings.motion == "free")
+    truncated = settings.rotation_solver == "gnc_tls"
+    pose = kernels.fit.turn(source, target, bounds, np.ones(len(bounds)), model)
+    misses = kernels.fit.misses(pose, source, target, bounds)
+    worst = float(misses.max()) if len(misses) else 0.0
+    if truncated and worst <= 1:
+        return pose[:3, :3].copy(), misses <= 1
+    sharpness, cost = 1 / max(2 * worst - 1, 1.0), math.inf
+    for _ in range(settings.gnc_iterations):
+        weights = _tls_weights(misses, sharpness) if truncated else (1 + min(sharpness, 1) * misses) ** -2
+        if not weights.any() or budget.stops("rotation"):
+            break
+        pose = kernels.fit.turn(source, target, bounds, weights, model)
+        misses = kernels.fit.misses(pose, source, target, bounds)
+        before, cost = cost, float(weights @ misses)
+        if abs(before - cost) <= settings.gnc_tolerance and (truncated or sharpness >= 1):
+            break
+        sharpness = min(sharpness * settings.gnc_factor, 1e12)
+    return pose[:3, :3].copy(), misses <= 1
+
+
+def _tls_weights(misses: Array, sharpness: float) -> Array:
+    return np.clip(math.sqrt(sharpness * (sharpness + 1)) / np.sqrt(misses + 1e-300) - sharpness, 0, 1)

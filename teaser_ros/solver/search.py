@@ -1,0 +1,139 @@
+"""The best pose that the matches alone support at one scale, and its rivals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..budget import Budget
+from ..kernels.bitsets import pack
+from ..result import Array
+from ..settings import Settings
+from .clique import select_inliers
+from .estimate import Estimate, estimate_pose, mirrored
+from .graph import distance_graph, prune
+from .hypotheses import by_degree, grow_hypotheses
+from .matches import Matches, model_of
+
+_NEAR_MISS = 4.0  # a match within twice its bound of a pose speaks for no other
+_RIVALS = 3
+
+
+class Limits(NamedTuple):
+    """What is known beforehand."""
+
+    one_to_one: bool = False
+    possible: Array | None = None  # a flag for each match
+    admits: Callable[[Array], bool] | None = None  # of a pose
+
+
+class Found(NamedTuple):
+    estimate: Estimate
+    rivals: list[tuple[Array, int]]  # different poses and their support, best first
+    most_inliers: int | None = None  # of any rigid transform, where the graph proves that
+    agreement: float | None = None  # the share of pairs with an outlier that are compatible
+    mirror: bool = False  # the winner is only a slice of a mirror image
+
+
+def search_graph(matches: Matches, scale: float, limits: Limits, settings: Settings, budget: Budget) -> Found:
+    graph, plain = _graph(matches, scale, limits, settings, budget)
+    degrees = kernels.graph.degrees(graph)
+    budget.lap("graph")
+    clique = select_inliers(graph, degrees, settings, budget)
+    budget.lap("clique")
+    estimate = estimate_pose(matches, clique.members, scale, settings, budget)
+    budget.lap("estimate")
+
+    used = kernels.fit.misses(estimate.fit.pose, *matches[:3]) <= _NEAR_MISS
+    image = mirrored(matches, clique.members, estimate.fit, model_of(settings))
+    if image is not None:
+        used[image] = True
+        _isolate(graph, ~np.isin(np.arange(len(graph)), image))
+    valid = image is None and (limits.admits is None or limits.admits(estimate.fit.pose))
+    candidates = [estimate.fit[:3]] if valid else []
+    needed = max(estimate.fit.support // 2 if valid else 0, 3)
+    candidates += _others(matches, graph, degrees, used, needed, limits, settings, budget)
+    candidates.sort(key=lambda candidate: -candidate[2])
+    replaced = bool(candidates) and candidates[0][0] is not estimate.fit.pose
+    if replaced:
+        estimate = estimate_pose(matches, candidates[0][1], scale, settings, budget)
+    rivals = _rivals(matches, estimate.fit.pose, candidates[1:])
+    budget.lap("hypotheses")
+
+    count, inliers = len(graph), estimate.fit.inliers
+    edges = int(degrees.sum()) - len(inliers) * (len(inliers) - 1)
+    agreement = max(edges, 0) / max(count * (count - 1) - len(inliers) * (len(inliers) - 1), 1)
+    proved = clique.upper_bound if plain else None
+    return Found(estimate, rivals, proved, agreement, image is not None and not replaced)
+
+
+def search_pairs(matches: Matches, pairs: Array, scale: float, settings: Settings, budget: Budget) -> Found:
+    """With a caller's own TIMs there are no cliques: those that fit the scale go straight to the rotation."""
+    first, second, bounds = kernels.fit.differences(*matches[:3], pairs, scale)
+    fitting = np.abs(np.linalg.norm(first, axis=1) - np.linalg.norm(second, axis=1)) <= bounds
+    pairs = pairs[fitting] if fitting.any() else pairs
+    estimate = estimate_pose(matches, np.unique(pairs), scale, settings, budget, pairs)
+    budget.lap("estimate")
+    return Found(estimate, [])
+
+
+def _graph(
+    matches: Matches, scale: float, limits: Limits, settings: Settings, budget: Budget
+) -> tuple[Array, bool]:
+    """The graph, and whether it is that of distances alone at a known scale."""
+    graph = distance_graph(matches, scale, settings.threads, budget)
+    upright = settings.motion == "yaw"
+    if upright or limits.one_to_one:
+        prune(graph, matches, scale if upright else None, settings.threads, budget)
+    if limits.possible is not None:
+        _isolate(graph, limits.possible)
+    return graph, not (upright or limits.one_to_one or settings.estimate_scale) and limits.possible is None
+
+
+def _isolate(graph: Array, kept: Array) -> None:
+    graph &= pack(kept)
+    graph[~kept] = 0
+
+
+def _others(
+    matches: Matches,
+    graph: Array,
+    degrees: Array,
+    used: Array,
+    needed: int,
+    limits: Limits,
+    settings: Settings,
+    budget: Budget,
+) -> list[tuple[Array, Array, int]]:
+    """Poses with their inliers and support, grown from matches that `needed` unexplained ones agree with."""
+    among_rest = np.where(used, -1, degrees)
+    if among_rest.max() < needed - 1 or not settings.max_hypotheses:
+        return []
+    kernels.clique.peel(graph, among_rest, np.arange(len(graph)), needed - 1)
+    seeds = by_degree(among_rest, among_rest >= needed - 1)
+    if len(seeds) < needed:
+        return []
+    grown = grow_hypotheses(matches, graph, seeds, used, settings.max_hypotheses, model_of(settings), budget)
+    found = []
+    for index, (pose, support) in enumerate(zip(grown.poses, grown.supports.tolist(), strict=True)):
+        if support < needed or len(found) == 4 * _RIVALS:
+            break
+        if limits.admits is None or limits.admits(pose):
+            found.append((pose, grown.rows(index), support))
+    return found
+
+
+def _rivals(
+    matches: Matches, winner: Array, others: list[tuple[Array, Array, int]]
+) -> list[tuple[Array, int]]:
+    """Matches that two poses share, as on an axis of symmetry, count for both; a near copy is no rival."""
+    rivals: list[tuple[Array, int]] = []
+    claimed = kernels.fit.misses(winner, *matches[:3]) <= _NEAR_MISS if others else np.zeros(0, bool)
+    for pose, rows, support in others:
+        if len(rivals) < _RIVALS and np.count_nonzero(~claimed[rows]) >= max(len(rows) / 4, 2):
+            rivals.append((pose, support))
+            claimed[rows] = True
+    return rivals

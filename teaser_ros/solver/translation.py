@@ -1,0 +1,45 @@
+"""Translation under truncated least squares, once scale and rotation are known."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..budget import Budget
+from ..result import Array
+from ..settings import Settings
+from .voting import vote_each
+
+_STARTS = 64
+
+
+def solve_translation(offsets: Array, bounds: Array, settings: Settings, budget: Budget) -> Array:
+    """The translation that most of the (K, 3) `offsets`, each a target less its turned source, agree on."""
+    voted = vote_each(offsets.T, bounds, settings.voting)
+    if settings.translation_solver == "componentwise":
+        return voted
+    return _whole_vector(offsets, bounds, voted, budget)
+
+
+def _whole_vector(offsets: Array, bounds: Array, voted: Array, budget: Budget) -> Array:
+    """Local descent on the cost of whole vectors, from the axes' vote and from the best-placed offsets.
+
+    Each axis can vote for a different group of rows, which this cannot. It never costs more than the vote.
+    """
+
+    def costs(centre: Array) -> Array:
+        return np.minimum(((offsets - centre) ** 2).sum(axis=1) / bounds**2, 1)
+
+    tried = offsets[:: len(offsets) // 2000 + 1]
+    totals = [costs(offset).sum() for offset in tried if not budget.stops("translation")]
+    best = voted
+    for centre in (voted, *tried[np.argsort(totals, kind="stable")[:_STARTS]]):
+        for _ in range(20):
+            weights = (costs(centre) < 1) / bounds**2
+            if not weights.any() or budget.stops("translation"):
+                break
+            before, centre = centre, weights @ offsets / weights.sum()
+            if np.array_equal(before, centre):
+                break
+        if costs(centre).sum() < costs(best).sum():
+            best = centre
+    return best

@@ -1,0 +1,83 @@
+"""The covariance of a pose, and the forms in which other systems want it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry import skew
+from ..hints import Frames, Prior
+from ..result import Array, Result
+
+# Variances of what the data leaves free: of a position, in the points' unit, and of an angle.
+UNKNOWN = np.diag([1e12] * 3 + [np.pi**2] * 3)
+# What yaw-only and planar motion hold fixed is given a milliradian, so that the matrix can be inverted.
+FIXED_ANGLE_VARIANCE = 1e-6
+MOVING = {"free": [0, 1, 2, 3, 4, 5], "yaw": [0, 1, 2, 5], "planar": [0, 1, 5]}
+
+
+class Precision(NamedTuple):
+    """In local coordinates: the covariance of a shift of `pivot` and a turn about it."""
+
+    covariance: Array
+    pivot: Array
+
+
+def in_callers_frame(precision: Precision, frames: Frames, translation: Array) -> Array:
+    """As `Result.covariance`. A turn about the pivot moves the source's origin, however far off that is."""
+    arm = translation - frames.place(precision.pivot)
+    change = np.eye(6)
+    change[:3, 3:] = skew(-arm)
+    if frames.target_level is not None:
+        change = change @ np.kron(np.eye(2), frames.target_level.T)
+    if frames.unit != 1:
+        change[:3, :3] *= frames.unit
+    covariance = change @ precision.covariance @ change.T
+    x, y, z, roll, pitch, yaw = precision.covariance.diagonal().tolist()
+    if float(arm @ arm) * (roll + pitch + yaw) ** 2 > 1e-3 * frames.unit**2 * min(x, y, z):
+        covariance[:3, :3] += _arc(arm, covariance[3:, 3:])
+    return (covariance + covariance.T) / 2
+
+
+def _arc(arm: Array, turn: Array) -> Array:
+    """A long arm swings on an arc, not a line: the second moment of θ × (θ × arm) / 2."""
+    eye = np.eye(3)
+    forms = (eye[:, :, None] * arm + eye[:, None, :] * arm[:, None]) / 4 - arm[:, None, None] * eye / 2
+    products = forms @ turn
+    means = np.trace(products, axis1=1, axis2=2)
+    return np.outer(means, means) + 2 * np.einsum("kij,mji->km", products, products)
+
+
+def within_noise(prior: Prior, frames: Frames, noise: float, radius: float) -> Callable[[Array], bool]:
+    """A test of whether a coarse local pose, good to `noise` over `radius`, agrees with the prior."""
+    slack = np.diag([noise**2] * 3 + [(noise / max(radius, noise)) ** 2 if noise else 0.0] * 3)
+
+    def admits(pose: Array) -> bool:
+        matrix = frames.transform(pose)
+        return prior.admits(matrix, in_callers_frame(Precision(slack, pose[:3, 3]), frames, matrix[:3, 3]))
+
+    return admits
+
+
+def covariance_for_ros(result: Result) -> list[float]:
+    """The 36 numbers of `geometry_msgs/PoseWithCovariance`: position, then rotation about fixed axes."""
+    return result.covariance.ravel().tolist()
+
+
+def covariance_for_gtsam(result: Result) -> Array:
+    """For `BetweenFactorPose3(target, source, ...)`: rotation, then position, perturbed on the right."""
+    change = np.kron([[0, 1], [1, 0]], result.rotation.T)
+    covariance = change @ result.covariance @ change.T
+    return (covariance + covariance.T) / 2
+
+
+def information_for_g2o(result: Result) -> Array:
+    """For `EDGE_SE3:QUAT target source`: the inverse covariance over x, y, z, qx, qy, qz."""
+    change = np.kron(np.diag([1.0, 0.5]), result.rotation.T)
+    covariance = change @ result.covariance @ change.T
+    scales = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
+    values, axes = np.linalg.eigh(covariance / scales)
+    information = (axes / np.maximum(values, 1e-15)) @ axes.T / scales
+    return (information + information.T) / 2

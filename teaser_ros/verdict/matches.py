@@ -1,0 +1,141 @@
+"""The verdict on a pose that has only its matches to speak for it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..hints import Frames
+from ..result import Array, Reason
+from ..settings import Settings
+from .covariance import FIXED_ANGLE_VARIANCE, Precision
+from .words import named
+
+# A pose is accepted if wrong matches would give one as good in fewer than one problem in this many.
+_ODDS = 1e4
+_CLOSE_RIVAL = 0.7  # of the winner's support
+_SIGMAS_IN_BOUND = 4.0  # what is assumed of the noise until the residuals say otherwise
+
+
+class Claim(NamedTuple):
+    """A pose and what it explains, among matches in local coordinates."""
+
+    source: Array
+    target: Array
+    bounds: Array
+    pose: Array
+    scale: float
+    inliers: Array
+    support: int
+    cost: float
+    rival_support: int
+    agreement: float | None  # the share of pairs of other matches that are compatible, where known
+    radius: float  # of the scene, in the target's unit
+
+
+class Verdict(NamedTuple):
+    reason: Reason
+    confidence: float
+    chance_support: float
+    conditioning: float
+    free_directions: tuple[str, ...]
+    precision: Precision | None
+
+
+def judge_matches(claim: Claim, frames: Frames, settings: Settings) -> Verdict:
+    bound = float(claim.bounds[claim.inliers].max() if len(claim.inliers) else claim.bounds.min())
+    surprise, chance = _surprise(claim, bound, settings)
+    confidence = max(surprise, 0.0) / (settings.strictness * math.log(_ODDS))
+    precision, conditioning = None, 0.0
+    free: tuple[str, ...] = ()
+    if claim.support >= 2:
+        precision, conditioning, free = _precision(claim, frames, settings)
+    if confidence < 1:
+        reason = Reason.DEGENERATE if free and claim.support == len(claim.bounds) else Reason.NO_CONSENSUS
+    elif free:
+        reason = Reason.DEGENERATE
+    elif claim.rival_support >= _CLOSE_RIVAL * claim.support / settings.strictness:
+        reason = Reason.AMBIGUOUS
+    else:
+        reason = Reason.OK
+    if reason is not Reason.OK and 0 < claim.radius < 1.5 * bound:
+        reason = Reason.NOISE_BOUND_TOO_LARGE
+    return Verdict(reason, confidence, chance, conditioning, free, precision)
+
+
+def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, float]:
+    """Minus the log of how many poses wrong matches would support as well, and the support that they reach.
+
+    Each compatible triple of matches (pair, for a yaw) proposes a pose, which then explains others by luck.
+    The rate of that luck is measured by pairing the same points wrongly.
+    """
+    count, minimal = len(claim.bounds), 3 if settings.motion == "free" else 2
+    closeness = min(max(bound / claim.radius, 1e-30), 1.0) if claim.radius > 0 else 1.0
+    agreement = min(4 * closeness, 1.0)
+    if claim.agreement is not None:
+        others = (count - len(claim.inliers)) ** 2 / 2
+        agreement = (others * claim.agreement + 20 * agreement) / (others + 20)
+    constraints = (3 if minimal == 3 else 1) - settings.estimate_scale
+    log_poses = math.log(math.comb(count, minimal)) + constraints * math.log(agreement)
+    shifts = _shifts(count)
+    hits = kernels.fit.coincidences(claim.pose, claim.source, claim.target, claim.bounds, shifts)
+    # Too few hits to count stand for the rate in an evenly filled scene, up to what one more hit would be.
+    even = count * closeness ** (2 if settings.motion == "planar" else 3)
+    rate = hits / len(shifts) + min(even, 1 / len(shifts))
+    chance = minimal + rate + math.sqrt(2 * rate * max(log_poses, 0.0))
+    if claim.support < 3:
+        return 0.0, chance
+    return -log_poses - _log_tail(claim.support - minimal, rate), chance
+
+
+@functools.lru_cache(maxsize=64)
+def _shifts(count: int) -> Array:
+    """Enough for some ten thousand wrong pairings, and spread out, since rows often come in spatial order."""
+    wanted = min(max(10_000 // count, 4), count - 1, 40)
+    return np.unique(1 + ((np.arange(wanted) + 0.5) * (count - 1) / wanted).astype(np.int64))
+
+
+def _log_tail(events: int, rate: float) -> float:
+    """An upper bound on the log of the probability that a Poisson count reaches `events`."""
+    if events <= rate:
+        return 0.0
+    first = events * math.log(rate) - rate - math.lgamma(events + 1)
+    return min(first - math.log(1 - rate / (events + 1)), 0.0)
+
+
+def _precision(claim: Claim, frames: Frames, settings: Settings) -> tuple[Precision, float, tuple[str, ...]]:
+    """The least-squares covariance, how evenly the inliers hold the rotation, and any axis they leave free."""
+    centroid, scatter, weight = kernels.fit.scatter(claim.source, claim.bounds, claim.inliers)
+    linear, count = claim.pose[:3, :3], len(claim.inliers)
+    scatter = linear @ scatter @ linear.T
+    if settings.motion == "free":
+        spreads, axes = np.linalg.eigh(scatter)
+        total = sum(spreads.tolist())
+        stiffness = [total - spread for spread in spreads.tolist()]
+    else:
+        axes, total = np.eye(3), float(scatter.trace())
+        stiffness = [math.inf, math.inf, total - float(scatter[2, 2])]
+    # Repeated points repeat their errors, and the last factor is Student's for a variance from few residuals.
+    freedom = max((2 if settings.motion == "planar" else 3) * count - 6, 0) + 1
+    variance = (claim.cost + _SIGMAS_IN_BOUND**-2) / freedom * count / claim.support * (1 + 6 / freedom)
+    turns = [
+        min(variance / held, math.pi**2)
+        if 0 < held < math.inf
+        else FIXED_ANGLE_VARIANCE
+        if held > 0
+        else 10.0
+        for held in stiffness
+    ]
+    covariance = np.zeros((6, 6))
+    covariance[0, 0] = covariance[1, 1] = covariance[2, 2] = variance / weight
+    covariance[3:, 3:] = (axes * turns) @ axes.T
+    # Points within half a bound of an axis do not hold a turn about it.
+    free = tuple(
+        named("rotation", frames.direction(axes[:, axis])) for axis in range(3) if stiffness[axis] < count / 4
+    )
+    conditioning = min(max(1.5 * stiffness[2] / total, 0.0), 1.0) if total > 0 else 0.0
+    return Precision(covariance, linear @ centroid + claim.pose[:3, 3]), conditioning, free
