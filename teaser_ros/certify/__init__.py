@@ -1,6 +1,8 @@
 """What can be proved about an estimate: that its rotation is optimal, and how wrong it can be."""
 
-from .certificate import certify_problem
+from .certificate import certify_problem, refuse_oversized, solve_relaxed
 from .contracts import error_bounds
+from .objective import nearest_yaw
+from .sdp import RANK_ONE
 
-__all__ = ["certify_problem", "error_bounds"]
+__all__ = ["RANK_ONE", "certify_problem", "error_bounds", "nearest_yaw", "refuse_oversized", "solve_relaxed"]

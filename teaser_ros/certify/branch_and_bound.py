@@ -17,6 +17,8 @@ from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
 
 _PAIRS_PER_CALL = 1 << 17  # regions times vectors: a millisecond compiled, some twenty in NumPy
 _SMALLEST_BOX_RAD = 1e-13
+_TOO_FINE = "rounding is too coarse for this noise bound and certificate_gap"
+_WIDE_LEVEL = 500  # boxes, beside which one more descent costs little
 _MOST_SHELLS = 20
 _SHELL_PARTS = np.linspace(0.0, 1.0, 5)
 
@@ -41,6 +43,8 @@ def branch_and_bound(
     search = _Search(objective, start, claimed, settings, budget)
     limit, timed_out = "", False
     try:
+        if search.cutoff > start.cost:
+            raise _Stopped(_TOO_FINE)
         if search.cutoff > 0:
             inner, outer = search.shells()
             if inner < outer:
@@ -101,7 +105,7 @@ class _Search:
             lower, cost = self._bound_boxes(centres, half)
             lower = np.maximum(lower.reshape(len(inherited), -1), inherited[:, None]).ravel()
             centres = centres.reshape(-1, 3)
-            self._improve(centres, cost)
+            self._improve(centres, lower, cost, half)
             reach = np.abs(centres)
             nearest2 = (np.maximum(reach - half, 0) ** 2).sum(axis=1)
             farthest2 = ((reach + half) ** 2).sum(axis=1)
@@ -109,7 +113,7 @@ class _Search:
             left = self._discard(lower)
             half /= 2
             if len(left) and half < _SMALLEST_BOX_RAD:
-                raise _Stopped("the noise bound is too small for double precision")
+                raise _Stopped(_TOO_FINE)
             self._afford(len(left) * len(_HALVES[yaw]))
             centres, inherited = centres[left, None] + half * _HALVES[yaw], lower[left]
 
@@ -148,11 +152,16 @@ class _Search:
         self.open = float(lower[left].min()) if len(left) else math.inf
         return left
 
-    def _improve(self, centres: Array, cost: Array) -> None:
-        cheapest = cost.argmin()
-        if cost[cheapest] < self.best.cost * (1 - 1e-9):
-            rotation = rotation_from_vector(centres[cheapest]) @ self.origin
-            found = self.objective.polished(self.objective.at(rotation))
+    def _improve(self, centres: Array, lower: Array, cost: Array, half: float) -> None:
+        """Descend from the cheapest centre, and in a wide search from the most promising box too.
+
+        Centres see no inliers until boxes are as small as the noise, which may be a million boxes later.
+        """
+        starts = [(cost.argmin(), 0.0)] if cost.min() < self.best.cost * (1 - 1e-9) else []
+        if len(centres) > _WIDE_LEVEL and lower.min() < self.cutoff:
+            starts.append((lower.argmin(), math.sqrt(3) * half))
+        for box, slack_rad in starts:
+            found = self.objective.narrowed(rotation_from_vector(centres[box]) @ self.origin, slack_rad)
             if found.cost < self.best.cost:
                 self._adopt(found)
 

@@ -36,7 +36,7 @@ def certify_problem(
         raise InputError(f"adopt must be never, nearby or always, not {adopt!r}")
     if settings.certifier == "none":
         return Certificate(clique_bound=problem.clique_bound)
-    objective = Objective(problem.source, problem.target, problem.bounds, yaw=settings.motion != "free")
+    objective = _objective(problem, settings)
     given = objective.at(problem.rotation)
 
     def adopted(found: Candidate, otherwise: Candidate) -> Candidate:
@@ -59,6 +59,19 @@ def certify_problem(
     return _judge(problem, objective, claim, proof, settings)
 
 
+def solve_relaxed(problem: RotationProblem, settings: Settings, budget: Budget) -> tuple[Certificate, float]:
+    """The relaxation's own rounded solution, and how far that is from rank one. It needs no estimate."""
+    refuse_oversized(len(problem.bounds), settings)
+    objective = _objective(problem, settings)
+    start = objective.at(problem.rotation)
+    proof = semidefinite(objective, start, start.cost, settings, budget, until_rank_one=True)
+    return _judge(problem, objective, proof.best, proof, settings), proof.rank_ratio
+
+
+def _objective(problem: RotationProblem, settings: Settings) -> Objective:
+    return Objective(problem.source, problem.target, problem.bounds, yaw=settings.motion != "free")
+
+
 class _Oversized(InputError):
     """More vectors than the chosen certifier takes."""
 
@@ -79,7 +92,9 @@ def _judge(
     gap = relative_gap(claim.cost, proof.lower_bound)
     refuted = relative_gap(claim.cost, proof.best.cost) > settings.certificate_gap
     status, detail = CertificateStatus.INCONCLUSIVE, proof.limit or "rounding leaves the gap open"
-    if gap <= settings.certificate_gap:
+    if objective.count == 0:
+        detail = "no vector's cost depends on the rotation, so there is nothing to prove"
+    elif gap <= settings.certificate_gap:
         status, detail = CertificateStatus.CERTIFIED, ""
     elif refuted:
         degrees = math.degrees(angle_between(claim.rotation, proof.best.rotation))

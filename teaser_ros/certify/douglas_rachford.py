@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,11 +9,8 @@ import numpy as np
 from ..budget import Budget
 from ..result import Array
 from ..settings import Settings
-from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
-from .relaxation import blocks, cost_matrix, dual_bound
-
-# Seconds for an iteration, over the cube of the matrix's side. It stands in until one has been timed.
-_FIRST_GUESS_S = 3e-10
+from .objective import Candidate, Objective, Proof, bound_to_prove
+from .relaxation import Pace, blocks, cost_matrix, dual_bound
 
 
 class DualSpace:
@@ -87,32 +83,21 @@ def douglas_rachford(
     """Bound the cost from the dual of `start`, which must be a local minimum for the bound to close."""
     wanted = bound_to_prove(claimed, start.cost, settings.certificate_gap)
     space = DualSpace(objective.source.T, objective.target.T, start.rotation, start.inliers)
+    history, timed_out = dual_bounds(space, objective.needed_for(wanted), settings, budget)
+    history = [objective.rigorous(bound) if bound > 0 else bound for bound in history]
+    limit = f"the gap is open after {len(history)} iterations; branch_and_bound needs no tight relaxation"
+    return Proof(start, max([0.0, *history]), len(history), limit, timed_out, tuple(history))
+
+
+def dual_bounds(
+    space: DualSpace, wanted: float, settings: Settings, budget: Budget
+) -> tuple[list[float], bool]:
+    """The lower bound at each iteration until one reaches `wanted`, and whether the deadline came first."""
     members = space.iterates(settings.douglas_rachford_gamma)
+    pace = Pace(budget, len(space.cost), 2)
     history: list[float] = []
-    lower_bound, step_s = 0.0, _FIRST_GUESS_S * len(space.cost) ** 3
-    limit, timed_out = "", False
-    while lower_bound < wanted:
-        if len(history) == settings.douglas_rachford_iterations:
-            limit = (
-                f"Douglas-Rachford reached douglas_rachford_iterations = {len(history)}; branch_and_bound "
-            )
-            limit += "needs no tight relaxation"
-            break
-        if timed_out := out_of_time(budget, step_s):
-            break
-        before_s = budget.remaining_s()
-        bound = dual_bound(space.cost, next(members))
-        history.append(objective.rigorous(bound) if bound > 0 else bound)
-        lower_bound = max(lower_bound, history[-1])
-        step_s = before_s - budget.remaining_s() if before_s < math.inf else 0.0
-    return Proof(start, lower_bound, len(history), limit, timed_out, tuple(history))
-
-
-def out_of_time(budget: Budget, step_s: float) -> bool:
-    """Whether a step that cannot be interrupted would overrun the deadline."""
-    if budget.stops(STAGE):
-        return True
-    if budget.remaining_s() < step_s:
-        budget.cut_short.append(STAGE)
-        return True
-    return False
+    while max([0.0, *history[-1:]]) < wanted and len(history) < settings.douglas_rachford_iterations:
+        if not pace.allows_step():
+            return history, True
+        history.append(dual_bound(space.cost, next(members)))
+    return history, False

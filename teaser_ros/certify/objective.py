@@ -32,6 +32,7 @@ class Proof(NamedTuple):
     limit: str = ""  # what stopped it early
     timed_out: bool = False
     lower_bounds: tuple[float, ...] = ()  # at each iteration
+    rank_ratio: float = math.inf  # of the semidefinite solution: its second eigenvalue over its first
 
 
 def relative_gap(cost: float, lower_bound: float) -> float:
@@ -58,7 +59,7 @@ class Objective:
         lengths = np.sqrt(np.einsum("sik,sik->sk", vectors, vectors))
         apart = np.abs(lengths[0] - lengths[1])
         # How far rounding, here and in any later rotation, can move a residual.
-        blur = 16 * EPSILON * (lengths[0] + lengths[1])
+        blur = 32 * EPSILON * (lengths[0] + lengths[1])
         reachable = apart < 1 + blur
         free = reachable & (np.minimum(lengths[0], lengths[1]) > 1e-30)
         self.constant = 0.0
@@ -87,6 +88,17 @@ class Objective:
             if (refit.inliers == before.inliers).all():
                 break
         return start
+
+    def narrowed(self, rotation: Array, slack_rad: float) -> Candidate:
+        """Fit the vectors that agree within an extra angle, shrinking it until only the bounds are left."""
+        for _ in range(_POLISH_ROUNDS):
+            excess = (np.linalg.norm(self.target - rotation @ self.source, axis=0) - 1) / self.lengths[0]
+            kept = excess < slack_rad
+            if np.count_nonzero(kept) < 2 or excess[kept].max() <= 0:
+                break
+            rotation = self.nearest((self.target * kept) @ self.source.T)
+            slack_rad = excess[kept].max() * 0.7
+        return self.polished(self.at(rotation))
 
     def nearest(self, matrix: Array) -> Array:
         """The allowed rotation R that maximises trace(Rᵀ matrix)."""

@@ -1,4 +1,4 @@
-"""The rotation problem as a quadratic program in K + 1 quaternions, and the bound from any dual guess.
+"""The rotation problem as a quadratic program in K + 1 quaternions: what the paper's two certifiers share.
 
 The unknown is x = (q, θ₁q, ..., θ_K q), with θ = +1 for an inlier and -1 for an outlier. Quaternions are
 xyzw, vectors are (K, 3) in units of their noise bound, and matrices are made of 4×4 blocks.
@@ -6,10 +6,13 @@ xyzw, vectors are (K, 3) in units of their noise bound, and matrices are made of
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from ..budget import Budget
 from ..result import Array
-from .objective import EPSILON
+from .objective import EPSILON, STAGE
 
 
 def blocks(matrix: Array) -> Array:
@@ -57,3 +60,22 @@ def dual_bound(cost: Array, dual: Array) -> float:
     on_diagonal = np.linalg.eigvalsh(np.einsum("iiab->ab", rest))[0]
     rounding = count * len(cost) * EPSILON * (np.linalg.norm(dual) + np.linalg.norm(cost))
     return float(on_diagonal + count * np.linalg.eigvalsh(dual)[0] - stray.sum() - rounding)
+
+
+class Pace:
+    """Keeps a deadline through steps that cannot be interrupted, by not starting one that would overrun."""
+
+    def __init__(self, budget: Budget, side: int, decompositions: int) -> None:
+        self._budget = budget
+        self._step_s = decompositions * (3e-10 * side**3 + 2e-7 * side**2)  # until a step has been timed
+        self._remaining_s = math.inf
+
+    def allows_step(self) -> bool:
+        if self._budget.stops(STAGE):
+            return False
+        before_s, self._remaining_s = self._remaining_s, self._budget.remaining_s()
+        if before_s < math.inf:
+            self._step_s = before_s - self._remaining_s
+        if self._remaining_s < self._step_s:
+            self._budget.cut_short.append(STAGE)
+        return self._remaining_s >= self._step_s

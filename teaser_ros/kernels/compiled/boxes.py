@@ -4,51 +4,27 @@ from __future__ import annotations
 
 import math
 
+import numba
 import numpy as np
 
-from ...result import Array
+from ..types import Doubles, Doubles2, Doubles3
 from ..vectorised.boxes import COSINE_MARGIN, ROUNDING
 from .jit import helper, kernel
 
 _Triple = tuple[float, float, float]
 _Symmetric = tuple[float, float, float, float, float, float]  # xx, yy, zz, xy, xz, yz
+_LANES = 4
 
 
 def bound_regions(
-    pairs: Array, centres: Array, inner: Array, outer: Array, yaw: bool, cutoff: float
-) -> tuple[Array, Array]:
+    pairs: Doubles2, centres: Doubles3, inner: Doubles, outer: Doubles, yaw: bool, cutoff: float
+) -> tuple[Doubles2, Doubles2]:
     # Allocating here keeps NumPy's constructors out of the compilation.
     lower, cost = np.empty(centres.shape[:2]), np.empty(centres.shape[:2])
     count = pairs.shape[1]
-    scratch, kept = np.empty((3, count)), np.empty(count, np.uint32)
+    scratch, kept = np.empty((3, count)), np.empty((8, count + _LANES))
     _bound_regions(pairs, centres, inner, outer, yaw, cutoff, scratch, kept, lower, cost)
     return lower, cost
-
-
-@kernel
-def _bound_regions(
-    pairs: Array,
-    centres: Array,
-    inner: Array,
-    outer: Array,
-    yaw: bool,
-    cutoff: float,
-    scratch: Array,
-    kept: Array,
-    lower: Array,
-    cost: Array,
-) -> None:
-    for k in range(pairs.shape[1]):
-        sine2 = min(max((1.0 - pairs[6, k]) / (4.0 * pairs[7, k]), 0.0), 1.0)
-        scratch[0, k] = 1.0 - 2.0 * sine2
-        scratch[1, k] = 2.0 * math.sqrt(sine2 * (1.0 - sine2))
-    for group in range(centres.shape[0]):
-        members = _keep_near_group(pairs, centres, group, outer, scratch, kept)
-        for j in range(centres.shape[1]):
-            rotation = _rotation(centres[group, j, 0], centres[group, j, 1], centres[group, j, 2])
-            lower[group, j], cost[group, j] = _bound_region(
-                pairs, scratch, kept, members, rotation, inner[j], outer[j], yaw, cutoff
-            )
 
 
 @helper
@@ -65,9 +41,9 @@ def _rotation(x: float, y: float, z: float) -> tuple[float, ...]:
 
 @helper
 def _keep_near_group(
-    pairs: Array, centres: Array, group: int, outer: Array, scratch: Array, kept: Array
+    pairs: Doubles2, centres: Doubles3, group: int, outer: Doubles, scratch: Doubles2, kept: Doubles2
 ) -> int:
-    """List the vectors that may fit somewhere in a group, so that its regions look at no others."""
+    """Copy out the vectors that may fit somewhere in a group, so that its regions look at no others."""
     last = centres.shape[1] - 1
     x = (centres[group, 0, 0] + centres[group, last, 0]) / 2.0
     y = (centres[group, 0, 1] + centres[group, last, 1]) / 2.0
@@ -89,17 +65,30 @@ def _keep_near_group(
         scratch[2, k] = max(within, -scratch[0, k] - cosine)
     members = 0
     for k in range(pairs.shape[1]):
-        kept[members] = k
-        members += scratch[2, k] > -COSINE_MARGIN
+        if scratch[2, k] > -COSINE_MARGIN:
+            for row in range(8):
+                kept[row, members] = pairs[row, k]
+            members += 1
+    while (
+        members % _LANES
+    ):  # sure outliers fill the last lanes, since a scalar tail costs as much as them all
+        for row in range(8):
+            kept[row, members] = 2.0 if row == 6 else 0.0
+        members += 1
     return members
+
+
+@numba.njit(fastmath={"reassoc"})
+def _add(total: float, term: float) -> float:
+    """The one operation that may be reordered: sums then vectorise, and differences stay as written."""
+    return total + term
 
 
 @helper
 def _bound_region(
-    pairs: Array,
-    cones: Array,
-    kept: Array,
+    pairs: Doubles2,
     members: int,
+    count: int,
     r: tuple[float, ...],
     inner: float,
     outer: float,
@@ -107,19 +96,13 @@ def _bound_region(
     cutoff: float,
 ) -> tuple[float, float]:
     turn_sine, turn_cosine = math.sin(outer / 2.0), math.cos(outer / 2.0)
-    reach_cosine, reach_sine = 1.0 - 2.0 * turn_sine * turn_sine, 2.0 * turn_sine * turn_cosine
     lows = cost = value = weight = gx = gy = gz = xx = yy = zz = xy = xz = yz = 0.0
-    outliers = pairs.shape[1]
-    for member in range(members):
-        k = kept[member]
-        ax = r[0] * pairs[0, k] + r[1] * pairs[1, k] + r[2] * pairs[2, k]
-        ay = r[3] * pairs[0, k] + r[4] * pairs[1, k] + r[5] * pairs[2, k]
-        az = r[6] * pairs[0, k] + r[7] * pairs[1, k] + r[8] * pairs[2, k]
+    for k in range(members):
+        ux, uy, uz = pairs[0, k], pairs[1, k], pairs[2, k]
+        ax = r[0] * ux + r[1] * uy + r[2] * uz
+        ay = r[3] * ux + r[4] * uy + r[5] * uz
+        az = r[6] * ux + r[7] * uy + r[8] * uz
         bx, by, bz, floor, size = pairs[3, k], pairs[4, k], pairs[5, k], pairs[6, k], pairs[7, k]
-        within = ax * bx + ay * by + az * bz - cones[0, k] * reach_cosine + cones[1, k] * reach_sine
-        if max(within, -cones[0, k] - reach_cosine) <= -COSINE_MARGIN:
-            continue
-        outliers -= 1
         mx, my, mz, sx, sy, sz = bx - ax, by - ay, bz - az, bx + ax, by + ay, bz + az
         miss2 = mx * mx + my * my + mz * mz
         sine, cosine = math.sqrt(miss2), math.sqrt(sx * sx + sy * sy + sz * sz)  # twice each
@@ -128,13 +111,14 @@ def _bound_region(
         low, high = min(floor + size * nearest * nearest, 1.0), floor + size * farthest * farthest
         slope = (1.0 - low) / max(high - low, 1e-300) if high > 1.0 else 1.0
         at_centre, pull = floor + size * miss2, slope * size
-        lows, cost = lows + low, cost + min(at_centre, 1.0)
-        value, weight = value + low + slope * (at_centre - low), weight + pull
+        lows, cost = _add(lows, low), _add(cost, min(at_centre, 1.0))
+        value, weight = _add(value, low + slope * (at_centre - low)), _add(weight, pull)
         ax, ay, az = pull * ax, pull * ay, pull * az
-        gx, gy, gz = gx + (ay * mz - az * my), gy + (az * mx - ax * mz), gz + (ax * my - ay * mx)
-        xx, yy, zz = xx + ax * bx, yy + ay * by, zz + az * bz
-        xy, xz, yz = xy + (ax * by + ay * bx), xz + (ax * bz + az * bx), yz + (ay * bz + az * by)
-    rounding = ROUNDING * (pairs.shape[1] + 64)
+        gx, gy, gz = _add(gx, ay * mz - az * my), _add(gy, az * mx - ax * mz), _add(gz, ax * my - ay * mx)
+        xx, yy, zz = _add(xx, ax * bx), _add(yy, ay * by), _add(zz, az * bz)
+        xy, xz, yz = _add(xy, ax * by + ay * bx), _add(xz, ax * bz + az * bx), _add(yz, ay * bz + az * by)
+    outliers = count - members
+    rounding = ROUNDING * (count + 64)
     lower = (lows + outliers) * (1.0 - rounding)
     if lower < cutoff:
         pad = rounding * weight
@@ -177,3 +161,29 @@ def _least_eigenvalue(n: _Symmetric) -> float:
     determinant = a * (b * c - f * f) - d * (d * c - f * e) + e * (d * f - b * e)
     cosine = min(max(determinant / max(2.0 * spread * spread * spread, 1e-300), -1.0), 1.0)
     return mean + 2.0 * spread * math.cos((math.acos(cosine) + 2.0 * math.pi) / 3.0)
+
+
+@kernel
+def _bound_regions(
+    pairs: Doubles2,
+    centres: Doubles3,
+    inner: Doubles,
+    outer: Doubles,
+    yaw: bool,
+    cutoff: float,
+    scratch: Doubles2,
+    kept: Doubles2,
+    lower: Doubles2,
+    cost: Doubles2,
+) -> None:
+    for k in range(pairs.shape[1]):
+        sine2 = min(max((1.0 - pairs[6, k]) / (4.0 * pairs[7, k]), 0.0), 1.0)
+        scratch[0, k] = 1.0 - 2.0 * sine2
+        scratch[1, k] = 2.0 * math.sqrt(sine2 * (1.0 - sine2))
+    for group in range(centres.shape[0]):
+        members = _keep_near_group(pairs, centres, group, outer, scratch, kept)
+        for j in range(centres.shape[1]):
+            rotation = _rotation(centres[group, j, 0], centres[group, j, 1], centres[group, j, 2])
+            lower[group, j], cost[group, j] = _bound_region(
+                kept, members, pairs.shape[1], rotation, inner[j], outer[j], yaw, cutoff
+            )

@@ -1,0 +1,140 @@
+"""Rotation alone, between paired vectors of which many may be wrong: the robust Wahba problem.
+
+Each function minimises, or judges a rotation by, the sum of min(|target - R source|² / noise_bound², 1).
+`source` and `target` are (K, 3), and `noise_bound` is a number or one per row. Rows that are not finite are
+left out. Any field of `Settings` is a keyword; with `motion="yaw"` the rotation is about the z axis.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import kernels
+from .arrays import LARGEST_COORDINATE, as_bounds, as_paired_rows, as_rotation
+from .budget import Budget
+from .certify import RANK_ONE, certify_problem, nearest_yaw, refuse_oversized, solve_relaxed
+from .errors import InputError
+from .geometry import angle_between
+from .result import Array, Certificate, RotationProblem, RotationResult
+from .settings import Settings, resolve
+from .solver.rotation import solve_rotation
+
+__all__ = ["RelaxationResult", "certify_rotation", "estimate_rotation", "estimate_rotation_sdp"]
+
+
+@dataclass(frozen=True, eq=False)
+class RelaxationResult(RotationResult):
+    """A rotation rounded from the semidefinite relaxation's solution Z."""
+
+    rank_ratio: float  # Z's second eigenvalue over its first; infinite if SCS never ran
+
+    @property
+    def tight(self) -> bool:
+        """Whether Z has rank one. The proof of optimality is `certificate`, which does not rest on this."""
+        return self.rank_ratio <= RANK_ONE
+
+
+def estimate_rotation(
+    source: ArrayLike,
+    target: ArrayLike,
+    *,
+    noise_bound: ArrayLike | None = None,
+    settings: Settings | None = None,
+    budget: Budget | None = None,
+    **changes: Any,
+) -> RotationResult:
+    """The best rotation: a guess by graduated non-convexity, which the certifier then repairs and proves."""
+    settings = resolve(settings, changes)
+    problem, rows = _problem(source, target, noise_bound, settings)
+    kernels.ready("fit")
+    budget = _started(budget, settings)
+    guess, _ = solve_rotation(problem.source, problem.target, problem.bounds, settings, budget)
+    certificate = certify_problem(
+        dataclasses.replace(problem, rotation=guess), settings, budget, adopt="always"
+    )
+    return RotationResult(*_outcome(problem, rows, guess, certificate))
+
+
+def certify_rotation(
+    source: ArrayLike,
+    target: ArrayLike,
+    rotation: ArrayLike,
+    *,
+    noise_bound: ArrayLike | None = None,
+    settings: Settings | None = None,
+    budget: Budget | None = None,
+    **changes: Any,
+) -> Certificate:
+    """Whether `rotation`, exactly as it is, is optimal. If it is refuted, `better_rotation` shows why."""
+    settings = resolve(settings, changes)
+    problem, _ = _problem(source, target, noise_bound, settings)
+    given = as_rotation(rotation, "rotation")
+    if settings.motion != "free":
+        given, tilted = nearest_yaw(given), given
+        if angle_between(given, tilted) > 1e-6:
+            raise InputError(f"rotation must be about the z axis when motion is {settings.motion}")
+    problem = dataclasses.replace(problem, rotation=given)
+    certificate = certify_problem(problem, settings, _started(budget, settings), adopt="never")
+    return _about_result(certificate)
+
+
+def estimate_rotation_sdp(
+    source: ArrayLike,
+    target: ArrayLike,
+    *,
+    noise_bound: ArrayLike | None = None,
+    settings: Settings | None = None,
+    budget: Budget | None = None,
+    **changes: Any,
+) -> RelaxationResult:
+    """The best rotation by the paper's semidefinite relaxation, with no guess. For few vectors; needs SCS."""
+    settings = resolve(settings, {**changes, "certifier": "sdp"})
+    problem, rows = _problem(source, target, noise_bound, settings)
+    certificate, rank_ratio = solve_relaxed(problem, settings, _started(budget, settings))
+    return RelaxationResult(*_outcome(problem, rows, problem.rotation, certificate), rank_ratio)
+
+
+def _problem(
+    source: ArrayLike, target: ArrayLike, noise_bound: ArrayLike | None, settings: Settings
+) -> tuple[RotationProblem, Array]:
+    """The problem on the finite rows, and which of the caller's those are."""
+    if settings.estimate_scale:
+        raise InputError("estimate_scale does not apply to a rotation alone; use register_correspondences")
+    first, second = as_paired_rows(source, target, settings.max_correspondences)
+    bounds = as_bounds(settings.noise_bound if noise_bound is None else noise_bound, len(first))
+    finite = (np.abs(first) < LARGEST_COORDINATE) & (np.abs(second) < LARGEST_COORDINATE)
+    rows, covers = np.arange(len(first)), f"the rotation between all {len(first):,} pairs of vectors"
+    if not finite.all():
+        rows = np.flatnonzero(finite.all(axis=1))
+        covers = f"the rotation between the {len(rows):,} finite pairs of vectors, of {len(first):,}"
+        first, second, bounds = first[rows], second[rows], bounds[rows]
+    refuse_oversized(len(rows), settings)
+    return RotationProblem(first, second, bounds, np.eye(3), covers), rows
+
+
+def _started(budget: Budget | None, settings: Settings) -> Budget:
+    """The caller's budget, or one whose clock starts once the kernels are compiled."""
+    if budget is not None and not isinstance(budget, Budget):
+        raise InputError(f"budget must be a teaser_ros.Budget, not {type(budget).__name__}")
+    if settings.certifier in ("branch_and_bound", "douglas_rachford"):
+        kernels.ready("boxes")
+    return Budget(settings.timeout_s) if budget is None else budget
+
+
+def _about_result(certificate: Certificate) -> Certificate:
+    if certificate.rotation is None:
+        return certificate
+    return dataclasses.replace(certificate, angle_to_result_rad=0.0)
+
+
+def _outcome(
+    problem: RotationProblem, rows: Array, guess: Array, certificate: Certificate
+) -> tuple[Array, Array, Certificate]:
+    rotation = guess if certificate.rotation is None else certificate.rotation
+    misses = np.linalg.norm(problem.target - problem.source @ rotation.T, axis=1)
+    return rotation, rows[misses <= problem.bounds], _about_result(certificate)
