@@ -1,0 +1,1 @@
+"""The synthetic experiments of the TEASER paper: `python -m benchmarks.paper`."""
