@@ -117,7 +117,7 @@ def _unpadded(fields: list[_Field]) -> list[_Field]:
 
 def _read_ascii(stream: BinaryIO, fields: list[_Field], count: int, first_line: int) -> Array:
     start = stream.tell()
-    width = len(stream.readline(1 << 20).split())
+    width = len(stream.readline(1 << 20).partition(b"\r")[0].split())
     stream.seek(start)
     if width == sum(field.repeats for field in _unpadded(fields)):
         fields = _unpadded(fields)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
@@ -47,10 +48,9 @@ def whole_number(word: str, name: str) -> int:
 
 def header_lines(stream: BinaryIO, last: str) -> Iterator[tuple[int, list[str]]]:
     """The number and the words of each line that has any. The caller stops at the keyword `last`."""
-    number = 0
-    while stream.tell() < _HEADER_BYTES and (line := stream.readline(_HEADER_BYTES)):
-        number += 1
-        if words := line.decode("utf-8-sig", "replace").split():
+    for number, line in enumerate(re.finditer(rb"[^\r\n]*(\r?\n|\r|\Z)", stream.read(_HEADER_BYTES)), 1):
+        if words := line[0].decode("utf-8-sig", "replace").split():
+            stream.seek(line.end())
             yield number, words
     raise InputError(f"the header has no {last} line; the file is truncated or of another format")
 

@@ -6,7 +6,7 @@ import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -17,11 +17,12 @@ from .text import as_text, blocks, is_two_faced, number
 
 COMMENT = re.compile(r"[\s\"\ufeff]*(#(?!N/A)|//|%)+")
 _REMARK = re.compile(r"\s(#(?!N/A)|//).*")
+_COMMENT_STARTS = frozenset('#%/ \t"\ufeff')
 _WIDEST_FAST_ROW = 2000
 
 
 def split(line: str, separator: str | None) -> list[str]:
-    """The cells of a line, without quotes, padding or empty cells at the end."""
+    """The cells of a line, without quotes or padding."""
     line = line.replace("\ufeff", "").rstrip("\x1a")
     if '"' in line and len(line) < csv.field_size_limit():
         spaced = line if separator else " ".join(line.split())
@@ -61,20 +62,22 @@ class Layout:
         return np.array(rows, float).reshape(-1, len(self.columns))
 
     def _parse_clean(self, lines: list[str], block: str) -> Array | None:
-        # A first column that is not kept would hide a comment mark from NumPy, and a quote its separators.
-        hiding = '"' if 0 in self.columns else '"#%/'
-        hiding += "." if self.decimal == "," else ""
-        if any(mark in block for mark in hiding) or self.width > _WIDEST_FAST_ROW:
-            return None
-        if not any(line.strip() for line in lines):
+        if any(mark in block for mark in "#%/"):
+            lines = [line for line in lines if not (line[:1] in _COMMENT_STARTS and COMMENT.match(line))]
+        if self.width > _WIDEST_FAST_ROW or not any(line.strip() for line in lines):
             return None
         if self.decimal == ",":
-            lines = [line.replace(",", ".") for line in lines]
+            if "." in block and any("." in line for line in lines) or self.separator == ",":
+                return None
+            lines = "\n".join(lines).replace(",", ".").split("\n")
+        quoting: dict[str, Any] = {"quotechar": '"'} if '"' in block else {}  # before NumPy 1.23, a TypeError
         # Other columns are cut to one character: that checks the width, and costs almost nothing.
         dtype = [(str(i), "f8" if i in self.columns else "U1") for i in range(self.width)]
         try:
-            table = np.loadtxt(lines, dtype, comments=None, delimiter=self.separator, ndmin=1)
+            table = np.loadtxt(lines, dtype, comments=None, delimiter=self.separator, ndmin=1, **quoting)
         except (ValueError, IndexError, TypeError):
+            return None
+        if quoting and len(table) != sum(map(bool, lines)):  # an open quote has swallowed lines
             return None
         return np.column_stack([table[str(column)] for column in self.columns])
 

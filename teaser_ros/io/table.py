@@ -73,9 +73,8 @@ def _find_layout(lines: list[str], schema: Schema) -> tuple[Layout, int]:
     if not data:
         return _layout_without_data(lines, rows, schema, separator)
     usual = Counter(row.numeric[:needed] for row in data).most_common(1)[0][0]
-    first = next(
-        row for row in rows if _looks_like_data(row) or row in data and row.numeric[:needed] == usual
-    )
+    sound = next(row for row in data if row.numeric[:needed] == usual)
+    first = next(row for row in rows if row is sound or _looks_like_data(row) or _resembles(row, sound))
     header = _find_header(lines[: first.line - 1], separator, schema)
     if header is None and _is_numbered_header(first, data, separator):
         return _layout_under_numbers(first, schema)
@@ -115,12 +114,8 @@ def _sample(lines: list[str], needed: int) -> tuple[str | None, list[_Row]]:
 def _is_padded(rows: list[_Row]) -> bool:
     """Whether tabs only line the columns up, so that an empty cell between two is no gap in the data."""
     full = [row.cells for row in rows if _count_numbers(row) >= 3]
-    filled = {sum(map(bool, cells)) for cells in full}
-    return (
-        len(filled) == 1
-        and all("" in cells[:3] for cells in full[:1])
-        or (len(filled) == 1 and len({len(cells) for cells in full}) > 1)
-    )
+    evenly_filled = len({sum(map(bool, cells)) for cells in full}) == 1
+    return evenly_filled and ("" in full[0][:3] or len({len(cells) for cells in full}) > 1)
 
 
 def _row(line: int, cells: list[str]) -> _Row:
@@ -137,6 +132,13 @@ def _looks_like_data(row: _Row) -> bool:
     """A damaged first row must be reported, not passed over as a title."""
     filled = [place for place, cell in enumerate(row.cells) if cell]
     return _count_numbers(row) >= max(2, len(filled) / 2) and filled[0] in row.numeric
+
+
+def _resembles(row: _Row, sound: _Row) -> bool:
+    """The same for a row whose very first cell is damaged. A title such as `Scan 3 2024` has no decimals."""
+    numbers = [row.cells[place] for place in row.numeric if row.cells[place]]
+    alike = not all(map(_is_whole, numbers)) or all(_is_whole(sound.cells[place]) for place in sound.numeric)
+    return len(row.cells) == len(sound.cells) and len(numbers) >= max(2, _count_numbers(sound) - 1) and alike
 
 
 def _find_header(lines: list[str], separator: str | None, schema: Schema) -> _Row | None:
@@ -199,9 +201,13 @@ def _check_unnamed(
     needed = len(schema.needed)
     if len(data) == 1 and _count_numbers(data[0]) > 64 or len(first.cells) > 64 and len(data) <= needed + 1:
         raise InputError(f"line {first.line} has {len(first.cells)} columns; put one point on each line")
+    above = [row for row in rows if row.line < first.line][-1:]
+    if above and any(cell.lower() in ("lat", "latitude") for cell in above[0].cells):
+        raise InputError(
+            f"line {above[0].line} names latitudes, but degrees are no lengths; project them first"
+        )
     if _count_numbers(data[0]) == needed:
         return
-    above = [row for row in rows if row.line < first.line][-1:]
     if separator and above and len(above[0].cells) == len(first.cells) and all(above[0].cells[1:]):
         raise schema.unnamed(above[0].cells, above[0].line, schema.needed[0])
     leading = [[row.cells[place] for place in row.numeric[: needed + 1]] for row in data]

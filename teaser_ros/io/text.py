@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BLOCK_CHARACTERS = 1 << 19
+_TO_ASCII = {ord("−"): "-"} | {ord(mark) + 0xFEE0: mark for mark in "0123456789.+-"}  # full-width forms
 _MISSING = re.compile(r"|#?n/?a|null|none|[-+]?(nan(\(\w*\))?|inf(inity)?|1\.#(qnan|snan|ind|inf)\d*)", re.I)
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?", re.I | re.A)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,'’ \xa0\u202f])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.A)
@@ -84,7 +85,7 @@ def blocks(text: TextIO, first_line: int = 1) -> Iterator[tuple[int, str, list[s
 
 def number(cell: str) -> float | None:
     """The value of a cell with either decimal mark; NaN for one that stands for a gap; None for a word."""
-    cell = cell.replace("−", "-")
+    cell = cell if cell.isascii() else cell.translate(_TO_ASCII)
     if len(cell) > 400:
         return None
     if _PLAIN.fullmatch(cell):
