@@ -19,7 +19,7 @@ EXTRAS = {
     "batch": ["tqdm"],
     "cluster": ["dask[distributed]"],
     "las": ["laspy", "lazrs"],
-    "pcd": ["pypcd4"],
+    "pcd": ["python-neo-lzf"],
     "report": ["matplotlib", "plotly"],
     "sdp": ["scs"],
 }

@@ -14,14 +14,14 @@ GROUPS = (
     (
         "Registration",
         Settings,
-        "Each is a keyword of the library's functions, a flag of `teaser` (`--voxel-size`), a parameter of the "
-        "node, and an override in a service request. ROS and YAML write an unset value as 0.",
+        "Each is a keyword of the library's functions, a flag of `teaser` (`--voxel-size`), a parameter "
+        "of the node, and an override in a service request. ROS and YAML write an unset value as 0.",
     ),
     (
         "Node",
         NodeSettings,
-        "Parameters of the node; [its page](node.md) tells how they work together. Like those above, they can "
-        "be changed while it runs.",
+        "Parameters of the node; [its page](node.md) tells how they work together. Like those above, they "
+        "can be changed while it runs.",
     ),
 )
 

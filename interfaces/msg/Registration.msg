@@ -7,6 +7,7 @@ string AMBIGUOUS=ambiguous
 string DEGENERATE=degenerate
 string LOW_OVERLAP=low_overlap
 string INCONSISTENT=inconsistent
+string OUTSIDE_PRIOR=outside_prior
 string TOO_FEW_POINTS=too_few_points
 string VOXEL_TOO_SMALL=voxel_too_small
 string VOXEL_TOO_LARGE=voxel_too_large

@@ -34,7 +34,7 @@ class Call:
     def __post_init__(self) -> None:
         # As they were when it came, so that it does not matter how long the call waits.
         self.settings, self.options = self.shared.settings, self.shared.options
-        self._executor = self.shared.node.executor
+        self._executor: Any = self.shared.node.executor
         self.future = Future(executor=self._executor)
 
     def reply(self, response: Any) -> None:

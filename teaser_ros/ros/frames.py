@@ -51,7 +51,7 @@ class Frames:
     def forget(self) -> None:
         self._buffer.clear()
 
-    def lookup(self, target: str, source: str, stamp_ns: int) -> Array | None:
+    def lookup(self, target: str, source: str, stamp_ns: int, *, wait: bool = True) -> Array | None:
         """`T_target_source`, or None, which is diagnosed. It may wait, so it is not for callbacks."""
         if target == source:
             return np.eye(4)
@@ -60,7 +60,7 @@ class Frames:
             try:
                 found = self._buffer.lookup_transform(target, source, Time(nanoseconds=max(stamp_ns, 0)))
             except tf2_ros.TransformException as error:
-                if time.monotonic() < deadline and not self._shared.cancel.wait(0.005):
+                if wait and time.monotonic() < deadline and not self._shared.cancel.wait(0.005):
                     continue
                 self._shared.health.count("failed_lookups")
                 self._shared.warn(kind, f"TF lookup of {source!r} in {target!r} failed: {error}")
@@ -73,9 +73,10 @@ class Frames:
         if sensor and (T_cloud_sensor := self.lookup(scan.frame, sensor, scan.stamp_ns)) is not None:
             scan.viewpoint = T_cloud_sensor[:3, 3]
 
-    def find_gravity(self, scan: Scan) -> None:
+    def find_gravity(self, scan: Scan, *, wait: bool = True) -> None:
         upright = self._shared.options.gravity_frame
-        if upright and (T_cloud_upright := self.lookup(scan.frame, upright, scan.stamp_ns)) is not None:
+        T_cloud_upright = self.lookup(scan.frame, upright, scan.stamp_ns, wait=wait) if upright else None
+        if T_cloud_upright is not None:
             scan.gravity = -T_cloud_upright[:3, 2]
 
     def may_send(self, parent: str, child: str, stamp_ns: int) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from std_msgs.msg import Header
 from teaser_ros_interfaces.msg import LoopCandidate
 from teaser_ros_interfaces.srv import AddKeyframe, CloseLoop, RemoveKeyframes
@@ -12,14 +13,13 @@ from teaser_ros_interfaces.srv import AddKeyframe, CloseLoop, RemoveKeyframes
 from ..errors import InputError
 from ..registration import register_clouds
 from ..result import Reason
-from ..stream.certifying import Outcome, Solved
+from ..stream.certifying import Outcome, Solved, solve
 from ..stream.keyframes import Keyframes
 from ..stream.pairing import Scan
 from ..stream.refusals import Refusal
 from ..stream.tracking import gravity_of
 from . import geometry, replies, requests
 from .calls import Call, Calls
-from .services import solve
 from .shared import Shared
 
 _DONE: dict[str, Any] = {"success": True, "reason": Reason.OK.value}
@@ -48,6 +48,8 @@ class Loops:
         scan = Scan.from_message(request.cloud, call.settings.max_points)
         scan.viewpoint = requests.optional_vector(request.viewpoint)
         scan.gravity = requests.optional_vector(request.gravity)
+        if scan.gravity is not None and not 0 < np.abs(scan.gravity).max() < np.inf:
+            raise InputError("gravity must be finite and not zero")  # now, rather than at every later use
         evicted = self._store.add(request.id, scan, requests.for_clouds(call.settings), call.options)
         call.reply(AddKeyframe.Response(**_DONE, evicted_ids=evicted, **self._stored()))
         yield from ()
@@ -68,11 +70,8 @@ class Loops:
     def _close(self, call: Call) -> Iterator[None]:
         request, store = call.request, self._store
         settings = requests.overridden(requests.for_clouds(call.settings), request.settings)
-        priors = _priors(request)
-        query, described = (
-            store.scan(request.query_id),
-            store.described(request.query_id, settings, call.options),
-        )
+        priors, query = _priors(request), store.scan(request.query_id)
+        source = store.described(request.query_id, settings, call.options)
         items: list[Solved | Refusal] = []
         targets = dict.fromkeys(priors, Header())
         for key, prior in priors.items():
@@ -83,17 +82,17 @@ class Loops:
                     raise InputError(f"keyframe {key} is the query itself, which would close a false loop")
                 candidate = store.scan(key)
                 targets[key] = geometry.header_of(candidate)
-                clouds = {"source": described, "target": store.described(key, settings, call.options)}
-                items.append(
-                    solve(call, register_clouds, settings, **clouds, **prior, **gravity_of(query, candidate))
-                )
+                clouds = {"source": source, "target": store.described(key, settings, call.options)}
+                known = {**prior, **gravity_of(query, candidate)}
+                items.append(solve(register_clouds, settings, call.shared.cancel, **clouds, **known))
             except Exception as error:  # one bad candidate does not spoil the others
                 items.append(call.shared.refusal(error, call.name))
-        source = geometry.header_of(query)
-        call.reply_certified(
-            items,
-            lambda outcomes: CloseLoop.Response(**_DONE, results=_ranked(call, outcomes, source, targets)),
-        )
+
+        def respond(outcomes: list[Outcome]) -> CloseLoop.Response:
+            results = _ranked(call, outcomes, geometry.header_of(query), targets)
+            return CloseLoop.Response(**_DONE, results=results)
+
+        call.reply_certified(items, respond)
 
 
 def _priors(request: CloseLoop.Request) -> dict[int, dict[str, Any]]:

@@ -31,7 +31,10 @@ def main(args: list[str] | None = None) -> int:
         from .node import RegistrationNode
     except ImportError as error:
         return _refuse(f"{error}; the node needs a sourced ROS 2 workspace in which colcon built teaser_ros")
-    rclpy.init(args=args, signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        rclpy.init(args=args, signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:  # such as a parameter file that does not parse
+        return _refuse(str(error))
     try:
         node = RegistrationNode()
     except InputError as error:

@@ -30,6 +30,7 @@ class RegistrationNode(Node):
     def __init__(self, **arguments: Any) -> None:
         super().__init__("teaser", **arguments)
         self.shared = shared = Shared(self)
+        self._backend = kernels.backend()
         self._frames = Frames(shared)
         self._correction = Correction(shared, self._frames)
         self._topics = Topics(shared, self._frames, self._correction)
@@ -81,7 +82,7 @@ class RegistrationNode(Node):
             services.advertise(self._calls)
             self._loops.advertise(self._calls)
             self._ready = True
-            self.get_logger().info(f"Ready, on the {kernels.backend()} back end")
+            self.get_logger().info(f"Ready, on the {self._backend} back end")
 
     def _diagnose(self) -> None:
         shared, age_s = self.shared, self._correction.age_s
@@ -91,7 +92,7 @@ class RegistrationNode(Node):
             warnings.insert(0, "compiling kernels")
         values = {
             "ready": str(self._ready).lower(),
-            "backend": kernels.backend() if self._ready else "none",
+            "backend": self._backend,
             **shared.health.values(),
             **self._topics.values(),
             **self._loops.values(),

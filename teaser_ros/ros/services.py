@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 from teaser_ros_interfaces.srv import RegisterClouds, RegisterCorrespondences
 
-from ..budget import Budget
 from ..errors import InputError
 from ..io.pointcloud2 import decode_xyz
 from ..registration import register_clouds, register_correspondences
-from ..result import Array, Result
+from ..result import Array
 from ..settings import Settings
-from ..stream.certifying import Outcome, Solved, without_certificate
+from ..stream.certifying import Outcome, solve
 from . import replies, requests
 from .calls import Call, Calls
 
@@ -23,19 +21,13 @@ def advertise(calls: Calls) -> None:
     calls.serve("~/register_correspondences", RegisterCorrespondences, _matches, _matches_response)
 
 
-def solve(call: Call, register: Callable[..., Result], settings: Settings, **arguments: Any) -> Solved:
-    budget = Budget(settings.timeout_s, cancel=call.shared.cancel)
-    result = register(**arguments, settings=without_certificate(settings), budget=budget)
-    return Solved(result, settings.certifier, budget.remaining_s())
-
-
 def _clouds(call: Call) -> Iterator[None]:
     hints = call.request.hints
     settings = requests.overridden(requests.for_clouds(call.settings), hints.settings)
     solved = solve(
-        call,
         register_clouds,
         settings,
+        call.shared.cancel,
         source=_points(call.request, "source", settings),
         target=_points(call.request, "target", settings),
         source_viewpoint=requests.optional_vector(hints.source_viewpoint),
@@ -62,7 +54,9 @@ def _matches(call: Call) -> Iterator[None]:
     hints = call.request.hints
     settings = requests.overridden(call.settings, hints.settings)
     matches = requests.matches_in(call.request.correspondences, settings)
-    solved = solve(call, register_correspondences, settings, **matches, **requests.knowledge_in(hints))
+    solved = solve(
+        register_correspondences, settings, call.shared.cancel, **matches, **requests.knowledge_in(hints)
+    )
     call.reply_certified([solved], lambda outcomes: _matches_response(call, outcomes[0]))
     yield from ()
 

@@ -12,10 +12,10 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 from teaser_ros_interfaces.msg import Correspondences
 
-from ..budget import Budget
 from ..errors import InputError
+from ..io.pointcloud2 import stamp_ns
 from ..registration import register_correspondences
-from ..stream.certifying import Solved, without_certificate
+from ..stream.certifying import Solved, solve, without_certificate
 from ..stream.pairing import Pair, Pairer, Scan
 from ..stream.parameters import MEGABYTE, NodeSettings
 from ..stream.queues import Job, one_step
@@ -40,7 +40,6 @@ class Topics:
         self._tracker = Tracker(shared.cancel)
         self._epoch = 0
         self._last_cloud = time.monotonic()
-        self._levelled: Scan | None = None
         self.inputs = [
             Input(shared.node, "source", PointCloud2, functools.partial(self._on_cloud, "source")),
             Input(shared.node, "target", PointCloud2, functools.partial(self._on_cloud, "target")),
@@ -117,6 +116,7 @@ class Topics:
 
     def _on_correspondences(self, message: Correspondences) -> None:
         self._shared.health.heard("correspondences")
+        self._pair(lambda: self._pairer.follow_time("correspondences", stamp_ns(message.header)))
         attempt = Attempt(*requests.headers_of(message), time.monotonic(), self._epoch)
         work = functools.partial(self._register_matches, message)
         self._queue("correspondences", attempt, work, len(message.source) * _BYTES_PER_MATCH)
@@ -159,20 +159,18 @@ class Topics:
     def _consult_tf(self, pair: Pair, options: NodeSettings) -> None:
         self._frames.find_viewpoint(pair.source)
         self._frames.find_gravity(pair.source)
-        if pair.target is None or not options.gravity_frame or pair.target is self._levelled:
+        if pair.target is None or pair.target.gravity is not None or not options.gravity_frame:
             return
-        self._levelled = pair.target  # once: a lookup that fails would otherwise delay every scan
         if options.correct_odometry:  # REP 105's map has z up, and is not in the tree until we put it there
             pair.target.gravity = np.array([0.0, 0.0, -1.0])
-        else:
-            self._frames.find_gravity(pair.target)
+        else:  # no waiting, or a map that is not in the tree would delay every scan
+            self._frames.find_gravity(pair.target, wait=False)
 
     def _register_matches(self, message: Correspondences, attempt: Attempt) -> None:
         settings = self._shared.settings
         matches = requests.matches_in(message, settings)
-        budget = Budget(settings.timeout_s, cancel=self._shared.cancel)
-        result = register_correspondences(**matches, settings=without_certificate(settings), budget=budget)
-        placement = Placement(attempt.target.frame_id, result.T_target_source, result.covariance)
-        self._outputs.solved(
-            attempt, Solved(result, settings.certifier, budget.remaining_s()), placement, None
+        solved = solve(register_correspondences, settings, self._shared.cancel, **matches)
+        placement = Placement(
+            attempt.target.frame_id, solved.result.T_target_source, solved.result.covariance
         )
+        self._outputs.solved(attempt, solved, placement, None)

@@ -7,9 +7,10 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ..budget import Budget
-from ..registration import certify
+from ..registration import certify_result
 from ..result import Certificate, CertificateStatus, Result
 from ..settings import Settings
 from .queues import Job, Worker, one_step
@@ -30,6 +31,15 @@ class Solved:
 
 def without_certificate(settings: Settings) -> Settings:
     return dataclasses.replace(settings, certifier="none")
+
+
+def solve(
+    register: Callable[..., Result], settings: Settings, cancel: threading.Event, **arguments: Any
+) -> Solved:
+    """The first of the two steps, by one of the library's top functions."""
+    budget = Budget(settings.timeout_s, cancel=cancel)
+    result = register(**arguments, settings=without_certificate(settings), budget=budget)
+    return Solved(result, settings.certifier, budget.remaining_s())
 
 
 class Certifier:
@@ -82,7 +92,7 @@ class Certifier:
             return _inconclusive(item, _FULL)
         budget = Budget(item.remaining_s - waited_s, cancel=self._cancel)
         try:
-            return certify(item.result, budget=budget, certifier=item.certifier)
+            return certify_result(item.result, budget=budget, certifier=item.certifier)
         except Exception as error:  # the pose stands without its certificate
             self._on_fault(error)
             return _inconclusive(item, str(Refusal.of(error)))

@@ -59,14 +59,11 @@ class Pairer:
     def configure(self, options: NodeSettings) -> None:
         """Another kind of pairing starts afresh, but for the last target."""
         if options.pairing != self.options.pairing:
-            self.epoch += 1
-            self.unpaired += len(self._sources)
-            self._sources.clear()
-            self._last_stamps.clear()
+            self._start_afresh()
         self.options = options
 
     def add_source(self, scan: Scan) -> list[Pair]:
-        pairs = self._follow_time("source", scan.stamp_ns)
+        pairs = self.follow_time("source", scan.stamp_ns)
         if self.options.pairing == "previous_scan":
             return [*pairs, Pair(scan, None, self.epoch)]
         self._sources.append(scan)
@@ -75,7 +72,7 @@ class Pairer:
     def add_target(self, scan: Scan) -> list[Pair]:
         pairs = []
         if self.options.pairing == "nearest_stamp":
-            pairs = self._follow_time("target", scan.stamp_ns)
+            pairs = self.follow_time("target", scan.stamp_ns)
         else:
             self._targets.clear()
         self._targets.append(scan)
@@ -85,23 +82,33 @@ class Pairer:
         """Stop waiting for nearer targets: at the end of a bag, or when the topics pause."""
         return self._complete(patient=False)
 
+    def follow_time(self, topic: str, stamp: int) -> list[Pair]:
+        """Note a topic's stamp. If time went back, returns the last pairs from before."""
+        if stamp == 0:
+            return []
+        pairs = self._restart() if self._is_before(stamp, self._last_stamps.get(topic, stamp)) else []
+        self._last_stamps[topic] = stamp
+        return pairs
+
     def follow_clock(self, now_ns: int) -> list[Pair]:
         """A simulated clock was set to `now_ns`. If the stamps told of that first, nothing happens twice."""
         jumped = any(self._is_before(now_ns, stamp) for stamp in self._last_stamps.values())
-        return self._restart(now_ns) if jumped else []
+        return self._restart() if jumped else []
 
-    def _restart(self, now_ns: int) -> list[Pair]:
-        """Time went back to `now_ns`. A map is kept, since a latched one does not come again."""
+    def _restart(self) -> list[Pair]:
+        """Time went back. A map is kept, since a latched one does not come again."""
         pairs = self.flush()
-        self.epoch += 1
         self.time_jumps += 1
-        self._last_stamps.clear()
-        horizon = now_ns + self._gap_ns
-        self.unpaired += sum(scan.stamp_ns > horizon for scan in self._sources)
-        self._sources = deque(scan for scan in self._sources if scan.stamp_ns <= horizon)
+        self._start_afresh()
         if self.options.pairing == "nearest_stamp":
             self._targets.clear()
         return pairs
+
+    def _start_afresh(self) -> None:
+        self.epoch += 1
+        self.unpaired += len(self._sources)
+        self._sources.clear()
+        self._last_stamps.clear()
 
     @property
     def _gap_ns(self) -> int:
@@ -109,13 +116,6 @@ class Pairer:
 
     def _is_before(self, stamp: int, last: int) -> bool:
         return stamp < last - round(self.options.time_jump_s * 1e9)
-
-    def _follow_time(self, topic: str, stamp: int) -> list[Pair]:
-        if stamp == 0:
-            return []
-        pairs = self._restart(stamp) if self._is_before(stamp, self._last_stamps.get(topic, stamp)) else []
-        self._last_stamps[topic] = stamp
-        return pairs
 
     def _complete(self, patient: bool) -> list[Pair]:
         pairs = []

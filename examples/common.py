@@ -1,0 +1,72 @@
+"""What the examples share: starting a node of their own, and making its messages."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rclpy
+from ament_index_python.packages import get_package_prefix
+from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2
+from sensor_msgs_py.point_cloud2 import create_cloud_xyz32
+
+from teaser_ros.ros.geometry import header
+
+
+def keep_private() -> None:
+    """Stay on this machine and off its usual domain, so that no robot hears of our made-up poses."""
+    os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 80)
+    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+
+
+def node_command(**parameters: Any) -> list[str]:
+    executable = Path(get_package_prefix("teaser_ros"), "lib", "teaser_ros", "registration_node")
+    command = [str(executable), "--ros-args"]
+    for name, value in parameters.items():
+        command += ["-p", f"{name}:={json.dumps(value)}"]
+    return command
+
+
+@contextlib.contextmanager
+def private_node(**parameters: Any) -> Iterator[tuple[Node, subprocess.Popen[bytes]]]:
+    """The registration node in its own process, ready, and a node of ours to talk to it."""
+    keep_private()
+    with subprocess.Popen(node_command(**parameters)) as process:
+        rclpy.init()
+        node = rclpy.create_node("example")
+        try:
+            spin_until(node, lambda: process.poll() is not None or _is_ready(node), 300)
+            if process.poll() is not None:
+                raise SystemExit("The registration node did not start.")
+            yield node, process
+        finally:
+            process.terminate()
+            node.destroy_node()
+            rclpy.try_shutdown()
+
+
+def _is_ready(node: Node) -> bool:
+    """The node offers its services only once its kernels are compiled."""
+    return any(name == "/teaser/close_loop" for name, _ in node.get_service_names_and_types())
+
+
+def spin_until(node: Node, condition: Callable[[], object], timeout_s: float = 60) -> None:
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"the registration node did not answer within {timeout_s:g} s")
+        rclpy.spin_once(node, timeout_sec=0.05)
+
+
+def cloud_message(points: np.ndarray, frame: str, stamp_ns: int = 0) -> PointCloud2:
+    return create_cloud_xyz32(header(stamp_ns, frame), np.ascontiguousarray(points, np.float32))

@@ -1,0 +1,15 @@
+"""The only ROS test that is collected without ROS, so that its absence shows."""
+
+
+def test_every_reason_has_a_constant_in_the_messages(ros):
+    from teaser_ros_interfaces.msg import Certificate, Registration
+
+    from teaser_ros import CertificateStatus, Reason
+    from teaser_ros.stream import refusals
+
+    of_the_node = [value for name, value in vars(refusals).items() if name.isupper()]
+    assert "busy" in of_the_node
+    for reason in [*(reason.value for reason in Reason), *of_the_node]:
+        assert getattr(Registration, reason.upper()) == reason
+    for status in CertificateStatus:
+        assert getattr(Certificate, status.name) == status.value
