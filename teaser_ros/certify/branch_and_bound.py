@@ -18,18 +18,19 @@ from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
 _PAIRS_PER_CALL = 1 << 17  # regions times vectors: a millisecond compiled, some twenty in NumPy
 _SMALLEST_BOX_RAD = 1e-13
 _TOO_FINE = "rounding is too coarse for this noise bound and certificate_gap"
-_WIDE_LEVEL = 500  # boxes, beside which one more descent costs little
-_MOST_SHELLS = 20
+_WIDE_ROUND = 1000  # boxes, beside which one more descent costs little
+_MOST_HALVINGS = 20
 _SHELL_PARTS = np.linspace(0.0, 1.0, 5)
-
-
-def _grid(steps: tuple[float, ...], yaw: bool) -> Array:
-    flat = (0.0,) if yaw else steps
-    return np.array(list(itertools.product(flat, flat, steps)))
-
-
-_THIRDS = {yaw: _grid((-2.0, 0.0, 2.0), yaw) for yaw in (False, True)}
-_HALVES = {yaw: _grid((-1.0, 1.0), yaw) for yaw in (False, True)}
+# The corners of a cube, or for yaw the ends of an interval. The first and the last are opposite.
+_CORNERS = {
+    False: np.array(list(itertools.product((-1.0, 1.0), repeat=3))),
+    True: np.array([[0.0, 0.0, -1.0], [0.0, 0.0, 1.0]]),
+}
+# A cube of half-side 4 less the cube of half-side 2 inside it, as boxes of half-side 1, grouped by octant.
+_RING = {
+    yaw: np.array([[2 * octant + child for child in corners if (child + octant).any()] for octant in corners])
+    for yaw, corners in _CORNERS.items()
+}
 
 
 class _Stopped(Exception):
@@ -55,6 +56,10 @@ def branch_and_bound(
     return Proof(search.best, lower_bound, search.examined, limit, timed_out)
 
 
+def _halvings(start: float, end: float) -> int:
+    return min(max(math.ceil(math.log2(start / end)), 1), _MOST_HALVINGS)
+
+
 class _Search:
     """Regions are in rotation-vector space, whose origin is the first estimate."""
 
@@ -68,6 +73,8 @@ class _Search:
         np.divide(self.origin @ objective.source, source_length, out=self.pairs[:3])
         np.divide(objective.target, target_length, out=self.pairs[3:6])
         self.pairs[6], self.pairs[7] = (source_length - target_length) ** 2, source_length * target_length
+        # A turn this small moves no vector by more than an eighth of its bound.
+        self.slight_rad = 1 / (8 * math.sqrt(self.pairs[7].max(initial=1.0)))
         self.examined = 0
         self.discarded = math.inf  # the least bound of any region dropped
         self.open = 0.0  # and of any region left
@@ -79,9 +86,7 @@ class _Search:
         A shell's bound takes in all its axes at once, by the inliers' curvature. Where most vectors are
         inliers, a dozen shells settle the whole problem.
         """
-        longest = math.sqrt(self.pairs[7].max())
-        count = min(max(math.ceil(math.log2(8 * math.pi * longest)), 1), _MOST_SHELLS)
-        edges = math.pi * 0.5 ** np.arange(count, -1, -1.0)
+        edges = math.pi * 0.5 ** np.arange(_halvings(math.pi, self.slight_rad), -1, -1.0)
         edges[0] = 0.0
         inner, outer = self._open_shells(edges[:-1], edges[1:])
         if len(inner) and self.examined + 4 * len(inner) <= self.settings.max_boxes:
@@ -91,45 +96,63 @@ class _Search:
 
     def _open_shells(self, inner: Array, outer: Array) -> tuple[Array, Array]:
         pieces = ranges(len(inner), max(_PAIRS_PER_CALL // self.objective.count, 1))
-        lower = [self._bound(np.zeros((1, j - i, 3)), inner[i:j], outer[i:j])[0] for i, j in pieces]
+        lower = [
+            self._bound(np.zeros((1, j - i, 3)), inner[None, i:j], outer[None, i:j])[0] for i, j in pieces
+        ]
         self.examined += len(inner)
         left = self._discard(np.concatenate(lower))
         return inner[left], outer[left]
 
     def boxes(self, inner: float, outer: float) -> None:
-        """Cover the rotations between two angles with boxes, and split those that may hold a better one."""
-        yaw = self.objective.yaw
-        half = outer / 3
-        centres, inherited = half * _THIRDS[yaw][:, None], np.array([self.open])
-        while len(centres):
-            lower, cost = self._bound_boxes(centres, half)
-            lower = np.maximum(lower.reshape(len(inherited), -1), inherited[:, None]).ravel()
-            centres = centres.reshape(-1, 3)
-            self._improve(centres, lower, cost, half)
-            reach = np.abs(centres)
-            nearest2 = (np.maximum(reach - half, 0) ** 2).sum(axis=1)
-            farthest2 = ((reach + half) ** 2).sum(axis=1)
-            lower[(nearest2 > outer**2 * (1 + 1e-12)) | (farthest2 < inner**2 * (1 - 1e-12))] = math.inf
-            left = self._discard(lower)
-            half /= 2
-            if len(left) and half < _SMALLEST_BOX_RAD:
-                raise _Stopped(_TOO_FINE)
-            self._afford(len(left) * len(_HALVES[yaw]))
-            centres, inherited = centres[left, None] + half * _HALVES[yaw], lower[left]
+        """Cover the rotations between two angles with boxes, and split those that may hold a better one.
 
-    def _bound_boxes(self, centres: Array, half: float) -> tuple[Array, Array]:
-        groups, size = centres.shape[:2]
-        self._afford(groups * size)
+        Boxes start in nested rings that shrink towards the estimate, so that all scales are refined in the
+        same few rounds. The cube inside the last ring joins the second round.
+        """
+        corners, ring = _CORNERS[self.objective.yaw], _RING[self.objective.yaw]
+        sizes = outer / 4 * 0.5 ** np.arange(_halvings(outer, max(inner / 2, self.slight_rad)))
+        centres = np.multiply.outer(sizes, ring).reshape(-1, *ring.shape[1:])
+        halves, floor = np.repeat(sizes, len(ring)), self.open
+        centres, halves, lower = self._open_boxes(centres, halves, np.full(len(halves), floor), inner, outer)
+        if 2 * math.sqrt(3) * sizes[-1] >= inner:
+            centres = np.vstack([centres, np.zeros(3)])
+            halves, lower = np.append(halves, 2 * sizes[-1]), np.append(lower, floor)
+            self.open = float(lower.min())
+        while len(centres):
+            if halves.min() < _SMALLEST_BOX_RAD:
+                raise _Stopped(_TOO_FINE)
+            self._afford(len(centres) * len(corners))
+            children = centres[:, None] + np.multiply.outer(halves / 2, corners)
+            centres, halves, lower = self._open_boxes(children, halves / 2, lower, inner, outer)
+
+    def _open_boxes(
+        self, centres: Array, halves: Array, known: Array, inner: float, outer: float
+    ) -> tuple[Array, Array, Array]:
+        """Of groups of boxes, each group with a half-side and a bound so far, the boxes that stay open."""
+        size = centres.shape[1]
+        self._afford(len(centres) * size)
+        halves = np.repeat(halves, size)
+        lower, cost = self._bound_boxes(centres, halves.reshape(-1, size))
+        lower, centres = np.maximum(lower, np.repeat(known, size)), centres.reshape(-1, 3)
+        self._improve(centres, halves, lower, cost)
+        reach = np.abs(centres.T)
+        nearest2 = (np.maximum(reach - halves, 0) ** 2).sum(axis=0)
+        farthest2 = ((reach + halves) ** 2).sum(axis=0)
+        lower[(nearest2 > outer**2 * (1 + 1e-12)) | (farthest2 < inner**2 * (1 - 1e-12))] = math.inf
+        left = self._discard(lower)
+        return centres[left], halves[left], lower[left]
+
+    def _bound_boxes(self, centres: Array, halves: Array) -> tuple[Array, Array]:
         # No rotation in a box is farther from its centre than its corner is, padded for rounded centres.
-        radius = half * (1 if self.objective.yaw else math.sqrt(3)) + 1e-14
-        inner, outer = np.zeros(size), np.full(size, radius)
-        step = max(_PAIRS_PER_CALL // (size * (self.objective.count + 50)), 1)
+        outer = halves * (1 if self.objective.yaw else math.sqrt(3)) + 1e-14
+        inner = np.zeros_like(outer)
+        step = max(_PAIRS_PER_CALL // (halves.shape[1] * (self.objective.count + 50)), 1)
         pieces = spread(
-            lambda piece: self._bound(centres[piece[0] : piece[1]], inner, outer),
-            ranges(groups, step),
-            self.settings.threads if groups > 4 * step else 1,
+            lambda piece: self._bound(*(each[piece[0] : piece[1]] for each in (centres, inner, outer))),
+            ranges(len(centres), step),
+            self.settings.threads if len(centres) > 4 * step else 1,
         )
-        self.examined += groups * size
+        self.examined += halves.size
         lower, cost = zip(*pieces, strict=True)
         return np.concatenate(lower), np.concatenate(cost)
 
@@ -152,14 +175,14 @@ class _Search:
         self.open = float(lower[left].min()) if len(left) else math.inf
         return left
 
-    def _improve(self, centres: Array, lower: Array, cost: Array, half: float) -> None:
+    def _improve(self, centres: Array, halves: Array, lower: Array, cost: Array) -> None:
         """Descend from the cheapest centre, and in a wide search from the most promising box too.
 
         Centres see no inliers until boxes are as small as the noise, which may be a million boxes later.
         """
         starts = [(cost.argmin(), 0.0)] if cost.min() < self.best.cost * (1 - 1e-9) else []
-        if len(centres) > _WIDE_LEVEL and lower.min() < self.cutoff:
-            starts.append((lower.argmin(), math.sqrt(3) * half))
+        if len(centres) > _WIDE_ROUND and lower.min() < self.cutoff:
+            starts.append((lower.argmin(), math.sqrt(3) * halves[lower.argmin()]))
         for box, slack_rad in starts:
             found = self.objective.narrowed(rotation_from_vector(centres[box]) @ self.origin, slack_rad)
             if found.cost < self.best.cost:

@@ -6,6 +6,7 @@ then for any vector a: |(sR - ŝR̂) a|² = (s - ŝ)²|a|² + 4 s ŝ sin²(θ/2)
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 
@@ -42,29 +43,44 @@ def error_bounds(
     method, count = settings.error_bounds, len(bounds)
     if count == 0 or not scale > 0:
         return ErrorBounds(method)
-    residuals = target - source @ (scale * rotation.T) - translation
     if method != "scatter" and count <= MOST_INLIERS[method]:
         paper = _plain if method == "plain" else _tighter
         try:
+            residuals = target - source @ (scale * rotation.T) - translation
             fit = _Fit(source, target, residuals, bounds, scale)
             return paper(fit, settings.estimate_scale, budget)
         except OutOfTime:
             pass
-    return _scatter(source, residuals, bounds, translation, scale, settings.estimate_scale)
+    linear = rotation if scale == 1 else scale * rotation
+    return _scatter(source, target, bounds, linear, translation, scale, settings.estimate_scale)
+
+
+@functools.lru_cache(maxsize=32)
+def _averaging(count: int) -> Array:
+    return np.full((count, 1), 1 / count)
 
 
 def _scatter(
-    source: Array, residuals: Array, bounds: Array, translation: Array, scale: float, estimated: bool
+    source: Array,
+    target: Array,
+    bounds: Array,
+    linear: Array,
+    translation: Array,
+    scale: float,
+    estimated: bool,
 ) -> ErrorBounds:
-    """The identity, summed over the centred inliers. Plain floats are several times faster at this size."""
+    """The identity, summed over the centred inliers. Every registration pays for this, so it calls little."""
     count = len(bounds)
-    rows = np.concatenate((source.T, residuals.T, bounds[None]))
-    mean = rows.sum(axis=1) / count
-    rows -= mean[:, None]
+    rows = np.concatenate((source.T, target.T, bounds[None]))
+    mean = rows.dot(_averaging(count))
+    rows -= mean
+    residuals, anchor = rows[3:6], mean[:3, 0]
+    residuals -= linear.dot(rows[:3])
     moments = rows.dot(rows.T).tolist()
-    x, y, z, rx, ry, rz, mean_bound = mean.tolist()
+    x, y, z, u, v, w, mean_bound = mean.ravel().tolist()
+    (mx, my, mz), (tx, ty, tz) = linear.dot(anchor).tolist(), translation.tolist()
     spread = moments[0][0] + moments[1][1] + moments[2][2]
-    blur = 16 * EPSILON * (scale * math.hypot(x, y, z, math.sqrt(spread)) + math.hypot(*translation.tolist()))
+    blur = (16 + count) * EPSILON * (scale * math.hypot(x, y, z, math.sqrt(spread)) + math.hypot(u, v, w))
     misfit = math.sqrt(moments[3][3] + moments[4][4] + moments[5][5])
     misfit += math.sqrt(moments[6][6] + count * mean_bound**2) + blur * math.sqrt(count)
     scale_error = (misfit / math.sqrt(spread) if spread else math.inf) if estimated else 0.0
@@ -76,8 +92,8 @@ def _scatter(
         "scatter",
         scale_error,
         angle,
-        math.hypot(rx, ry, rz) + mean_bound + blur,
-        mean[:3],
+        math.hypot(u - mx - tx, v - my - ty, w - mz - tz) + mean_bound + blur,
+        anchor,
         _SPREAD if across > 0 else (),
         _ALL_TRUE if estimated else _ALL_TRUE + _KNOWN_SCALE,
     )

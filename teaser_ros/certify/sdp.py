@@ -132,9 +132,11 @@ def semidefinite(
 
     if objective.count == 0 or settled():
         return proof
-    relaxation = Relaxation(objective.source.T, objective.target.T)
-    solver = relaxation.solver(scs)
+    relaxation = solver = None
     while pace.allows_step():
+        if relaxation is None or solver is None:  # setting up is part of the first step
+            relaxation = Relaxation(objective.source.T, objective.target.T)
+            solver = relaxation.solver(scs)
         solution = solver.solve(warm_start=proof.iterations > 0)
         if not (np.isfinite(solution["x"]).all() and np.isfinite(solution["y"]).all()):
             return proof._replace(limit=f"SCS failed: {solution['info']['status']}")

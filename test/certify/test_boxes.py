@@ -15,8 +15,8 @@ def regions(seed):
     source, target = source / bound, target / bound
     a, b = np.linalg.norm(source, axis=1), np.linalg.norm(target, axis=1)
     pairs = np.ascontiguousarray(np.vstack([source.T / a, target.T / b, (a - b) ** 2, a * b]))
-    outer = np.minimum(bound * 10 ** rng.uniform(-2, 1.5, size=4), np.pi)
-    inner = outer * rng.choice([0, 0.5, 0.9], size=4)
+    outer = np.minimum(bound * 10 ** rng.uniform(-2, 1.5, size=(3, 4)), np.pi)
+    inner = outer * rng.choice([0, 0.5, 0.9], size=(3, 4))
     centres = rng.normal(size=(3, 1, 3)) * [[[0]], [[bound]], [[2]]] + rng.normal(size=(3, 4, 3)) * bound / 9
     return rng, source, target, (pairs, centres, inner, outer)
 
@@ -31,7 +31,9 @@ def test_no_rotation_in_a_region_costs_less_than_its_bound(backend, yaw):
         for group, j in np.ndindex(3, 4):
             centre = Rotation.from_rotvec(centres[group, j]).as_matrix()
             axes = rng.choice([-1, 1], size=(150, 1)) * [0, 0, 1] if yaw else unit_vectors(rng, 150)
-            angles = inner[j] + (outer[j] - inner[j]) * np.clip(rng.uniform(-0.5, 1.5, size=(150, 1)), 0, 1)
+            angles = np.interp(
+                rng.uniform(-0.5, 1.5, size=(150, 1)), [0, 1], [inner[group, j], outer[group, j]]
+            )
             least = cost(source, target, 1.0, Rotation.from_rotvec(axes * angles).as_matrix() @ centre).min()
             assert lower[group, j] <= least
             assert at_centre[group, j] == pytest.approx(cost(source, target, 1.0, centre))

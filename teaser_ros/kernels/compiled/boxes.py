@@ -7,7 +7,7 @@ import math
 import numba
 import numpy as np
 
-from ..types import Doubles, Doubles2, Doubles3
+from ..types import Doubles2, Doubles3
 from ..vectorised.boxes import COSINE_MARGIN, ROUNDING
 from .jit import helper, kernel
 
@@ -17,7 +17,7 @@ _LANES = 4
 
 
 def bound_regions(
-    pairs: Doubles2, centres: Doubles3, inner: Doubles, outer: Doubles, yaw: bool, cutoff: float
+    pairs: Doubles2, centres: Doubles3, inner: Doubles2, outer: Doubles2, yaw: bool, cutoff: float
 ) -> tuple[Doubles2, Doubles2]:
     # Allocating here keeps NumPy's constructors out of the compilation.
     lower, cost = np.empty(centres.shape[:2]), np.empty(centres.shape[:2])
@@ -41,7 +41,7 @@ def _rotation(x: float, y: float, z: float) -> tuple[float, ...]:
 
 @helper
 def _keep_near_group(
-    pairs: Doubles2, centres: Doubles3, group: int, outer: Doubles, scratch: Doubles2, kept: Doubles2
+    pairs: Doubles2, centres: Doubles3, group: int, outer: Doubles2, scratch: Doubles2, kept: Doubles2
 ) -> int:
     """Copy out the vectors that may fit somewhere in a group, so that its regions look at no others."""
     last = centres.shape[1] - 1
@@ -51,7 +51,7 @@ def _keep_near_group(
     radius = 0.0
     for j in range(last + 1):
         dx, dy, dz = centres[group, j, 0] - x, centres[group, j, 1] - y, centres[group, j, 2] - z
-        radius = max(radius, math.sqrt(dx * dx + dy * dy + dz * dz) + outer[j])
+        radius = max(radius, math.sqrt(dx * dx + dy * dy + dz * dz) + outer[group, j])
     cosine, sine = math.cos(min(radius, math.pi)), math.sin(min(radius, math.pi))
     r = _rotation(x, y, z)
     for k in range(pairs.shape[1]):  # no branch and no list here, so that it vectorises
@@ -167,8 +167,8 @@ def _least_eigenvalue(n: _Symmetric) -> float:
 def _bound_regions(
     pairs: Doubles2,
     centres: Doubles3,
-    inner: Doubles,
-    outer: Doubles,
+    inner: Doubles2,
+    outer: Doubles2,
     yaw: bool,
     cutoff: float,
     scratch: Doubles2,
@@ -185,5 +185,5 @@ def _bound_regions(
         for j in range(centres.shape[1]):
             rotation = _rotation(centres[group, j, 0], centres[group, j, 1], centres[group, j, 2])
             lower[group, j], cost[group, j] = _bound_region(
-                kept, members, pairs.shape[1], rotation, inner[j], outer[j], yaw, cutoff
+                kept, members, pairs.shape[1], rotation, inner[group, j], outer[group, j], yaw, cutoff
             )

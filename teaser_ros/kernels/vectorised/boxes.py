@@ -22,13 +22,13 @@ def bound_regions(
 ) -> tuple[Array, Array]:
     """A lower bound over each region, and the cost at its centre, both (G, n).
 
-    `centres` is (G, n, 3) rotation vectors, in groups that lie close together. Region j of a group is the
-    rotations between `inner[j]` and `outer[j]` radians from its centre: about z only, if `yaw`. No work is
-    spent on raising a bound that has reached `cutoff`.
+    `centres` is (G, n, 3) rotation vectors, in groups that lie close together. A region is the rotations
+    between `inner` and `outer` radians from its centre: about z only, if `yaw`. No work is spent on raising a
+    bound that has reached `cutoff`.
     """
     shape, count = centres.shape[:2], pairs.shape[1]
     rotations = _rotations(centres.reshape(-1, 3))
-    inner, outer = np.tile(inner, shape[0]), np.tile(outer, shape[0])
+    inner, outer = inner.ravel(), outer.ravel()
     region, vector = np.nonzero(_may_fit(pairs, rotations, outer))
     moved = (rotations.transpose(1, 0, 2) @ pairs[:3]).reshape(3, -1).take(region * count + vector, axis=1)
     near = pairs[3:].take(vector, axis=1)
