@@ -143,6 +143,8 @@ class _Search:
         return centres[left], halves[left], lower[left]
 
     def _bound_boxes(self, centres: Array, halves: Array) -> tuple[Array, Array]:
+        if halves.shape[1] * self.objective.count > _PAIRS_PER_CALL:  # even one group is too long a call
+            centres, halves = centres.reshape(-1, 1, 3), halves.reshape(-1, 1)
         # No rotation in a box is farther from its centre than its corner is, padded for rounded centres.
         outer = halves * (1 if self.objective.yaw else math.sqrt(3)) + 1e-14
         inner = np.zeros_like(outer)

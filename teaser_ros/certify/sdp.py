@@ -124,7 +124,7 @@ def semidefinite(
     """Solve until the cost is proved. The rounded solution replaces `start` if it is better."""
     scs = require("scs", "all", "The semidefinite relaxation")
     proof = Proof(start, 0.0, 0)
-    pace = Pace(budget, 4 * objective.count + 4, _ITERATIONS_PER_CALL)
+    pace = Pace(budget, 4 * objective.count + 4, 2 * _ITERATIONS_PER_CALL)  # as much again to set up
 
     def settled() -> bool:
         proved = proof.lower_bound >= bound_to_prove(claimed, proof.best.cost, settings.certificate_gap)

@@ -85,7 +85,7 @@ def test_the_selection_modes_differ_where_they_should():
     }  # too tight, so the graph has holes
     exact = solved(**options)[0]
     graph = networkx.Graph(exact.scale_inliers)
-    assert len(exact.inlier_max_clique) == networkx.max_weight_clique(graph, None)[1]
+    assert len(exact.inlier_max_clique) == max(map(len, networkx.find_cliques(graph)))
     greedy = solved(inlier_selection_mode=tpp.InlierSelectionMode.PMC_HEU, **options)[0].inlier_max_clique
     assert all(graph.has_edge(*pair) for pair in itertools.combinations(greedy, 2))
     assert solved(max_clique_exact_solution=False, **options)[0].inlier_max_clique == greedy
