@@ -73,7 +73,11 @@ def _check_chunk_table(stream: BinaryIO, size: int, count: int) -> None:
 
 
 def _decompress(laspy: Any, stream: BinaryIO, header: Any) -> Array:
-    require("lazrs", "las", "reading LAZ")
+    lazrs = require("lazrs", "las", "reading LAZ")
+    with damaged("the description of the compression is damaged"):
+        scheme = lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data)
+    if scheme.item_size() != header.point_format.size or not scheme.chunk_size():  # lazrs would panic
+        raise InputError("the description of the compression does not fit the points")
     stream.seek(0)
     blocks = []
     with damaged("the compressed points are damaged or truncated"):

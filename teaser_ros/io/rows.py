@@ -17,7 +17,6 @@ from .text import as_text, blocks, is_two_faced, number
 
 COMMENT = re.compile(r"[\s\"\ufeff]*(#(?!N/A)|//|%)+")
 _REMARK = re.compile(r"\s(#(?!N/A)|//).*")
-_COMMENT_STARTS = frozenset('#%/ \t"\ufeff')
 _WIDEST_FAST_ROW = 2000
 
 
@@ -62,8 +61,8 @@ class Layout:
         return np.array(rows, float).reshape(-1, len(self.columns))
 
     def _parse_clean(self, lines: list[str], block: str) -> Array | None:
-        if any(mark in block for mark in "#%/"):
-            lines = [line for line in lines if not (line[:1] in _COMMENT_STARTS and COMMENT.match(line))]
+        for mark in filter(block.__contains__, "#%/"):
+            lines = [line for line in lines if mark not in line or not COMMENT.match(line)]
         if self.width > _WIDEST_FAST_ROW or not any(line.strip() for line in lines):
             return None
         if self.decimal == ",":
@@ -77,7 +76,9 @@ class Layout:
             table = np.loadtxt(lines, dtype, comments=None, delimiter=self.separator, ndmin=1, **quoting)
         except (ValueError, IndexError, TypeError):
             return None
-        if quoting and len(table) != sum(map(bool, lines)):  # an open quote has swallowed lines
+        if (
+            quoting and len(table) < len(lines) and len(table) < sum(map(bool, lines))
+        ):  # an open quote has swallowed lines
             return None
         return np.column_stack([table[str(column)] for column in self.columns])
 

@@ -12,7 +12,8 @@ from teaser_ros.io.matrices import read_matrix
 
 POINTS = np.random.default_rng(0).uniform(-50, 50, (12, 3)).round(2)
 ROWS = "".join(f"{x} {y} {z}\n" for x, y, z in POINTS.tolist())
-PCD = "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nCOUNT 1 1 1\nWIDTH 12\nHEIGHT 1\nVIEWPOINT 1 2 3 1 0 0 0\nPOINTS 12\n"
+PCD = "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nCOUNT 1 1 1\n"
+PCD += "WIDTH 12\nHEIGHT 1\nVIEWPOINT 1 2 3 1 0 0 0\nPOINTS 12\n"
 XYZ = "element vertex 12\nproperty float x\nproperty float y\nproperty float z\n"
 LIST = "property list uchar int seen\n"
 WORDS = [
