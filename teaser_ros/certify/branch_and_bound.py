@@ -16,6 +16,7 @@ from ..settings import Settings
 from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
 
 _PAIRS_PER_CALL = 1 << 17  # regions times vectors: a millisecond compiled, some twenty in NumPy
+_BOXES_FOR_A_LINE = 100_000  # or a twentieth of max_boxes, if that is more
 _SMALLEST_BOX_RAD = 1e-13
 _TOO_FINE = "rounding is too coarse for this noise bound and certificate_gap"
 _WIDE_ROUND = 1000  # boxes, beside which one more descent costs little
@@ -166,8 +167,15 @@ class _Search:
         return lower.ravel(), cost.ravel()
 
     def _afford(self, boxes: int) -> None:
-        if self.examined + boxes > self.settings.max_boxes:
-            raise _Stopped(f"the search reached max_boxes = {self.settings.max_boxes:,}")
+        most = self.settings.max_boxes
+        # A whole circle of rotations is then about as good, and can be too thin for any number of boxes.
+        if self.examined + boxes > max(most // 20, _BOXES_FOR_A_LINE) and self._is_on_a_circle():
+            raise _Stopped("the inliers lie on one line, which leaves the turn about it free")
+        if self.examined + boxes > most:
+            raise _Stopped(f"the search reached max_boxes = {most:,}")
+
+    def _is_on_a_circle(self) -> bool:
+        return not self.objective.yaw and self.objective.leaves_spin_free(self.best)
 
     def _discard(self, lower: Array) -> Array:
         """The indices of the regions that stay open."""

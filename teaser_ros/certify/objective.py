@@ -109,6 +109,14 @@ class Objective:
         shift = (first.rotation - second.rotation) @ self.source
         return not ((np.einsum("ik,ik->k", shift, shift) > 1) & (first.inliers | second.inliers)).any()
 
+    def leaves_spin_free(self, candidate: Candidate) -> bool:
+        """Whether most vectors are inliers, and those lie within their bounds of one line."""
+        inliers = self.source[:, candidate.inliers]
+        if 2 * inliers.shape[1] <= self.count:
+            return False
+        across = np.linalg.eigh(inliers @ inliers.T)[1][:, :2].T @ inliers
+        return bool(((across**2).sum(axis=0) < 1).all())
+
     def rigorous(self, computed: float) -> float:
         """A bound on the caller's own problem, from one on its rounded copy (by Cauchy-Schwarz)."""
         return max(computed - 2 * self._blur * math.sqrt(computed), 0.0) if computed > 0 else 0.0

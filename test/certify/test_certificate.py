@@ -147,6 +147,15 @@ def test_the_cap_on_boxes_holds_and_is_named():
     assert "max_boxes = 500" in found.detail
 
 
+def test_a_long_line_of_inliers_does_not_use_up_the_boxes():
+    rng = np.random.default_rng(13)
+    source = np.outer(rng.uniform(0.5, 1, 10), [1, 2, 3])
+    found = certify(source, source + rng.normal(scale=2e-6, size=(10, 3)), np.eye(3), "nearby", bound=1e-5)
+    assert found.status == "inconclusive"
+    assert "on one line" in found.detail
+    assert found.iterations <= 100_000
+
+
 def test_shells_alone_settle_a_problem_of_inliers(backend):
     source, target, truth = planted(np.random.default_rng(11), 1000, 0.05)
     found = certify(source, target, truth, "nearby")

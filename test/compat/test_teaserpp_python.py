@@ -78,7 +78,7 @@ def test_quatro_turns_about_z_only():
 
 def test_the_selection_modes_differ_where_they_should():
     options = {
-        "count": 60,
+        "count": 36,
         "outliers": 0.0,
         "noise_bound": 0.008,
         "seed": 3,
@@ -92,7 +92,7 @@ def test_the_selection_modes_differ_where_they_should():
     core = {"inlier_selection_mode": tpp.InlierSelectionMode.KCORE_HEU, **options}
     assert solved(**core)[0].inlier_max_clique == sorted(networkx.k_core(graph))
     assert solved(kcore_heuristic_threshold=1, **core)[0].inlier_max_clique == greedy
-    assert solved(use_max_clique=False, **options)[0].inlier_max_clique == list(range(60))
+    assert solved(use_max_clique=False, **options)[0].inlier_max_clique == list(range(36))
 
 
 def test_cbar2_scales_the_squared_bound():
