@@ -1,0 +1,1 @@
+"""The `teaser` command: a file for each subcommand, and what they share."""

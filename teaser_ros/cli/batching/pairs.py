@@ -1,0 +1,113 @@
+"""The list of pairs. A faulty entry becomes a pair with a fault, so that it does not stop the others."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from ...arrays import as_finite
+from ...errors import InputError
+from ...io.files import reading
+from ...io.text import parse_json, read_document
+from ...result import Array
+from ...settings import Spec
+
+_VOXEL = Spec("voxel", float, None, "", above=0)
+_VERTEX = Spec("source_id and target_id", int, None, "", at_least=0)
+
+
+@dataclass(frozen=True)
+class Cloud:
+    name: str  # as the list spells it
+    path: str
+    viewpoint: tuple[float, ...] | None = None
+    vertex: int | None = None
+
+    def stamp(self) -> list[int] | None:
+        """What tells a changed file, without reading it."""
+        try:
+            status = os.stat(self.path)
+        except (OSError, ValueError):
+            return None
+        return [status.st_size, status.st_mtime_ns]
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    index: int
+    source: Cloud
+    target: Cloud
+    repeat: int  # how often the same two names came earlier in the list
+    voxel_size: float | None = None
+    group: str | None = None
+    scored: bool = False
+    truth: Array | None = None  # None in a scored pair: different places
+    fault: str | None = None
+
+    @property
+    def key(self) -> tuple[str, str, int]:
+        """It survives reordering and extending the list."""
+        return self.source.name, self.target.name, self.repeat
+
+
+def read_pairs(path: str, root: str | None) -> list[Pair]:
+    with reading(path) as stream:
+        entries = parse_json(read_document(stream))
+        entries = entries.get("pairs") if isinstance(entries, dict) else entries
+        if not isinstance(entries, list):
+            raise InputError('it must be a list of pairs, such as [{"source": "a.pcd", "target": "b.pcd"}]')
+    if root is not None and not os.path.isdir(root):
+        raise InputError(f"--root {root} is not a folder")
+    folder = os.path.abspath(os.path.dirname(path) if root is None else root)
+    pairs, seen = [], Counter[tuple[str, ...]]()
+    for index, entry in enumerate(entries):
+        fields = entry if isinstance(entry, dict) else {}
+        names = tuple(_name(fields.get(side)) for side in ("source", "target"))
+        source, target = (Cloud(name, _path(folder, name)) for name in names)
+        pair = Pair(index, source, target, seen[names])
+        seen[names] += 1
+        try:
+            pairs.append(_completed(pair, fields))
+        except InputError as error:
+            pairs.append(dataclasses.replace(pair, fault=f"entry {index} of the list: {error}"))
+    return pairs
+
+
+def _name(value: Any) -> str:
+    """Empty for anything that cannot be a path."""
+    try:
+        return value if b"\0" not in os.fsencode(value) else ""
+    except (TypeError, UnicodeError):
+        return ""
+
+
+def _path(folder: str, name: str) -> str:
+    """A list that was written on Windows works elsewhere too."""
+    path = os.path.join(folder, name)
+    return os.path.abspath(path if os.path.exists(path) else os.path.join(folder, name.replace("\\", "/")))
+
+
+def _completed(pair: Pair, fields: dict[str, Any]) -> Pair:
+    if not (pair.source.name and pair.target.name):
+        raise InputError('it must be an object with the paths "source" and "target"')
+    truth, group = fields.get("T_target_source"), fields.get("group")
+    return dataclasses.replace(
+        pair,
+        source=_detailed(pair.source, fields, "source"),
+        target=_detailed(pair.target, fields, "target"),
+        voxel_size=_VOXEL.checked(fields.get("voxel", fields.get("voxel_size"))),
+        group=group if group is None or isinstance(group, str) else json.dumps(group),
+        scored="T_target_source" in fields,
+        truth=None if truth is None else as_finite(truth, "T_target_source", (4, 4)),
+    )
+
+
+def _detailed(cloud: Cloud, fields: dict[str, Any], side: str) -> Cloud:
+    viewpoint = fields.get(f"{side}_viewpoint")
+    if viewpoint is not None:
+        viewpoint = tuple(as_finite(viewpoint, f"{side}_viewpoint", (3,)).tolist())
+    return dataclasses.replace(cloud, viewpoint=viewpoint, vertex=_VERTEX.checked(fields.get(f"{side}_id")))

@@ -1,0 +1,120 @@
+"""The node's own parameter file, so that a setting tried here behaves the same on the robot."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from ..errors import InputError
+from ..io.files import PathLike, bytes_left, reading
+from ..io.text import read_document
+from ..settings import Settings, Spec, specs
+from ..stream.parameters import NodeSettings, with_parameters
+
+_SECTION = "ros__parameters"
+_OF_EVERY_NODE = ("use_sim_time", "qos_overrides", "start_type_description_service")
+_TRUTHS = {**dict.fromkeys(["true", "yes", "on"], True), **dict.fromkeys(["false", "no", "off"], False)}
+_LARGEST_BYTES, _DEEPEST = 1 << 20, 8
+
+_Mapping = dict[str, Any]  # from each key to its YAML node, which knows its line
+
+
+def parse_value(spec: Spec, text: str) -> Any:
+    """`text` as the setting's type. What is not of that type stays text, for `Spec.checked` to refuse."""
+    word = text.strip().lower()
+    if spec.kind is str:
+        return word if word in spec.choices else text
+    if spec.kind is bool:
+        return _TRUTHS.get(word, text)
+    if spec.default is None and word in ("auto", "null", "~"):
+        return None
+    for kind in (int, float):
+        try:
+            return kind(word[:300])
+        except ValueError:
+            continue
+    return text
+
+
+def read_config(path: PathLike, node_name: str | None = None) -> tuple[Settings, NodeSettings]:
+    with reading(path) as stream:
+        if bytes_left(stream) > _LARGEST_BYTES:
+            raise InputError("this is too large for a parameter file")
+        top = _mapping(_compose(read_document(stream)))
+        sections = dict(_sections(top, ""))
+        if not sections and any(item.id == "mapping" for item in top.values()):
+            raise InputError(f"it has sections, but no {_SECTION} (with two underscores)")
+        parameters = _for_node(sections, node_name) if sections else top
+        ours = {key: item for key, item in parameters.items() if key.split(".")[0] not in _OF_EVERY_NODE}
+        return with_parameters(Settings(), NodeSettings(), {key: _value(key, ours[key]) for key in ours})
+
+
+def _compose(text: str) -> Any:
+    """Values stay text, since PyYAML would take 1e-3 for a word where ROS takes it for a number."""
+    import yaml
+
+    try:
+        return yaml.compose(re.sub(r"(?m)(?<=\S)[ \t]+(?=\r?$)|^[ \t]+(?=#|\r?$)", "", text), yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"line {line} is not YAML: {error.problem}") from error
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError("this is not YAML") from error
+
+
+def _mapping(node: Any) -> _Mapping:
+    if node is None or node.value == "":
+        return {}
+    if node.id != "mapping" or any(key.id != "scalar" for key, _ in node.value):
+        raise InputError(f"line {node.start_mark.line + 1} must be of the form name: value")
+    items: _Mapping = {}
+    for key, value in node.value:
+        if key.value in items:
+            raise InputError(f"line {key.start_mark.line + 1} sets {key.value} a second time")
+        items[key.value] = value
+    return items
+
+
+def _sections(items: _Mapping, name: str, depth: int = 0) -> Iterator[tuple[str, _Mapping]]:
+    """Each node's full name or pattern, with its parameters. Namespaces may be nested."""
+    for key, value in items.items():
+        if key == _SECTION:
+            yield name or "/**", _mapping(value)
+        elif value.id == "mapping" and depth < _DEEPEST:
+            yield from _sections(_mapping(value), f"{name}/{key.strip('/')}", depth + 1)
+        elif key in specs(Settings) and _SECTION in items:
+            raise InputError(f"line {value.start_mark.line + 1} sets {key} outside {_SECTION}")
+
+
+def _for_node(sections: dict[str, _Mapping], wanted: str | None) -> _Mapping:
+    """The sections that apply to our node, later ones over earlier ones."""
+    named = [name for name in sections if not name.endswith("*")]
+    if wanted is not None:
+        full = "/" + wanted.strip("/")
+        found = [full] if full in named else [name for name in named if name.endswith(full)]
+        found = found or ([full] if any(_matches(name, full) for name in sections) and not named else [])
+    else:
+        found = [name for name in named if name.endswith("/teaser")] or named or ["/teaser"]
+    if len(found) != 1:
+        raise InputError(f"choose one of its nodes with --node: {', '.join(named or sections)}")
+    applying = [values for name, values in sections.items() if len(sections) == 1 or _matches(name, found[0])]
+    return {key: value for values in applying for key, value in values.items()}
+
+
+def _matches(pattern: str, name: str) -> bool:
+    parts = [
+        {"**": "(/[^/]+)*", "*": "/[^/]+"}.get(part, "/" + re.escape(part)) for part in pattern.split("/")[1:]
+    ]
+    return pattern == name or re.fullmatch("".join(parts), name) is not None
+
+
+def _value(key: str, node: Any) -> Any:
+    spec = specs(Settings).get(key) or specs(NodeSettings).get(key)
+    if spec is None:
+        return None  # `with_parameters` refuses it, and names the nearest right key
+    value = parse_value(spec, node.value) if node.id == "scalar" else f"a {node.id}"
+    try:
+        return spec.checked(None if spec.default is None and value == 0 else value)
+    except InputError as error:
+        raise InputError(f"line {node.start_mark.line + 1}: {error}") from error

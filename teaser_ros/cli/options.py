@@ -1,0 +1,62 @@
+"""Settings as flags. A flag outranks the configuration file, which outranks the default."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+from ..errors import InputError
+from ..settings import Settings, Spec, specs, updated
+from ..stream.parameters import NodeSettings
+from .config import parse_value, read_config
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("settings")
+    group.add_argument(
+        "--config", metavar="YAML", help="the node's parameter file, or a plain list of settings"
+    )
+    group.add_argument(
+        "--node", metavar="NAME", help="whose parameters to take, if the file has several nodes"
+    )
+    add_flags(group, specs(Settings).values())
+
+
+def add_flags(group: Any, wanted: Iterable[Spec]) -> None:
+    for spec in wanted:
+        default = "auto" if spec.default is None else str(spec.default).lower()
+        options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        if spec.kind is not bool:
+            shape = "{" + ",".join(spec.choices) + "}" if spec.choices else "N" if spec.kind is int else "X"
+            options = {"type": functools.partial(flag_value, spec), "metavar": shape}
+        text = f"{spec.help} [{default}]".replace("%", "%%")
+        group.add_argument(
+            "--" + spec.name.replace("_", "-"), default=argparse.SUPPRESS, help=text, **options
+        )
+
+
+def flag_value(spec: Spec, text: str) -> Any:
+    try:
+        return spec.checked(parse_value(spec, text))
+    except InputError as error:
+        raise argparse.ArgumentTypeError(f"must be {spec.expected}, not {text!r}") from error
+
+
+count = functools.partial(flag_value, Spec("count", int, 1, "", at_least=1))
+positive = functools.partial(flag_value, Spec("positive", float, 1.0, "", above=0))
+finite = functools.partial(flag_value, Spec("finite", float, 0.0, ""))
+
+
+def chosen_settings(arguments: argparse.Namespace) -> tuple[Settings, NodeSettings]:
+    if arguments.node and not arguments.config:
+        raise InputError("--node picks a part of the file that --config names")
+    settings, node = (
+        read_config(arguments.config, arguments.node) if arguments.config else (Settings(), NodeSettings())
+    )
+    return updated(settings, _given(arguments, Settings)), updated(node, _given(arguments, NodeSettings))
+
+
+def _given(arguments: argparse.Namespace, group: type) -> dict[str, Any]:
+    return {name: value for name, value in vars(arguments).items() if name in specs(group)}

@@ -1,0 +1,121 @@
+"""A bag's clouds, passed through the node's own pairing and tracking."""
+
+from __future__ import annotations
+
+import weakref
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.bags import Bag
+from ..registration import warm_up
+from ..result import Array, plain
+from ..settings import Settings
+from ..stream.pairing import Pair, Pairer, Scan
+from ..stream.parameters import NodeSettings
+from ..stream.tracking import Tracked, Tracker
+from .console import FORMAT_VERSION, brief, failure
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One source scan. The first of a chain has a pose but no record; a refused one has no pose."""
+
+    time_ns: int
+    record: dict[str, Any] | None = None
+    pose: Array | None = None
+    tracked: Tracked | None = None
+
+
+class Replay:
+    """`target` is a topic, a map, or None to chain the scans."""
+
+    def __init__(
+        self,
+        bag: Bag,
+        source: str,
+        target: str | Scan | None,
+        settings: Settings,
+        node: NodeSettings,
+        every: int,
+    ) -> None:
+        self.source, self.target = source, target
+        self._bag, self._settings, self._node, self._every = bag, settings, node, every
+        self._pairer, self._tracker = Pairer(node), Tracker()
+        self._origins: weakref.WeakKeyDictionary[Scan, dict[str, Any]] = weakref.WeakKeyDictionary()
+        self._breaks = 0
+        self._warnings: dict[str, None] = {}
+
+    def steps(self) -> Iterator[Step]:
+        warm_up()  # or compiling would spend the first pair's deadline
+        if isinstance(self.target, Scan):
+            self._pairer.add_target(self.target)
+        seen: Counter[str] = Counter()
+        for message in self._bag.messages(
+            [self.source, self.target] if isinstance(self.target, str) else [self.source]
+        ):
+            origin = {
+                "topic": message.topic,
+                "index": seen[message.topic],
+                "recorded_ns": message.recorded_ns,
+            }
+            seen[message.topic] += 1
+            is_source = message.topic == self.source
+            if is_source and (seen[message.topic] - 1) % self._every:
+                continue
+            try:
+                scan = Scan.from_message(message.decode(), self._settings.max_points)
+            except InputError as error:
+                sides = {"source": origin if is_source else None, "target": None if is_source else origin}
+                yield Step(message.recorded_ns, self._record(sides, failure(error)))
+                continue
+            self._origins[scan] = origin
+            yield from self._registered(
+                (self._pairer.add_source if is_source else self._pairer.add_target)(scan)
+            )
+        yield from self._registered(self._pairer.flush())
+
+    def warnings(self) -> list[str]:
+        counted = {
+            "sources that found no target": self._pairer.unpaired + self._pairer.waiting,
+            "times that the stamps went back, each starting the pairing afresh": self._pairer.epoch,
+            "breaks in the chain, across which the trajectory lacks the motion": self._breaks,
+        }
+        return [*self._warnings, *(f"{what}: {count:,}" for what, count in counted.items() if count)]
+
+    def _registered(self, pairs: Iterable[Pair]) -> Iterator[Step]:
+        for pair in pairs:
+            time_ns = pair.source.stamp_ns or self._origins[pair.source]["recorded_ns"]
+            chain, breaks = self._tracker.chain, self._tracker.chain.breaks
+            try:
+                tracked = self._tracker.register(pair, self._settings, self._node)
+            except InputError as error:
+                yield Step(
+                    time_ns, self._record(self._sides(pair.source, pair.target), failure(error), pair.epoch)
+                )
+                continue
+            self._breaks += chain.breaks - breaks
+            yield self._step(time_ns, tracked, pair.epoch) if tracked else Step(time_ns, pose=np.eye(4))
+
+    def _step(self, time_ns: int, tracked: Tracked, epoch: int) -> Step:
+        self._warnings.update(dict.fromkeys(tracked.result.warnings))
+        pose = tracked.T_parent_source if tracked.result.accepted else None
+        record = self._record(self._sides(tracked.source, tracked.target), brief(tracked.result), epoch)
+        return Step(time_ns, {**record, "T_fixed_source": plain(pose)}, pose, tracked)
+
+    def _record(
+        self, sides: dict[str, Any], outcome: dict[str, Any], epoch: int | None = None
+    ) -> dict[str, Any]:
+        stream = {"epoch": self._pairer.epoch if epoch is None else epoch, "chain_breaks": self._breaks}
+        return {"format_version": FORMAT_VERSION, **sides, **stream, **outcome, "T_fixed_source": None}
+
+    def _sides(self, source: Scan, target: Scan | None) -> dict[str, Any]:
+        return {"source": self._about(source), "target": None if target is None else self._about(target)}
+
+    def _about(self, scan: Scan) -> dict[str, Any]:
+        origin = self._origins.get(scan, dict.fromkeys(["topic", "index", "recorded_ns"]))
+        return {**origin, "frame": scan.frame, "stamp_ns": scan.stamp_ns, "points": len(scan.points)}

@@ -1,0 +1,123 @@
+"""What the report and the plot show, thinned to what can be drawn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...arrays import LARGEST_COORDINATE
+from ...geometry import apply
+from ...result import Array, Result
+
+SOURCE_COLOUR, TARGET_COLOUR, MATCH_COLOUR = "#e8830c", "#1f6fb5", "#12864b"  # apart for colour-blind eyes
+_MOST_POINTS, _MOST_MATCHES, _MOST_RIVALS = 30_000, 300, 5
+
+
+def usable(points: Array, keep_zeros: bool = False) -> Array:
+    """Without missing returns. A sensor's (0, 0, 0) would become a phantom point once it is moved."""
+    kept = (np.abs(points) < LARGEST_COORDINATE).all(axis=1)
+    return points[kept if keep_zeros else kept & points.any(axis=1)]
+
+
+@dataclass(frozen=True, eq=False)
+class PairView:
+    source: Array
+    target: Array
+    result: Result
+    names: list[tuple[str, str]]  # labels, and the user's own text
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Points for drawing. `origin` has been taken off them, since graphics cards work in float32."""
+
+    target: Array
+    before: Array
+    matches: Array  # (K, 2, 3), between `before` and `target`
+    poses: list[Array]  # the source under the result, and then under each rival
+    origin: Array
+    shifted: bool  # whether `before` was brought next to a target that is too far away to see both
+
+    @classmethod
+    def of(cls, pair: PairView) -> Scene:
+        source, target = _drawn(pair.source), _drawn(pair.target)
+        (source_centre, source_size), (target_centre, target_size) = _extent(source), _extent(target)
+        origin = target_centre.round() if np.abs(target_centre).max() > 100 * target_size else np.zeros(3)
+        apart = bool(np.linalg.norm(source_centre - target_centre) > 3 * (source_size + target_size))
+        shift = (
+            target_centre - source_centre - [(source_size + target_size) / 2, 0, 0] if apart else np.zeros(3)
+        )
+        rivals = [rival.T_target_source for rival in pair.result.alternatives[:_MOST_RIVALS]]
+        return cls(
+            target - origin,
+            source + shift - origin,
+            _thinned(pair.result.inlier_points, _MOST_MATCHES) + [shift - origin, -origin],
+            [apply(T, source) - origin for T in (pair.result.T_target_source, *rivals)],
+            origin,
+            apart,
+        )
+
+    @property
+    def remarks(self) -> list[str]:
+        remarks = ["Before, the source lies far away; it is drawn beside the target."] * self.shifted
+        if self.origin.any():
+            remarks.append(f"Coordinates are relative to ({', '.join(f'{x:.0f}' for x in self.origin)}).")
+        return remarks
+
+
+def match_lines(matches: Array) -> Array:
+    """One line through all matches, broken by a NaN after each."""
+    return np.concatenate([matches, np.full((len(matches), 1, 3), np.nan)], axis=1).reshape(-1, 3)
+
+
+def _drawn(points: Array) -> Array:
+    """One stray point far away would shrink the rest to a dot."""
+    points = _thinned(usable(points), _MOST_POINTS).astype(float)
+    centre, size = _extent(points)
+    return points[np.linalg.norm(points - centre, axis=1) <= 2 * size]
+
+
+def _extent(points: Array) -> tuple[Array, float]:
+    if len(points) == 0:
+        return np.zeros(3), 1.0
+    low, high = np.percentile(points, [1, 99], axis=0)
+    return (low + high) / 2, float(np.linalg.norm(high - low)) or 1.0
+
+
+def _thinned(rows: Array, most: int) -> Array:
+    """At random, since a stride would pick whole beams of a LiDAR."""
+    return (
+        rows if len(rows) <= most else rows[np.random.default_rng(0).choice(len(rows), most, replace=False)]
+    )
+
+
+@dataclass(eq=False)
+class DriveView:
+    """A bag's poses and verdicts, and one pair to look at: the first refused, or else the last."""
+
+    names: list[tuple[str, str]]
+    positions: list[Array] = field(default_factory=list)
+    rows: list[tuple[str, ...]] = field(default_factory=list)
+    accepted: int = 0
+    pair: PairView | None = None
+
+    HEADINGS = ("Time (s)", "Verdict", "Inliers", "Certificate")
+
+    def add(
+        self, time_ns: int, pose: Array | None, record: dict[str, Any] | None, pair: PairView | None
+    ) -> None:
+        if pose is not None:
+            self.positions.append(pose[:3, 3])
+        if record:
+            self.accepted += record["accepted"]
+            proof = record.get("certificate", {}).get("status", "")
+            verdict = "accepted" if record["accepted"] else record["error"] or record["reason"]
+            self.rows.append((f"{time_ns / 1e9:.3f}", verdict, str(record.get("inlier_count", "")), proof))
+        if pair and (self.pair is None or self.pair.result.accepted):
+            self.pair = pair
+
+    @property
+    def tally(self) -> str:
+        return f"{self.accepted:,} of {len(self.rows):,} accepted"
