@@ -54,13 +54,39 @@ def read(stream: BinaryIO, limit: int) -> CloudFile:
     if any(vertices.properties[axis].length is not None for axis in axes):
         raise InputError("x, y and z must be numbers, not lists")
     if encoding == "ascii":
-        return CloudFile(_read_ascii(stream, before, vertices, axes, lines))
-    for element in before:
-        _skip(stream, element)
-    points = _read_binary(stream, vertices, axes)
-    if sum(element.rows * sum(element.sizes) for element in after) > bytes_left(stream):
+        points = _read_ascii(stream, before, vertices, axes, lines)
+        cut = bool(after) and _count_lines(stream) < lines + sum(element.rows for element in elements)
+    else:
+        for element in before:
+            _skip(stream, element)
+        points = _read_binary(stream, vertices, axes)
+        cut = bool(after) and _is_cut(stream, after)
+    if cut:
         raise InputError("the file is truncated after its vertices")
     return CloudFile(points)
+
+
+def _count_lines(stream: BinaryIO) -> int:
+    stream.seek(0)
+    count, last = 0, b""
+    while block := stream.read(1 << 20):
+        count, last = count + (block.count(b"\n") or block.count(b"\r")), block[-1:]
+    return count + (last not in b"\r\n")
+
+
+def _is_cut(stream: BinaryIO, rest: list[_Element]) -> bool:
+    """Whether the elements after the vertices are surely incomplete. Walking through faces would be slow."""
+    start, left, faces = stream.tell(), bytes_left(stream), rest[0]
+    if sum(element.rows * sum(element.sizes) for element in rest) > left:
+        return True
+    if not (faces.rows and faces.properties[0].length is not None):
+        return False
+    length = np.frombuffer(_read_row(stream, faces)[0], np.uint8)
+    step = stream.tell() - start
+    if faces.rows * step <= left:
+        return False
+    rows = np.memmap(stream, np.uint8, "r", start, (left // step, step))
+    return bool((rows[:, : len(length)] == length).all())  # else some faces have fewer corners than the first
 
 
 def _read_header(stream: BinaryIO) -> tuple[str, list[_Element], int]:
@@ -72,7 +98,7 @@ def _read_header(stream: BinaryIO) -> tuple[str, list[_Element], int]:
     while True:
         number, (keyword, *words) = next(lines)
         if keyword == "end_header" and encoding:
-            return encoding, elements, number
+            return encoding, [element for element in elements if element.properties], number
         if keyword == "format" and words and words[0] in _ORDERS:
             encoding = words[0]
         elif keyword == "element" and len(words) == 2 and encoding:
@@ -96,7 +122,7 @@ def _property(words: list[str], order: str) -> _Property | None:
 def _read_ascii(
     stream: BinaryIO, before: list[_Element], vertices: _Element, axes: list[int], line: int
 ) -> Array:
-    skipped = sum(element.rows for element in before if element.properties)
+    skipped = sum(element.rows for element in before)
     while skipped:
         if not (text := stream.readline()):
             raise InputError("the file is truncated before its vertices")

@@ -126,6 +126,20 @@ def test_no_truncation_goes_unnoticed(tmp_path, suffix):
             read_cloud(path)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "vertex", "face"),
+    [("ascii", b"1 2 3\n", b"3 0 1 2\n"), ("binary_little_endian", bytes(12), b"\3" + bytes(12))],
+    ids=["ascii", "binary"],
+)
+def test_a_mesh_that_is_cut_among_its_faces(tmp_path, encoding, vertex, face):
+    header = f"ply\nformat {encoding} 1.0\n{XYZ}element face 9\n{LIST}end_header\n".encode()
+    (tmp_path / "a.ply").write_bytes(header + vertex * 12 + face * 9)
+    assert len(read_cloud(tmp_path / "a.ply")) == 12
+    (tmp_path / "a.ply").write_bytes(header + vertex * 12 + face * 8)
+    with pytest.raises(InputError, match="truncated after its vertices"):
+        read_cloud(tmp_path / "a.ply")
+
+
 @pytest.mark.parametrize("suffix", [".pcd", ".ply", ".npy", ".las", ".bin", ".xyz", ".pts"])
 def test_the_limit_on_points_is_named(tmp_path, suffix):
     write_cloud(tmp_path / f"a{suffix}", POINTS)

@@ -76,7 +76,7 @@ def test_ply_from_plyfile(tmp_path, style, faces_first, lists):
     vertices["x"], vertices["y"], vertices["z"] = MAP_POINTS.T
     faces = np.zeros(5, [("vertex_indices", "O")])
     for row in range(5):
-        faces[row] = (np.arange(3 + row),)
+        faces[row] = (np.arange(7 - row),)
     for row in range(40 * lists):
         vertices["seen"][row] = np.arange(row % 3 + 1)
     elements = [plyfile.PlyElement.describe(vertices, "vertex"), plyfile.PlyElement.describe(faces, "face")]
