@@ -1,12 +1,16 @@
 """Certifiable point cloud registration with no initial guess."""
 
 from .budget import Budget
+from .clouds.prepared import PreparedCloud
 from .errors import InputError
 from .io import read_cloud
 from .registration import (
     certify_result,
+    choose_voxel_size,
     compatibility_graph,
+    prepare_cloud,
     register_all_to_all,
+    register_clouds,
     register_correspondences,
     warm_up,
 )
@@ -22,11 +26,13 @@ __all__ = [
     "Certificate",
     "CertificateStatus",
     "InputError",
+    "PreparedCloud",
     "Reason",
     "Result",
     "Settings",
     "certify_result",
     "certify_rotation",
+    "choose_voxel_size",
     "compatibility_graph",
     "covariance_for_gtsam",
     "covariance_for_ros",
@@ -34,8 +40,10 @@ __all__ = [
     "estimate_rotation_sdp",
     "information_for_g2o",
     "noise_bound_from_sigma",
+    "prepare_cloud",
     "read_cloud",
     "register_all_to_all",
+    "register_clouds",
     "register_correspondences",
     "warm_up",
 ]

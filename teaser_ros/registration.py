@@ -11,11 +11,14 @@ from numpy.typing import ArrayLike
 from . import kernels
 from .arrays import as_bounds, as_float64, as_paired_rows, as_points
 from .budget import Budget, OutOfTime
+from .clouds.prepared import PreparedCloud, with_keypoints
 from .errors import InputError
 from .hints import as_prior, with_gravity
-from .pipeline import correspondences
-from .pipeline.outcome import with_certificate
-from .result import Result
+from .kernels.threads import spread
+from .pipeline import cloud_results, clouds, correspondences, inputs
+from .pipeline.contest import Contest, Outcome
+from .pipeline.outcome import refusal, stopped, with_certificate
+from .result import Evidence, Reason, Result
 from .settings import Settings, Spec, resolve
 from .solver.graph import distance_graph, to_networkx
 from .solver.matches import Matches
@@ -23,8 +26,116 @@ from .solver.search import Found, search_graph, search_pairs
 from .verdict.matches import Verdict
 
 _SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit")
-_CLOUD_KERNELS = ("neighbours", "surfaces", "features", "matching")
+_CLOUD_KERNELS = ("neighbours", "surfaces", "sight", "features", "matching")
 _CONVINCED = 2.0  # the confidence at which no further scale is tried
+
+
+def register_clouds(
+    source: ArrayLike | PreparedCloud,
+    target: ArrayLike | PreparedCloud,
+    voxel_size: float | None = None,
+    *,
+    source_viewpoint: ArrayLike | None = None,
+    target_viewpoint: ArrayLike | None = None,
+    source_gravity: ArrayLike | None = None,
+    target_gravity: ArrayLike | None = None,
+    prior: ArrayLike | None = None,
+    prior_covariance: ArrayLike | None = None,
+    settings: Settings | None = None,
+    budget: Budget | None = None,
+    **changes: Any,
+) -> Result:
+    """The transform that takes the (N, 3) `source` onto the (M, 3) `target`, with no initial guess.
+
+    A viewpoint is where the sensor was, and gravity points down, each in its own cloud's frame. `prior` is a
+    `T_target_source`, with a covariance as in `Result`. Any field of `Settings` is a keyword too.
+    """
+    settings = resolve(settings, changes if voxel_size is None else changes | {"voxel_size": voxel_size})
+    settings, *levels = with_gravity(settings, source_gravity, target_gravity)
+    given = [
+        inputs.as_cloud(source, "source", source_viewpoint, settings),
+        inputs.as_cloud(target, "target", target_viewpoint, settings),
+    ]
+    known = as_prior(prior, prior_covariance)
+    budget = _started(budget, settings, *_SOLVER_KERNELS, *_CLOUD_KERNELS)
+    try:
+        settings = inputs.with_voxel_size([cloud for cloud, _ in given], settings, budget)
+        first, second = spread(lambda side: inputs.prepared(*side, settings, budget), given, settings.threads)
+        inputs.check_descriptors(first, second)
+        budget.lap("prepare")
+        result = _register_pair(clouds.paired(first, second, levels, known), settings, budget)
+    except OutOfTime as stage:
+        budget.lap(str(stage))
+        guess = np.eye(4) if known is None else known.T_target_source
+        result = refusal(stopped(budget), guess, Evidence(), settings, budget)
+    return with_certificate(result, settings, budget)
+
+
+def _register_pair(pair: clouds.Pair, settings: Settings, budget: Budget) -> Result:
+    fault = pair.source.fault or pair.target.fault
+    tried: list[tuple[clouds.Matched, Outcome]] = []
+    for signed in () if fault else clouds.ways_to_match(pair):
+        try:
+            matched = clouds.matched(pair, signed, settings, budget)
+            if matched is None:
+                break
+            poses = clouds.hypotheses(pair, matched.field, settings, budget)
+        except OutOfTime:
+            if tried:
+                break
+            raise
+        outcome = Contest(matched.field, settings, budget).run(poses)
+        budget.lap("refinement")
+        if outcome.judgement.reason is not Reason.NO_CONSENSUS:
+            return cloud_results.reported(pair, matched, outcome, settings, budget)
+        tried.append((matched, outcome))
+    if not tried:
+        return cloud_results.refused(pair, fault or Reason.TOO_FEW_POINTS, settings, budget)
+    best = max(tried, key=lambda attempt: attempt[1].winner.merit)
+    return cloud_results.reported(pair, *best, settings, budget)
+
+
+def prepare_cloud(
+    points: ArrayLike,
+    voxel_size: float | None = None,
+    *,
+    viewpoint: ArrayLike | None = None,
+    keypoints: ArrayLike | None = None,
+    descriptors: ArrayLike | None = None,
+    settings: Settings | None = None,
+    budget: Budget | None = None,
+    **changes: Any,
+) -> PreparedCloud:
+    """Describe a map or a keyframe once. The result stands in for the cloud in any call, from any thread.
+
+    `descriptors`, one row for each of `keypoints`, replace FPFH; near in Euclidean distance must mean alike.
+    Keypoints are (K, 3) places or K rows of `points`, and all of `points` if left out. A deadline raises
+    `TimeoutError`, since there is no partial answer.
+    """
+    settings = resolve(settings, changes if voxel_size is None else changes | {"voxel_size": voxel_size})
+    cloud, eye = inputs.as_cloud(points, "points", viewpoint, settings)
+    own = None
+    if keypoints is not None or descriptors is not None:
+        raw = cloud.points if isinstance(cloud, PreparedCloud) else cloud
+        own = inputs.as_keypoints(keypoints, descriptors, raw, settings.max_points)
+    budget = _started(budget, resolve(settings, {"certifier": "none"}), "rows", *_CLOUD_KERNELS)
+    ready = inputs.prepared(cloud, eye, inputs.with_voxel_size([cloud], settings, budget), budget)
+    if own is not None:
+        return with_keypoints(ready, *own)
+    if ready.fault is None:
+        ready.features(True, settings.threads, budget)
+    return ready
+
+
+def choose_voxel_size(
+    *points: ArrayLike | PreparedCloud, settings: Settings | None = None, **changes: Any
+) -> float:
+    """The voxel size at which `register_clouds` would work on these clouds."""
+    settings = resolve(settings, changes)
+    given = [inputs.as_cloud(cloud, "points", None, settings)[0] for cloud in points]
+    size = inputs.with_voxel_size(given, settings, Budget()).voxel_size
+    assert size is not None
+    return size
 
 
 def register_correspondences(
@@ -129,7 +240,7 @@ def certify_result(result: Result, *, budget: Budget | None = None, **changes: A
 
 def warm_up() -> None:
     """Load every kernel now, so that no later call waits. On a new machine this compiles them, once."""
-    kernels.ready(*_SOLVER_KERNELS, "boxes")
+    kernels.ready(*_SOLVER_KERNELS, *_CLOUD_KERNELS, "boxes")
 
 
 def _started(budget: Budget | None, settings: Settings, *families: str) -> Budget:

@@ -17,7 +17,19 @@ from typing import TYPE_CHECKING
 from ..errors import InputError
 
 if TYPE_CHECKING:
-    from .vectorised import boxes, clique, features, fit, graph, matching, neighbours, rows, surfaces, voting
+    from .vectorised import (
+        boxes,
+        clique,
+        features,
+        fit,
+        graph,
+        matching,
+        neighbours,
+        rows,
+        sight,
+        surfaces,
+        voting,
+    )
 
 __all__ = [
     "boxes",
@@ -28,6 +40,7 @@ __all__ = [
     "matching",
     "neighbours",
     "rows",
+    "sight",
     "surfaces",
     "voting",
 ]

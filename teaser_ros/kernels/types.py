@@ -5,6 +5,7 @@ from ..result import Array
 Doubles = Doubles2 = Doubles3 = Array  # float64
 Floats = Floats2 = Floats3 = Array  # float32
 Ints = Ints2 = Array  # int64
+Places = Array  # int32
 Bits = Bits2 = Array  # uint64; bit i % 64 of word i // 64 stands for item i
 Flags = Array  # bool
 
@@ -12,3 +13,6 @@ Flags = Array  # bool
 TILT, SCALE = 1, 2
 
 GRID_REACH = 2**20 - 1  # voxels to each side of a cloud's middle; three such indices fill one key
+# A descriptor has 11 bins for each of three angles; the last angle is circular, so its two ends are one bin.
+BINS = 32
+FLAT_BINS = (5, 16, 27)  # where a plane puts everything

@@ -40,7 +40,7 @@ def oriented_graph(
     table = np.zeros((12, 64 * words_for(count)), np.float32)
     for line, part in enumerate((matches.source, normals[0], matches.target, normals[1])):
         table[3 * line : 3 * line + 3, :count] = part.T
-    reach = float(matches.bounds[0])  # two errors rarely add up along the line, so one bound is enough
+    reach = 0.75 * float(matches.bounds[0])  # two errors rarely add up along the line
 
     def connect(graph: Array, start: int, stop: int) -> None:
         kernels.graph.connect_oriented(graph, table, reach, slack, signed, start, stop)

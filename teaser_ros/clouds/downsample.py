@@ -1,0 +1,101 @@
+"""One point for each occupied voxel."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..arrays import LARGEST_COORDINATE
+from ..budget import Budget
+from ..kernels.threads import ranges
+from ..result import Array
+
+_POINTS_PER_CALL = 250_000
+_SPREADING = (
+    (32, 0x1F00000000FFFF),
+    (16, 0x1F0000FF0000FF),
+    (8, 0x100F00F00F00F00F),
+    (4, 0x10C30C30C30C30C3),
+    (2, 0x1249249249249249),
+)
+
+
+class Voxels(NamedTuple):
+    """In Morton order, so that near points are near in memory and every k-th is an even sample."""
+
+    points: Array  # (N, 3) float32 centroids, in voxels from `origin`
+    keys: Array  # ascending Morton codes
+    rows: Array  # the caller's first row in each
+    origin: Array  # in the caller's unit
+    used: int  # of the caller's rows
+    mean: Array  # of those, in voxels from `origin`
+
+
+def evenly(count: int, most: int) -> Array:
+    """Up to `most` evenly spaced places among `count`."""
+    return np.arange(min(count, most)) * count // max(min(count, most), 1)
+
+
+def usable_sample(points: Array, most: int) -> Array:
+    """About `most` evenly spaced rows in float64, without those that are not finite or exactly zero."""
+    step = len(points) // most + 1
+    while True:
+        sample = points[::step].astype(np.float64)
+        sample = sample[(np.abs(sample) < LARGEST_COORDINATE).all(axis=1) & sample.any(axis=1)]
+        if step == 1 or len(sample) >= most // 8:
+            return sample
+        step = max(step // 7, 1)
+
+
+def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels:
+    """The grid is fixed in the cloud's frame, so the order of the rows and a stray one change nothing."""
+    sample = usable_sample(points, 200)
+    middle = np.sort(sample, axis=0)[len(sample) // 2] if len(sample) else np.zeros(3)
+    with np.errstate(over="ignore"):
+        corner = np.round(np.clip(middle / size, -1e15, 1e15) / 4096) * 4096 * [1, 1, not flat]
+    parts = []
+    for start, stop in ranges(len(points), _POINTS_PER_CALL) or [(0, 0)]:
+        budget.check("downsample")
+        keys, sums, rows = kernels.rows.voxels(_as_floats(points[start:stop]), corner, size, flat)
+        parts.append((_morton(keys), sums, rows + start))
+    keys, sums, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    order = keys.argsort(kind=None if len(parts) == 1 else "stable")
+    keys, sums, rows = keys[order], sums.take(order, axis=0), rows[order]
+    if len(parts) > 1 and len(keys):
+        budget.check("downsample")
+        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+        keys, sums, rows = keys[firsts], np.add.reduceat(sums, firsts), rows[firsts]
+    centroids = sums[:, :3] / sums[:, 3:]
+    centre = np.round(np.median(centroids[:: len(keys) // 200 + 1], axis=0)) if len(keys) else np.zeros(3)
+    totals = np.ones(len(sums)) @ sums
+    mean = totals[:3] / max(totals[3], 1) - centre
+    local = (centroids - centre).astype(np.float32)
+    return Voxels(local, keys, rows, (corner + centre) * size, int(totals[3]), mean)
+
+
+def precision_warnings(points: Array, size: float) -> tuple[str, ...]:
+    """Far from the origin, float32 has steps like the voxel's, and converting afterwards brings nothing back."""
+    sample = usable_sample(points, 200)
+    step = float(np.median(np.abs(sample).max(axis=1))) * 2.0**-24 if len(sample) else 0.0
+    if step < 0.02 * size or (sample.astype(np.float32) != sample).any():
+        return ()
+    return (
+        f"The coordinates have been float32, which rounds them by up to {step:.2g} this far from the origin; "
+        "keep them in float64, or subtract an offset first.",
+    )
+
+
+def _as_floats(points: Array) -> Array:
+    kind = np.float32 if points.dtype == np.float32 else np.float64
+    return points if points.dtype == kind and points.flags.carray else np.array(points, kind, order="C")
+
+
+def _morton(keys: Array) -> Array:
+    """Three 21-bit indices side by side, with their bits interleaved instead."""
+    parts = (keys >> np.array([[42], [21], [0]])) & 0x1FFFFF
+    for shift, mask in _SPREADING:
+        parts |= parts << shift
+        parts &= mask
+    return parts[0] << 2 | parts[1] << 1 | parts[2]

@@ -1,0 +1,35 @@
+"""Surface normals."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..budget import Budget
+from ..kernels.threads import ranges, spread
+from ..result import Array
+
+# Weights fall to zero here. Dense surfaces get a plane from about two voxels, and sparse rings still reach.
+RADIUS = 3.2
+POINTS_PER_CALL = 3000
+
+
+class Planes(NamedTuple):
+    normals: Array  # (N, 3), of either sign
+    spreads: Array  # (N, 3) variances of each neighbourhood, least first
+    neighbours: Array  # (N,)
+
+
+def fit_planes(points: Array, tree: Any, planar: bool, threads: int, budget: Budget) -> Planes:
+    out, counts = np.empty((len(points), 6), np.float32), np.empty(len(points), np.int64)
+
+    def fit(part: tuple[int, int]) -> None:
+        budget.check("normals")
+        ends, found = tree.within(RADIUS, *part)
+        kernels.surfaces.fit_planes(points, part[0], ends, found, RADIUS, planar, out)
+        counts[part[0] : part[1]] = np.diff(ends)
+
+    spread(fit, ranges(len(points), POINTS_PER_CALL), threads)
+    return Planes(out[:, :3], out[:, 3:], counts)

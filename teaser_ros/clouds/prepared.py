@@ -1,0 +1,132 @@
+"""A cloud that has been described once, for any number of registrations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .. import kernels
+from ..budget import Budget
+from ..kernels.types import GRID_REACH
+from ..result import Array, Reason
+from .downsample import Voxels, downsample, evenly, precision_warnings, usable_sample
+from .fpfh import Features, describe
+from .normals import fit_planes
+from .sight import Sight, facing, find_viewpoint, sight_from
+
+_LEAST_POINTS = 30
+_LEAST_NEIGHBOURS = 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PreparedCloud:
+    """Made by `prepare_cloud`. Only `voxel_size`, `points` and `nbytes` are public."""
+
+    voxel_size: float
+    planar: bool
+    origin: Array  # local coordinates are voxels from here
+    local: Array  # (N, 3) float32
+    normals: Array  # turned to the viewpoint
+    sharp: Array  # whether each normal comes from a clear plane
+    rows: Array
+    tree: Any
+    sight: Sight | None  # where one sensor saw it all from a known place
+    fault: Reason | None  # why nothing can be registered with it
+    dropped: int
+    warnings: tuple[str, ...]
+    own_features: Features | None = None  # the caller's
+    _described: dict[bool, Features] = field(default_factory=dict)
+    _samples: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
+
+    @property
+    def points(self) -> Array:
+        """The downsampled points, in the cloud's own frame."""
+        return self.origin + self.voxel_size * self.local.astype(np.float64)
+
+    @property
+    def nbytes(self) -> int:
+        """What it can come to hold, including the descriptors that it makes only when they are needed."""
+        sight = self.sight.depths.nbytes if self.sight else 0
+        own = sum(part.nbytes for part in self.own_features) if self.own_features else 240 * len(self.local)
+        return 70 * len(self.local) + 40 * min(len(self.local), 5000) + sight + own
+
+    def features(self, signed: bool, threads: int, budget: Budget) -> Features:
+        if self.own_features is not None:
+            return self.own_features
+        if signed not in self._described:  # two threads may both do this, with the same outcome
+            parts = self.local, self.normals, self.rows, self.tree
+            self._described[signed] = describe(*parts, signed, self.planar, threads, budget)
+        return self._described[signed]
+
+    def sample(self, most: int) -> tuple[Array, Array, Array]:
+        """Evenly spread points, their normals, and whether those are sharp."""
+        if most not in self._samples:
+            chosen = evenly(len(self.local), most)
+            self._samples[most] = self.local.take(chosen, 0), self.normals.take(chosen, 0), self.sharp[chosen]
+        return self._samples[most]
+
+    def __repr__(self) -> str:
+        return f"PreparedCloud({len(self.local):,} points, voxel_size={self.voxel_size:g})"
+
+
+def prepare(
+    points: Array, size: float, viewpoint: Array | None, planar: bool, threads: int, budget: Budget
+) -> PreparedCloud:
+    """Downsample, fit normals, drop lone points, and turn the normals to the viewpoint."""
+    voxels = downsample(points, size, planar, budget)
+    tree = kernels.neighbours.Tree(voxels.points, voxels.keys)
+    planes = fit_planes(voxels.points, tree, planar, threads, budget)
+    kept = np.flatnonzero(planes.neighbours >= _LEAST_NEIGHBOURS)
+    local, normals, spreads = (part.take(kept, axis=0) for part in (voxels.points, *planes[:2]))
+    budget.check("normals")
+    if len(kept) < len(voxels.keys):
+        tree = kernels.neighbours.Tree(local, voxels.keys[kept])
+    fault = _fault(points, voxels, planes.neighbours, len(kept), planar)
+    wide = spreads[:, 1] > (0.3 if planar else 0.2 * spreads[:, 2])
+    sight, sharp = None, wide & (spreads[:, 0] < 0.1 * spreads[:, 1])
+    if fault is None:
+        eye = ((0.0 if viewpoint is None else viewpoint) - voxels.origin) / size * [1, 1, not planar]
+        eye, located = find_viewpoint(local, normals, eye, voxels.mean) if viewpoint is None else (eye, True)
+        normals, slants = facing(local, normals, eye)
+        budget.check("normals")
+        sight = sight_from(local, slants, eye) if located else None
+        if sight is not None:  # a LiDAR's ring, where it turns a corner, looks like a plane seen edge on
+            sharp &= slants > 0.06
+    return PreparedCloud(
+        voxel_size=size,
+        planar=planar,
+        origin=voxels.origin,
+        local=local,
+        normals=normals,
+        sharp=sharp,
+        rows=voxels.rows[kept],
+        tree=tree,
+        sight=sight,
+        fault=fault,
+        dropped=len(points) - voxels.used,
+        warnings=precision_warnings(points, size),
+    )
+
+
+def _fault(points: Array, voxels: Voxels, neighbours: Array, kept: int, planar: bool) -> Reason | None:
+    if voxels.used < _LEAST_POINTS:
+        out_of_reach = len(usable_sample(points, 1000)) >= _LEAST_POINTS
+        return Reason.VOXEL_TOO_SMALL if out_of_reach else Reason.TOO_FEW_POINTS
+    if len(neighbours) < (_LEAST_POINTS if planar else 2 * _LEAST_POINTS):
+        return Reason.VOXEL_TOO_LARGE if voxels.used >= 4 * len(neighbours) > 4 else Reason.TOO_FEW_POINTS
+    if kept < _LEAST_POINTS or np.count_nonzero(neighbours >= (2 if planar else 7)) < 0.1 * len(neighbours):
+        return Reason.VOXEL_TOO_SMALL
+    return None
+
+
+def with_keypoints(cloud: PreparedCloud, keypoints: Array, descriptors: Array) -> PreparedCloud:
+    """Each of a caller's keypoints takes the normal of the nearest voxel. Those far from any are left out."""
+    local = (keypoints - cloud.origin) / cloud.voxel_size * [1, 1, not cloud.planar]
+    rows = np.flatnonzero((np.abs(local) < 4 * GRID_REACH).all(axis=1))
+    local, nearest = local[rows].astype(np.float32, order="C"), np.full(len(rows), -1)
+    cloud.tree.nearest(local, np.eye(4), 3.0, nearest)
+    near = nearest >= 0
+    table = descriptors[rows[near]].astype(np.float32, order="C")
+    return replace(cloud, own_features=Features(local[near], cloud.normals[nearest[near]], table, rows[near]))

@@ -1,0 +1,108 @@
+"""Robust point-to-plane ICP, with the mean of both clouds' normals."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..budget import Budget
+from ..geometry import inverse, rotation_from_vector, skew, transform_from
+from ..result import Array
+from .compare import Agreement, compare
+from .prepared import PreparedCloud
+
+
+class Stage(NamedTuple):
+    samples: int
+    radius: float  # within which a neighbour counts
+    softness: float  # the residual at which a pair has a quarter of its weight
+    steps: int
+    tolerance: float  # the movement at which it ends
+
+
+ROUGH = Stage(400, 3.0, 1.0, 4, 0.15)
+CLOSE = Stage(1200, 2.0, 0.5, 6, 0.04)
+FINE = Stage(5000, 1.5, 0.25, 12, 0.005)
+
+
+class Equations(NamedTuple):
+    """`lines @ (shift, turn) ≈ misses`, weighted, for a small motion in the target's local frame."""
+
+    lines: Array  # (K, 6), in spatial order
+    misses: Array
+    sharp: Array  # whether each comes from a clear plane
+
+
+class Aligner:
+    """Moves the smaller cloud onto the larger. Poses are local `T_target_source`, whichever that is."""
+
+    def __init__(self, source: PreparedCloud, target: PreparedCloud, freedom: Array) -> None:
+        """`freedom` is 6×k: its columns span the motions that are allowed, in the target's frame."""
+        self.source, self.target = source, target
+        self.swapped = len(source.local) > len(target.local)
+        self.moving, self.fixed = (target, source) if self.swapped else (source, target)
+        self.freedom = freedom
+
+    def align(self, pose: Array, stage: Stage, budget: Budget) -> Array:
+        found = np.full(min(stage.samples, len(self.moving.local)), -1)
+        for _ in range(stage.steps):
+            if budget.stops("refinement"):
+                break
+            rows, change = self._rows(pose, stage, found)
+            if len(rows) < 6:
+                break
+            normal = rows.T @ rows
+            change = change @ self.freedom
+            matrix, pull = change.T @ normal[:6, :6] @ change, change.T @ normal[:6, 6]
+            # The damping holds still what the geometry leaves free.
+            damped = matrix + np.diag(1e-4 * matrix.diagonal() + 1e-4 * len(rows))
+            solution = np.linalg.solve(damped, pull)
+            step = self.freedom @ solution
+            pose = transform_from(rotation_from_vector(step[3:]), step[:3]) @ pose
+            if math.sqrt(abs(solution @ pull) / len(rows)) < stage.tolerance / 2:
+                break
+        return pose
+
+    def nearby(self, pose: Array) -> float:
+        """The share of the smaller cloud that a pose brings near the other; far cheaper than aligning."""
+        points = self.moving.sample(ROUGH.samples)[0]
+        found = np.full(len(points), -1)
+        self.fixed.tree.nearest(points, inverse(pose) if self.swapped else pose, ROUGH.radius, found)
+        return np.count_nonzero(found >= 0) / len(found)
+
+    def agreement(self, pose: Array, signed: bool, stage: Stage) -> Agreement:
+        return compare(
+            self.moving, self.fixed, inverse(pose) if self.swapped else pose, signed, stage.samples
+        )
+
+    def equations(self, pose: Array, stage: Stage) -> Equations:
+        found = np.full(min(stage.samples, len(self.moving.local)), -1)
+        rows, change = self._rows(pose, stage, found)
+        samples = rows[:, 7].astype(np.int64)
+        sharp = self.moving.sample(stage.samples)[2][samples] & self.fixed.sharp[found[samples]]
+        return Equations(rows[:, :6] @ change, rows[:, 6], sharp)
+
+    def _rows(self, pose: Array, stage: Stage, found: Array) -> tuple[Array, Array]:
+        """The equations in the fixed cloud's frame, and the map from motions in the target's frame to those."""
+        points, normals, _ = self.moving.sample(stage.samples)
+        change = np.eye(6)
+        if self.swapped:
+            pose = inverse(pose)
+            change[:3, :3] = change[3:, 3:] = -pose[:3, :3]
+            change[:3, 3:] = -skew(pose[:3, 3]) @ pose[:3, :3]
+        self.fixed.tree.nearest(points, pose, stage.radius, found)
+        rows = np.empty((len(points), 8))
+        count = kernels.surfaces.plane_equations(
+            points, normals, self.fixed.local, self.fixed.normals, found, pose, stage.softness, rows
+        )
+        return rows[:count], change
+
+
+def freedom_of(motion: str, up: Array) -> Array:
+    if motion == "free":
+        return np.eye(6)
+    shifts = np.eye(6)[:, : 2 if motion == "planar" else 3]
+    return np.column_stack([shifts, np.concatenate([np.zeros(3), up])])

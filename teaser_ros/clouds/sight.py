@@ -1,0 +1,76 @@
+"""What a sensor saw from where: the empty space in front of a cloud, and a viewpoint where none is given."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..result import Array
+
+_CELL = 2.0  # voxels, at the cloud's median range
+_SAMPLE = 1500
+_VISIBLE = 0.55
+
+
+class Sight(NamedTuple):
+    """The range of the nearest surface in each direction from `eye`, on the faces of a cube."""
+
+    eye: Array
+    depths: Array  # (6, side, side), infinite where nothing was seen
+
+
+def sight_from(points: Array, slants: Array, eye: Array) -> Sight | None:
+    """None if much of the cloud is hidden from `eye`, as in a map: no one sensor there has seen it.
+
+    Each cell takes the nearest depth of those around it, so that an edge is never called empty space.
+    """
+    typical = np.median(np.linalg.norm(points[:: len(points) // 200 + 1] - eye, axis=1))
+    side = int(np.clip(2 * typical / _CELL, 8, 200))
+    depths, hidden = np.full((6, side, side), np.inf, np.float32), np.empty(len(points))
+    kernels.sight.project(points, eye, depths, hidden)
+    if np.mean(hidden < 3 + 2 / np.maximum(slants, 0.1)) < _VISIBLE:
+        return None
+    safe = depths.copy()
+    for lines in (safe, safe.transpose(0, 2, 1)):
+        before = lines.copy()
+        np.minimum(lines[:, 1:], before[:, :-1], out=lines[:, 1:])
+        np.minimum(lines[:, :-1], before[:, 1:], out=lines[:, :-1])
+    return Sight(eye, np.where(depths < np.inf, safe, depths))
+
+
+def facing(points: Array, normals: Array, eye: Array) -> tuple[Array, Array]:
+    """The normals, each turned to the side that `eye` is on, and the cosine at which it sees each."""
+    rays = eye.astype(np.float32) - points
+    cosines = np.einsum("ij,ij->i", rays, normals) / np.sqrt(np.einsum("ij,ij->i", rays, rays) + 1e-12)
+    return normals * np.copysign(1, cosines, dtype=np.float32)[:, None], np.abs(cosines)
+
+
+def find_viewpoint(points: Array, normals: Array, origin: Array, mean: Array) -> tuple[Array, bool]:
+    """A place to turn the normals to, and whether it is the frame's `origin`, where sensors put themselves.
+
+    Scenes are seen from their hollow side. The origin is believed if it sees most surfaces from that side,
+    unless it is the `mean` of the raw points, which says only that someone has centred them.
+    """
+    step = len(points) // _SAMPLE + 1
+    points, normals = points[::step].astype(float), normals[::step]
+    centre = points.mean(axis=0)
+    offsets = points - centre
+    radius = float(np.sqrt((offsets**2).sum(axis=1).mean()))
+    pull, depth = np.tanh(-5 * (offsets * normals).sum(axis=1) / radius) @ normals, 0.5
+    for _ in range(4):
+        direction = pull / (np.linalg.norm(pull) + 1e-12)
+        eye = (
+            centre
+            + min(depth * (float((offsets @ direction).std()) + 0.02 * radius), 1.5 * radius) * direction
+        )
+        turned, _ = facing(points, normals, eye)
+        pull = turned.sum(axis=0)
+        if np.linalg.norm(pull) < 0.2 * len(points):  # surfaces on all sides: the eye is among them
+            break
+        depth = 5.0
+    distance = np.linalg.norm(origin - centre) / radius
+    agreeing = np.mean(((origin - points) * turned).sum(axis=1) > 0)
+    believed = agreeing > 0.6 if distance < 0.7 else distance < 6 and agreeing > 0.75
+    return (origin, True) if believed and np.abs(origin - mean).max() > 0.1 else (eye, False)

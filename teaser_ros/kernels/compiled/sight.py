@@ -1,0 +1,51 @@
+"""Depth maps on the faces of a cube. `vectorised.sight` states what each function does."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..types import Doubles, Doubles2, Floats2, Floats3
+from .jit import inner, kernel
+
+
+@inner
+def _cell(x: float, y: float, z: float, side: int) -> Any:
+    if abs(x) >= abs(y) and abs(x) >= abs(z):
+        face, major, u, v = 0, x, y, z
+    elif abs(y) >= abs(z):
+        face, major, u, v = 1, y, x, z
+    else:
+        face, major, u, v = 2, z, x, y
+    per_major = 0.4999 * side / max(abs(major), 1e-6)
+    return face + 3 * (major < 0), int(u * per_major + side / 2), int(v * per_major + side / 2)
+
+
+@kernel
+def project(points: Floats2, eye: Doubles, depths: Floats3, hidden: Doubles) -> None:
+    for final in range(2):
+        for row in range(len(points)):
+            x, y, z = points[row, 0] - eye[0], points[row, 1] - eye[1], points[row, 2] - eye[2]
+            cell, distance = _cell(x, y, z, depths.shape[1]), math.sqrt(x * x + y * y + z * z)
+            if final:
+                hidden[row] = distance - depths[cell]
+            elif distance < depths[cell]:
+                depths[cell] = distance
+
+
+@kernel
+def intruders(eye: Doubles, depths: Floats3, points: Floats2, pose: Doubles2) -> tuple[int, int]:
+    ahead = visible = 0
+    for row in range(len(points)):
+        u, v, w = points[row, 0], points[row, 1], points[row, 2]
+        x = pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3] - eye[0]
+        y = pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3] - eye[1]
+        z = pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3] - eye[2]
+        distance = math.sqrt(x * x + y * y + z * z)
+        if distance < np.inf:
+            margin = depths[_cell(x, y, z, depths.shape[1])] - 1.03 * distance - 2
+            ahead += 0 < margin < np.inf
+            visible += -10 < margin < np.inf
+    return ahead, visible

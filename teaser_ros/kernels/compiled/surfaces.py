@@ -1,0 +1,145 @@
+"""Normals, and the point-to-plane equations. `vectorised.surfaces` states what each function does."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..types import Doubles2, Floats2, Ints, Places
+from .jit import inner, kernel
+
+
+@inner
+def _thinnest(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) -> Any:
+    """The unit eigenvector of the least eigenvalue of a symmetric 3×3 matrix, and the eigenvalues."""
+    mean = (xx + yy + zz) / 3
+    a, b, c = xx - mean, yy - mean, zz - mean
+    size = math.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6) + 1e-30
+    determinant = a * (b * c - yz * yz) - xy * (xy * c - yz * xz) + xz * (xy * yz - b * xz)
+    cosine = math.cos(math.acos(min(max(determinant / (2 * size**3), -1.0), 1.0)) / 3)
+    low = mean - size * (cosine + math.sqrt(3 * max(1 - cosine * cosine, 0.0)))
+    high = mean + 2 * size * cosine
+    a, b, c = xx - low, yy - low, zz - low
+    first, second, third = b * c - yz * yz, a * c - xz * xz, a * b - xy * xy
+    if third >= first and third >= second:
+        x, y, z = xy * yz - b * xz, xy * xz - a * yz, third
+    elif second >= first:
+        x, y, z = xz * yz - c * xy, second, xy * xz - a * yz
+    else:
+        x, y, z = first, xz * yz - c * xy, xy * yz - b * xz
+    length = math.sqrt(x * x + y * y + z * z)
+    if length < 1e-12:
+        x, y, z, length = 0.0, 0.0, 1.0, 1.0
+    return x / length, y / length, z / length, low, 3 * mean - low - high, high
+
+
+@kernel
+def fit_planes(
+    points: Floats2, start: int, ends: Ints, found: Places, radius: float, flat: bool, out: Floats2
+) -> None:
+    per_square, one = np.float32(1 / radius**2), np.float32(1)
+    for place in range(len(ends) - 1):
+        point, total = start + place, one
+        x = y = z = xx = xy = xz = yy = yz = zz = np.float32(0)
+        for pair in range(np.uint64(ends[place]), np.uint64(ends[place + 1])):
+            other = np.uint32(found[pair])
+            u = points[other, 0] - points[point, 0]
+            v = points[other, 1] - points[point, 1]
+            w = points[other, 2] - points[point, 2]
+            weight = one - (u * u + v * v + w * w) * per_square
+            weight *= weight
+            p, q, r = weight * u, weight * v, weight * w
+            total, x, y, z = total + weight, x + p, y + q, z + r
+            xx, xy, xz, yy, yz, zz = xx + p * u, xy + p * v, xz + p * w, yy + q * v, yz + q * w, zz + r * w
+        share = 1 / np.float64(total)
+        a, b, c = x * share, y * share, z * share
+        fitted = _thinnest(
+            xx * share - a * a,
+            xy * share - a * b,
+            xz * share - a * c,
+            yy * share - b * b,
+            yz * share - b * c,
+            zz * share - c * c + flat * radius**2,
+        )
+        for column in range(6):
+            out[point, column] = fitted[column]
+
+
+@inner
+def _turned(pose: Doubles2, rows: Floats2, row: int, shift: float) -> Any:
+    x, y, z = rows[row, 0], rows[row, 1], rows[row, 2]
+    return (
+        pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3] * shift,
+        pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3] * shift,
+        pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + pose[2, 3] * shift,
+    )
+
+
+@kernel
+def plane_equations(
+    source: Floats2,
+    source_normals: Floats2,
+    target: Floats2,
+    target_normals: Floats2,
+    found: Ints,
+    pose: Doubles2,
+    softness: float,
+    lines: Doubles2,
+) -> int:
+    count = 0
+    for row in range(len(found)):
+        other = found[row]
+        if other < 0:
+            continue
+        u, v, w = _turned(pose, source_normals, row, 0.0)
+        p, q, r = target_normals[other, 0], target_normals[other, 1], target_normals[other, 2]
+        cosine = u * p + v * q + w * r
+        if abs(cosine) < 0.7:
+            continue
+        side = math.copysign(1.0, cosine)
+        u, v, w = (p + side * u) / 2, (q + side * v) / 2, (r + side * w) / 2
+        x, y, z = _turned(pose, source, row, 1.0)
+        miss = u * (target[other, 0] - x) + v * (target[other, 1] - y) + w * (target[other, 2] - z)
+        weight = 1 / (1 + (miss / softness) ** 2)
+        line = u, v, w, y * w - z * v, z * u - x * w, x * v - y * u, miss
+        for column in range(7):
+            lines[count, column] = weight * line[column]
+        lines[count, 7] = row
+        count += 1
+    return count
+
+
+@kernel
+def contact(
+    source: Floats2,
+    source_normals: Floats2,
+    target: Floats2,
+    target_normals: Floats2,
+    found: Ints,
+    pose: Doubles2,
+    signed: bool,
+) -> tuple[int, int, float, Doubles2]:
+    on, off, squares, scatter = 0, 0, 0.0, np.zeros((3, 3))
+    for row in range(len(found)):
+        other = found[row]
+        if other < 0:
+            continue
+        u, v, w = _turned(pose, source_normals, row, 0.0)
+        x, y, z = _turned(pose, source, row, 1.0)
+        x, y, z = x - target[other, 0], y - target[other, 1], z - target[other, 2]
+        normal = target_normals[other, 0], target_normals[other, 1], target_normals[other, 2]
+        height, cosine = (
+            x * normal[0] + y * normal[1] + z * normal[2],
+            u * normal[0] + v * normal[1] + w * normal[2],
+        )
+        level, close = abs(height) < 0.6, x * x + y * y + z * z < 1.5**2
+        if level and close and (cosine if signed else abs(cosine)) > 0.75:
+            on, squares = on + 1, squares + height * height
+            for i in range(3):
+                for j in range(3):
+                    scatter[i, j] += normal[i] * normal[j]
+        elif close or not level:
+            off += 1
+    return on, off, squares, scatter

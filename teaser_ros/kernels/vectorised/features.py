@@ -1,0 +1,47 @@
+"""Fast point feature histograms, for a range of points with their neighbour lists."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from ..types import BINS, Floats2, Ints, Places
+from .lists import dots, far_ends, own_ends, summed
+
+
+def histograms(
+    points: Floats2, normals: Floats2, start: int, ends: Ints, found: Places, signed: bool, out: Floats2
+) -> None:
+    """Write each point's histograms of three angles to its neighbours, in the frame of the steeper normal.
+
+    Unless `signed`, a point's normal is turned to the side that its neighbours are on, and theirs follow it.
+    """
+    counts = np.diff(ends)
+    lines = far_ends(points, found) - own_ends(points, start, ends)
+    first, second = own_ends(normals, start, ends), far_ends(normals, found)
+    if not signed:
+        first *= np.repeat(np.where(summed(dots(first, lines), ends) < 0, -1, 1).astype(np.float32), counts)
+        second *= np.copysign(np.float32(1), dots(first, second))
+    lines /= np.sqrt(dots(lines, lines) + np.float32(1e-12))
+    between, own, theirs = dots(first, second), dots(first, lines), dots(second, lines)
+    twist = sum(lines[i] * (first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2]) for i in range(3))
+    swap = np.abs(own) < np.abs(theirs)
+    lead, follow = np.where(swap, -theirs, own), np.where(swap, -own, theirs)
+    sine = np.sqrt(np.abs(1 - lead * lead) + np.float32(1e-6))
+    sector = np.rint(np.arctan2(follow - lead * between, between * sine) * np.float32(11 / (2 * np.pi)))
+    bins = (
+        5.5 + 5.49 * np.where(np.abs(twist) < sine, twist / sine, 0),
+        16.5 + 5.49 * lead,
+        27.5 + np.where(np.abs(sector) < 4.5, sector, -5),
+    )
+    bases = np.repeat(BINS * np.arange(len(counts)), counts)
+    filled = sum(np.bincount(bases + part.astype(np.int32), minlength=BINS * len(counts)) for part in bins)
+    out[start : start + len(counts)] = np.reshape(filled, (-1, BINS)) / np.maximum(counts, 1)[:, None]
+
+
+def blend(simple: Floats2, start: int, ends: Ints, found: Places, own_share: float, out: Floats2) -> None:
+    """Add the mean of the neighbours' histograms to a point's own, and write the root of that, of length 1."""
+    part, counts = slice(start, start + len(ends) - 1), np.diff(ends)
+    lists = csr_matrix((np.ones(len(found), np.float32), found, ends), shape=(len(counts), len(simple)))
+    sums = lists @ simple + (own_share * counts[:, None]).astype(np.float32) * simple[part]
+    out[part] = np.sqrt(sums / (sums.sum(axis=1, keepdims=True) + np.float32(1e-20)))

@@ -1,0 +1,29 @@
+"""Neighbour search among downsampled points, in voxels."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ...geometry import apply
+from ..types import Doubles2, Floats2, Ints, Places
+
+
+class Tree:
+    """Over points that lie in different voxels, in the order of their ascending Morton `keys`."""
+
+    def __init__(self, points: Floats2, keys: Ints) -> None:
+        self._tree = cKDTree(points, balanced_tree=False)
+
+    def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Places]:
+        """For a range of points, the others nearer than `radius`: the k-th has found[ends[k]:ends[k + 1]]."""
+        part = cKDTree(self._tree.data[start:stop], balanced_tree=False)
+        pairs = part.sparse_distance_matrix(self._tree, radius, output_type="ndarray")
+        codes = (pairs["i"] << 32 | pairs["j"])[(pairs["i"] + start != pairs["j"]) & (pairs["v"] < radius)]
+        codes.sort()
+        return np.searchsorted(codes, np.arange(stop - start + 1) << 32), codes.astype(np.int32)
+
+    def nearest(self, queries: Floats2, pose: Doubles2, radius: float, found: Ints) -> None:
+        """Write each moved query's nearest point within `radius`, or -1, over the guesses in `found`."""
+        distances, nearest = self._tree.query(apply(pose, queries), distance_upper_bound=radius)
+        found[:] = np.where(distances < radius, nearest, -1)

@@ -1,0 +1,35 @@
+"""Depth maps on the six faces of a cube around an eye, in voxels. Infinite depth means nothing seen."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...geometry import apply
+from ..types import Doubles, Doubles2, Floats2, Floats3, Ints
+
+
+def _cells(rays: Doubles2, side: int) -> tuple[Ints, Doubles]:
+    x, y, z = np.ascontiguousarray(rays.T)
+    on_x = (np.abs(x) >= np.abs(y)) & (np.abs(x) >= np.abs(z))
+    on_z = ~on_x & (np.abs(z) > np.abs(y))
+    major = np.where(on_x, x, np.where(on_z, z, y))
+    per_major = 0.4999 * side / np.maximum(np.abs(major), 1e-6)
+    u = (np.where(on_x, y, x) * per_major + side / 2).astype(np.int64)
+    v = (np.where(on_z, y, z) * per_major + side / 2).astype(np.int64)
+    face = 1 - on_x + on_z + 3 * (major < 0)
+    return (face * side + u) * side + v, np.sqrt(x * x + y * y + z * z)
+
+
+def project(points: Floats2, eye: Doubles, depths: Floats3, hidden: Doubles) -> None:
+    """Lower `depths` to the nearest point in each cell, and write how far behind that each point is."""
+    cells, distances = _cells(points - eye, depths.shape[1])
+    np.minimum.at(depths.reshape(-1), cells, distances.astype(np.float32))
+    hidden[:] = distances - depths.reshape(-1)[cells]
+
+
+def intruders(eye: Doubles, depths: Floats3, points: Floats2, pose: Doubles2) -> tuple[int, int]:
+    """How many moved points lie well in front of what was seen, and how many are not well behind it."""
+    cells, distances = _cells(apply(pose, points) - eye, depths.shape[1])
+    margins = depths.reshape(-1)[cells] - 1.03 * distances - 2
+    margins = margins[margins < np.inf]
+    return np.count_nonzero(margins > 0), np.count_nonzero(margins > -10)

@@ -1,0 +1,78 @@
+"""Normals, and the point-to-plane equations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...geometry import apply
+from ..types import Doubles2, Floats2, Ints, Places
+from .lists import dots, far_ends, own_ends, summed
+
+
+def fit_planes(
+    points: Floats2, start: int, ends: Ints, found: Places, radius: float, flat: bool, out: Floats2
+) -> None:
+    """For a range of points, write the normal and the three variances of the neighbourhood, least first.
+
+    Neighbours weigh (1 - distance² / radius²)². With `flat`, each point stands for an upright line.
+    """
+    offsets = far_ends(points, found) - own_ends(points, start, ends)
+    weights = (1 - dots(offsets, offsets) / np.float32(radius**2)) ** 2
+    weighted, totals = weights * offsets, 1 + summed(weights, ends)
+    means = summed(weighted, ends) / totals
+    scatters = (summed(weighted[:, None] * offsets, ends) / totals - means[:, None] * means).T.copy()
+    scatters[:, 2, 2] += flat * radius**2
+    spreads, axes = np.linalg.eigh(scatters)
+    out[start : start + len(totals)] = np.hstack([axes[:, :, 0], spreads])
+
+
+def plane_equations(
+    source: Floats2,
+    source_normals: Floats2,
+    target: Floats2,
+    target_normals: Floats2,
+    found: Ints,
+    pose: Doubles2,
+    softness: float,
+    lines: Doubles2,
+) -> int:
+    """Write a line for each source point whose normal is like its `found` neighbour's, and count them.
+
+    A line is the derivative of the distance along the mean normal by a shift and a turn, and the distance
+    to make up, all under the root of a Geman-McClure weight; and last the source's row.
+    """
+    rows = np.flatnonzero(found >= 0)
+    turned, theirs = source_normals[rows] @ pose[:3, :3].T, target_normals[found[rows]]
+    cosines = np.einsum("ij,ij->i", turned, theirs)
+    alike = np.abs(cosines) >= 0.7
+    rows, normals = rows[alike], (theirs + np.sign(cosines)[:, None] * turned)[alike] / 2
+    moved = apply(pose, source[rows])
+    misses = np.einsum("ij,ij->i", normals, target[found[rows]] - moved)
+    weights = 1 / (1 + (misses / softness) ** 2)
+    lines[: len(rows), :7] = weights[:, None] * np.column_stack([normals, np.cross(moved, normals), misses])
+    lines[: len(rows), 7] = rows
+    return len(rows)
+
+
+def contact(
+    source: Floats2,
+    source_normals: Floats2,
+    target: Floats2,
+    target_normals: Floats2,
+    found: Ints,
+    pose: Doubles2,
+    signed: bool,
+) -> tuple[int, int, float, Doubles2]:
+    """How many source points lie on their `found` neighbour's surface and how many off it; and for the first
+    kind, the sum of the squared heights and the scatter of the normals.
+
+    A point that only continues the surface past its edge is neither.
+    """
+    rows = np.flatnonzero(found >= 0)
+    normals, offsets = target_normals[found[rows]], apply(pose, source[rows]) - target[found[rows]]
+    heights = np.einsum("ij,ij->i", offsets, normals)
+    cosines = np.einsum("ij,ij->i", source_normals[rows] @ pose[:3, :3].T, normals)
+    level, close = np.abs(heights) < 0.6, np.einsum("ij,ij->i", offsets, offsets) < 1.5**2
+    on = level & close & ((cosines if signed else np.abs(cosines)) > 0.75)
+    off, lying = ~on & (close | ~level), normals[on].astype(float)
+    return np.count_nonzero(on), np.count_nonzero(off), float(heights[on] @ heights[on]), lying.T @ lying

@@ -1,0 +1,100 @@
+"""The verdict on a pose between two clouds. Every quantity is a share, or a count on the voxel grid.
+
+docs/verdict.md says how the weights and thresholds were set.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+from typing import NamedTuple
+
+from ..result import Array, Reason
+from ..settings import Settings
+
+_ENOUGH = 15.0  # of `_evidence`
+_LEAD = 1.5  # in merit, over the best different pose
+_MOST_CONFLICT = 0.11
+_UNSEEN_CONFLICT = 0.06  # what stands in for the conflict where no sensor's view is known
+
+
+class Candidate(NamedTuple):
+    """A pose after ICP, in local coordinates, with what speaks for it. See `clouds.compare.Agreement`."""
+
+    pose: Array
+    support: int  # distinct matched points that it explains
+    places: int  # patches of a few voxels that hold them; neighbouring matches are right or wrong together
+    overlap: float
+    fit: float
+    structure: float
+    conflict: float | None
+    rmse: float
+
+    @property
+    def merit(self) -> float:
+        """A logarithmic score, by which poses of one pair are ranked."""
+        conflict = _UNSEEN_CONFLICT if self.conflict is None else self.conflict
+        return (
+            2.0 * math.log(self.places + 1)
+            + 3.5 * math.log(self.overlap + 0.02)
+            + 1.2 * math.log(self.structure + 0.002)
+            - 2.0 * math.log(1.05 - self.fit)
+            - 2.5 * math.log(conflict + 0.01)
+        )
+
+    @property
+    def plausible(self) -> bool:
+        """Whether the clouds alone would let it pass."""
+        return self.overlap > 0.25 and self.fit > 0.65 and (self.conflict or 0.0) < 0.03
+
+
+class Judgement(NamedTuple):
+    reason: Reason
+    confidence: float
+    chance_support: float
+
+
+def judge_clouds(
+    winner: Candidate, rivals: list[Candidate], others: list[Candidate], settings: Settings
+) -> Judgement:
+    """`rivals` are the different poses that could be right, best first; `others` all the different ones.
+
+    Wrong poses of the same pair show what chance gives on this scene and sensor.
+    """
+    typical = sorted(others, key=lambda other: -other.places)[:7]
+    chance = statistics.median(other.places for other in typical) if typical else 0.0
+    lead = winner.merit - rivals[0].merit if rivals else math.inf
+    needed_places = min(max(2.5 * chance, 13), 24)
+    confidence = min(_evidence(winner, chance, lead) / _ENOUGH, winner.places / needed_places)
+    confidence = max(confidence, 0.0) / settings.strictness
+    close = lead < _LEAD * settings.strictness
+    if any(_twin(rival, winner) for rival in rivals) or (close and rivals[0].plausible and winner.plausible):
+        reason = Reason.AMBIGUOUS
+    elif confidence < 1:
+        reason = Reason.NO_CONSENSUS
+    elif close:
+        reason = Reason.AMBIGUOUS
+    elif (winner.conflict or 0.0) > _MOST_CONFLICT / settings.strictness:
+        reason = Reason.INCONSISTENT
+    elif winner.overlap < settings.min_overlap:
+        reason = Reason.LOW_OVERLAP
+    else:
+        reason = Reason.OK
+    return Judgement(
+        reason, confidence, statistics.median(other.support for other in typical) if typical else 0.0
+    )
+
+
+def _evidence(winner: Candidate, chance: float, lead: float) -> float:
+    return winner.merit + 4 * math.log((winner.places + 0.5) / max(chance, 10)) + min(lead, 8) / 2
+
+
+def _twin(rival: Candidate, winner: Candidate) -> bool:
+    """Whether the clouds fit the rival as well as the winner. Then no count of matches may choose."""
+    return (
+        rival.plausible
+        and rival.overlap > max(0.6 * winner.overlap, 0.4)
+        and rival.structure > 0.5 * winner.structure
+        and rival.fit > winner.fit - 0.06
+        and (rival.conflict or 0.0) < (winner.conflict or 0.0) + 0.004
+    )
