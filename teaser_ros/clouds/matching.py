@@ -11,8 +11,10 @@ from ..result import Array
 from .downsample import evenly
 
 _QUERIES = 2500
-_MATCHES = 4500
-_TARGETS_PER_CALL = 1536
+_MATCHES = 4200
+_PAIRS_PER_CALL = 1_000_000
+_EXACT_PAIRS = 3_000_000
+_CELLS, _PROBES = 32, 4
 _MOST_CHOICES = 6
 
 
@@ -55,14 +57,40 @@ def _as_costs(queries: Array, targets: Array, unit: bool) -> tuple[Array, Array]
 
 
 def _cheapest(queries: Array, targets: Array, threads: int, budget: Budget) -> tuple[Array, Array]:
-    """The best target for each query, and the best query for each target."""
+    """The best target for each query, and the best query for each target, or nearly so in a large search."""
+    groups = [(np.arange(len(queries)), np.arange(len(targets)))]
+    if len(queries) * len(targets) > _EXACT_PAIRS and min(len(queries), len(targets)) > 10 * _CELLS:
+        groups = _cells(queries, targets, threads, budget)
+    calls = [
+        (asking, asked[start:stop])
+        for asking, asked in groups
+        for start, stop in ranges(len(asked), max(_PAIRS_PER_CALL // len(asking), 1))
+    ]
 
-    def search(part: tuple[int, int]) -> tuple[Array, Array, Array]:
+    def search(call: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         budget.check("matching")
-        rows, costs, columns = kernels.matching.cheapest(queries, targets[part[0] : part[1]])
-        return rows + part[0], costs, columns
+        return kernels.matching.cheapest(queries.take(call[0], axis=0), targets.take(call[1], axis=0))
 
-    calls = 2 * -(-len(targets) // (2 * _TARGETS_PER_CALL))  # an even number of equal ones, for two cores
-    found = spread(search, ranges(len(targets), -(-len(targets) // calls)), threads)
-    rows, costs, columns = zip(*found, strict=True)
-    return np.array(rows)[np.argmin(costs, axis=0), np.arange(len(queries))], np.concatenate(columns)
+    rows, columns, least = np.zeros(len(queries), np.int64), np.zeros(len(targets), np.int64), np.full(len(queries), np.inf)
+    for (asking, asked), (best, costs, askers) in zip(calls, spread(search, calls, threads), strict=True):
+        better = costs < least[asking]
+        rows[asking[better]], least[asking[better]] = asked[best[better]], costs[better]
+        columns[asked] = asking[askers]
+    return rows, columns
+
+
+def _cells(queries: Array, targets: Array, threads: int, budget: Budget) -> list[tuple[Array, Array]]:
+    """Each target joins the cell of the nearest of a few queries. A query asks only the cells nearest to it."""
+    pivots = queries[evenly(len(queries), _CELLS)]
+
+    def assign(part: tuple[int, int]) -> Array:
+        budget.check("matching")
+        return kernels.matching.cheapest(targets[part[0] : part[1]], pivots)[0]
+
+    cells = np.concatenate(spread(assign, ranges(len(targets), _PAIRS_PER_CALL // _CELLS), threads))
+    members = [asked for cell in range(_CELLS) if len(asked := (cells == cell).nonzero()[0])]
+    centres = np.array([targets[asked[:: len(asked) // 32 + 1]].mean(axis=0) for asked in members])
+    costs = np.einsum("qd,cd->cq", queries, centres)
+    probed = costs <= np.sort(costs, axis=0)[min(_PROBES, len(members)) - 1]
+    probed[np.arange(len(members)), costs.argmin(axis=1)] = True
+    return [(asking.nonzero()[0], asked) for asking, asked in zip(probed, members, strict=True)]

@@ -23,9 +23,10 @@ class Stage(NamedTuple):
     tolerance: float  # the movement at which it ends
 
 
-ROUGH = Stage(400, 3.0, 1.0, 4, 0.15)
+_IDENTITY = np.eye(6)
+ROUGH = Stage(300, 3.0, 1.0, 4, 0.15)
 CLOSE = Stage(1200, 2.0, 0.5, 6, 0.04)
-FINE = Stage(5000, 1.5, 0.25, 12, 0.005)
+FINE = Stage(5000, 1.5, 0.25, 12, 0.008)
 
 
 class Equations(NamedTuple):
@@ -54,15 +55,14 @@ class Aligner:
             rows, change = self._rows(pose, stage, found)
             if len(rows) < 6:
                 break
-            normal = rows.T @ rows
-            change = change @ self.freedom
-            matrix, pull = change.T @ normal[:6, :6] @ change, change.T @ normal[:6, 6]
+            normal, change = rows.T.dot(rows), change.dot(self.freedom)
+            matrix, pull = change.T.dot(normal[:6, :6]).dot(change), normal[6, :6].dot(change)
             # The damping holds still what the geometry leaves free.
-            damped = matrix + np.diag(1e-4 * matrix.diagonal() + 1e-4 * len(rows))
-            solution = np.linalg.solve(damped, pull)
-            step = self.freedom @ solution
-            pose = transform_from(rotation_from_vector(step[3:]), step[:3]) @ pose
-            if math.sqrt(abs(solution @ pull) / len(rows)) < stage.tolerance / 2:
+            matrix.flat[:: len(matrix) + 1] += 1e-4 * (matrix.diagonal() + len(rows))
+            solution = np.linalg.solve(matrix, pull)
+            step = self.freedom.dot(solution)
+            pose = transform_from(rotation_from_vector(step[3:]), step[:3]).dot(pose)
+            if math.sqrt(abs(solution.dot(pull)) / len(rows)) < stage.tolerance / 2:
                 break
         return pose
 
@@ -88,7 +88,7 @@ class Aligner:
     def _rows(self, pose: Array, stage: Stage, found: Array) -> tuple[Array, Array]:
         """The equations in the fixed cloud's frame, and the map from motions in the target's frame to those."""
         points, normals, _ = self.moving.sample(stage.samples)
-        change = np.eye(6)
+        change = _IDENTITY.copy()
         if self.swapped:
             pose = inverse(pose)
             change[:3, :3] = change[3:, 3:] = -pose[:3, :3]

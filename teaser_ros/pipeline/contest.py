@@ -16,9 +16,10 @@ from ..settings import Settings
 from ..solver.matches import Matches
 from ..verdict.clouds import Candidate, Judgement, judge_clouds
 
-_ROUNDS = (7, 14, 28)  # different poses tried so far
+_ROUNDS = (6, 14, 28)  # different poses tried so far
 _DECISIVE = 1.5  # the confidence at which no further round is needed
 _FINALISTS = 3
+_TRIES_PER_ENTRY = 2  # starts that may end at a known pose, for each that is wanted
 _SAME, _DIFFERENT = 2.5, 5.0  # how far two poses move the points apart, in voxels
 _PLACE = 4.0
 
@@ -63,11 +64,15 @@ class Contest:
 
     def run(self, poses: Array) -> Outcome:
         """`poses` are the hypotheses, the most promising first. Easy pairs are settled by the first few."""
-        waiting = iter(poses)
+        marks = (poses[:, :3] @ self._probe).reshape(-1, 12)
+        waiting, tries = np.ones(len(poses), bool), 0
         for wanted in _ROUNDS:
-            for pose in waiting:
-                self._enter(pose)
-                if len(self._entries) >= wanted or self._budget.stops("refinement"):
+            while waiting.any() and len(self._entries) < wanted and tries < _TRIES_PER_ENTRY * wanted:
+                self._enter(poses[waiting.argmax()])
+                waiting[waiting.argmax()], tries = False, tries + 1
+                for mark in self._seen[-2:]:
+                    waiting &= ((marks - mark) ** 2).sum(axis=1) >= _SAME**2
+                if self._budget.stops("refinement"):
                     break
             outcome = self._standings()
             if outcome.judgement.confidence >= _DECISIVE or self._budget.stops("refinement"):

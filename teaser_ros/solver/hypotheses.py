@@ -12,6 +12,7 @@ from ..kernels.bitsets import members, unpack
 from ..result import Array
 from .matches import Matches
 
+NEAR_MISS = 4.0  # a match within twice its bound of a pose speaks for no other
 _BATCH = 20
 
 
@@ -33,12 +34,13 @@ def grow_hypotheses(
     parts = [(np.zeros((0, 4, 4)), graph[:0], np.zeros(0, np.int64))]
     batch = max(min(_BATCH, 20_000_000 // graph.size), 1)
     while most > 0 and not budget.stops("hypotheses"):
-        grown, sets = kernels.clique.grow(graph, seeds, used, min(batch, most))
+        grown, sets = kernels.clique.grow(graph, seeds, used, min(batch, most, len(parts) ** 2))
         if not len(grown):
             break
         # Whatever agrees with a pose agrees with its seed, so only the seed's neighbours are tried.
         poses, supports = kernels.fit.settle_each(*matches, sets, graph[grown], model)
         used |= unpack(np.bitwise_or.reduce(sets), len(used))
+        used |= kernels.fit.misses(poses[supports.argmax()], *matches[:3]) <= NEAR_MISS
         parts.append((poses, sets, supports))
         most -= len(grown)
     poses, sets, supports = (np.concatenate(part) for part in zip(*parts, strict=True))

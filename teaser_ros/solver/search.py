@@ -15,10 +15,9 @@ from ..settings import Settings
 from .clique import select_inliers
 from .estimate import Estimate, estimate_pose, mirrored
 from .graph import distance_graph, prune
-from .hypotheses import by_degree, grow_hypotheses
+from .hypotheses import NEAR_MISS, by_degree, grow_hypotheses
 from .matches import Matches, model_of
 
-_NEAR_MISS = 4.0  # a match within twice its bound of a pose speaks for no other
 _RIVALS = 3
 
 
@@ -47,7 +46,7 @@ def search_graph(matches: Matches, scale: float, limits: Limits, settings: Setti
     estimate = estimate_pose(matches, clique.members, scale, settings, budget)
     budget.lap("estimate")
 
-    used = kernels.fit.misses(estimate.fit.pose, *matches[:3]) <= _NEAR_MISS
+    used = kernels.fit.misses(estimate.fit.pose, *matches[:3]) <= NEAR_MISS
     image = mirrored(matches, clique.members, estimate.fit, model_of(settings))
     if image is not None:
         used[image] = True
@@ -131,7 +130,7 @@ def _rivals(
 ) -> list[tuple[Array, int]]:
     """Matches that two poses share, as on an axis of symmetry, count for both; a near copy is no rival."""
     rivals: list[tuple[Array, int]] = []
-    claimed = kernels.fit.misses(winner, *matches[:3]) <= _NEAR_MISS if others else np.zeros(0, bool)
+    claimed = kernels.fit.misses(winner, *matches[:3]) <= NEAR_MISS if others else np.zeros(0, bool)
     for pose, rows, support in others:
         if len(rivals) < _RIVALS and np.count_nonzero(~claimed[rows]) >= max(len(rows) / 4, 2):
             rivals.append((pose, support))

@@ -94,7 +94,7 @@ def _twin(rival: Candidate, winner: Candidate) -> bool:
     return (
         rival.plausible
         and rival.overlap > max(0.6 * winner.overlap, 0.4)
-        and rival.structure > 0.5 * winner.structure
+        and rival.structure > 0.15 * winner.structure
         and rival.fit > winner.fit - 0.06
         and (rival.conflict or 0.0) < (winner.conflict or 0.0) + 0.004
     )

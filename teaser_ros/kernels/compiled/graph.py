@@ -111,43 +111,62 @@ def connect(
 
 
 @inner
-def _cosines(table: Floats2, line: int, row: int, first: int) -> Any:
-    """The length of a line between two points, and the cosines among it and their normals."""
+def _between(table: Floats2, line: int, row: int, first: int) -> Any:
     width = table.shape[1]
-    x, y, z = _offsets(table, line, row, first)
-    length = root(x * x + y * y + z * z)
-    u, v, w = splat(table[line + 3, row]), splat(table[line + 4, row]), splat(table[line + 5, row])
-    p = load(table, (line + 3) * width + first)
-    q = load(table, (line + 4) * width + first)
-    r = load(table, (line + 5) * width + first)
-    return length, u * x + v * y + w * z, p * x + q * y + r * z, u * p + v * q + w * r
+    x = load(table, line * width + first) * splat(table[line, row])
+    y = load(table, (line + 1) * width + first) * splat(table[line + 1, row])
+    return x + y + load(table, (line + 2) * width + first) * splat(table[line + 2, row])
+
+
+@inner
+def _along(table: Floats2, line: int, row: int, other: int) -> Any:
+    """The length of the line between two points, and its products with their normals."""
+    k, i, j, one = np.uint64(line), np.uint64(row), np.uint64(other), np.uint64(1)
+    square = first = second = np.float32(0)
+    for _ in range(3):
+        offset, normal = table[k, j] - table[k, i], k + np.uint64(3)
+        square, first, second = square + offset * offset, first + offset * table[normal, i], second + offset * table[normal, j]
+        k += one
+    return np.sqrt(square), first, second
 
 
 @kernel
 def connect_oriented(
     graph: Bits2, table: Floats2, reach: float, slack: float, signed: bool, start: int, stop: int
 ) -> None:
-    tile = np.zeros(64, np.uint64)
+    """Lengths and the angle between normals are tested in lanes; the few pairs that pass, one by one."""
+    tile, pairs = np.zeros(64, np.uint64), np.empty(64 * 64, np.int64)
     for block in range(start, stop):
         for word in range(block, graph.shape[1]):
+            count = 0
             for row in range(64 * block, min(64 * block + 64, len(graph))):
-                agree = np.uint64(0)
+                likely = np.uint64(0)
                 for lane in range(0, 64, LANES):
-                    a, a1, a2, a3 = _cosines(table, 0, row, 64 * word + lane)
-                    b, b1, b2, b3 = _cosines(table, 6, row, 64 * word + lane)
-                    if not signed:
-                        a1, a2, a3 = absolute(a1), absolute(a2), absolute(a3)
-                        b1, b2, b3 = absolute(b1), absolute(b2), absolute(b3)
-                    allowed = splat(slack) * a * b
-                    agree |= (
-                        below(absolute(a - b), splat(reach))
-                        & below(absolute(a1 * b - b1 * a), allowed)
-                        & below(absolute(a2 * b - b2 * a), allowed)
-                        & below(absolute(a3 - b3), splat(slack))
-                    ) << np.uint64(lane)
-                tile[row & 63] = agree
+                    first = 64 * word + lane
+                    x, y, z = _offsets(table, 0, row, first)
+                    a = x * x + y * y + z * z
+                    x, y, z = _offsets(table, 6, row, first)
+                    b = x * x + y * y + z * z
+                    lengths = below((a - b) * (a - b), splat(2.001 * reach * reach) * (a + b))
+                    a, b = _between(table, 3, row, first), _between(table, 9, row, first)
+                    change = absolute(a - b if signed else absolute(a) - absolute(b))
+                    likely |= (lengths & below(change, splat(slack))) << np.uint64(lane)
+                tile[row & 63] = 0
+                while likely:
+                    pairs[np.uint64(count)] = (row & 63) << 6 | lowest_bit(likely)
+                    count += 1
+                    likely = without_lowest(likely)
+            for pair in pairs[:count]:
+                row, other = 64 * block + (pair >> 6), 64 * word + (pair & 63)
+                p, p1, p2 = _along(table, 0, row, other)
+                q, q1, q2 = _along(table, 6, row, other)
+                if not signed:
+                    p1, p2, q1, q2 = abs(p1), abs(p2), abs(q1), abs(q2)
+                worst = max(abs(p1 * q - q1 * p), abs(p2 * q - q2 * p))
+                agree = (abs(p - q) < np.float32(reach)) & (worst < np.float32(slack) * p * q)
+                tile[np.uint64(pair >> 6)] |= np.uint64(agree) << np.uint64(pair & 63)
             _place(graph, tile, block, word)
-    # Fused multiplications round the two ends of a pair differently, which only a diagonal tile holds both of.
+    # Rounding can differ between the two ends of a pair, and a diagonal tile has tested both.
     for row in range(64 * start, min(64 * stop, len(graph))):
         for other in range(row & ~63, row):
             if not (graph[row, row >> 6] & bit(other) and graph[other, row >> 6] & bit(row)):
