@@ -31,13 +31,14 @@ def ros(unavailable):
 
 @pytest.fixture
 def start(ros, tmp_path):
-    """Starts nodes that end with the test."""
+    """Starts nodes that end with the test: on NumPy unless asked, since loading kernels takes seconds."""
     from ros.harness import Teaser
 
     started = []
 
-    def start(**arguments):
-        started.append(Teaser(tmp_path, **arguments))
+    def start(backend="numpy", environment=(), **arguments):
+        environment = {"TEASER_BACKEND": backend, **dict(environment)}
+        started.append(Teaser(tmp_path, environment=environment, **arguments))
         return started[-1]
 
     yield start

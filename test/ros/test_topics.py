@@ -10,11 +10,13 @@ from sensor_msgs.msg import PointCloud2
 from teaser_ros_interfaces.msg import Registration
 from visualization_msgs.msg import Marker, MarkerArray
 
+from teaser_ros import kernels
 
-def test_a_real_revisit_reaches_tf_certified_and_another_place_does_not(data, start):
+
+def test_a_real_revisit_reaches_tf_certified_and_another_place_does_not(data, teaser):
     pairs = json.loads((data / "lidar/pairs.json").read_text())
     pair = next(pair for pair in pairs if pair["group"] == "kitti08_0720")
-    teaser = start(voxel_size=pair["voxel"]).ready()
+    teaser.set(voxel_size=pair["voxel"])
     teaser.send("target", cloud(np.load(data / "lidar" / pair["target"]), "map"))
 
     elsewhere = teaser.attempt("source", cloud(np.load(data / "lidar/kitti00/000000.npy"), at=10))
@@ -25,7 +27,7 @@ def test_a_real_revisit_reaches_tf_certified_and_another_place_does_not(data, st
     (edge,) = teaser.until(teaser.edges)
     assert (edge.header.frame_id, seconds(edge)) == ("map", 11.5)
     assert_near(edge, np.array(pair["T_target_source"]), degrees=2, distance=0.5)
-    assert teaser.report()["backend"] == "numba"
+    assert teaser.report()["backend"] == kernels.backend()
 
 
 def test_a_map_is_described_once_and_again_for_a_new_voxel_size(teaser):
