@@ -14,20 +14,31 @@ def ransac(
     rng: np.random.Generator, source: Array, target: Array, bound: float, iterations: int, scaled: bool
 ) -> Array:
     """The 4×4 transform with the most inliers among at most `iterations` samples."""
+    # |La + t - b|² expands into terms of a match times terms of a sample, so scoring is one matrix product.
+    products = (target[:, :, None] * source[:, None]).reshape(-1, 9)
+    of_match = np.column_stack([products, source, target, (source**2).sum(axis=1), np.ones(len(source))]).T
+    allowed = bound**2 - (target**2).sum(axis=1)
     best = np.zeros(len(source), bool)
     for done in range(_BATCH, iterations + 1, _BATCH):
         samples = rng.integers(len(source), size=(_BATCH, 3))
         linear, shift = _fits(source[samples], target[samples], scaled)
-        misses = linear @ source.T + shift[:, :, None] - target.T
-        inliers = np.einsum("sik,sik->sk", misses, misses) <= bound**2
-        if inliers.sum(axis=1).max() > best.sum():
-            best = inliers[inliers.sum(axis=1).argmax()]
+        inliers = _of_sample(linear, shift) @ of_match <= allowed
+        counts = np.count_nonzero(inliers, axis=1)
+        if counts.max() > best.sum():
+            best = inliers[counts.argmax()]
         if (1 - best.mean() ** 3) ** done < 0.01:
             break
     if best.sum() < 3:
         return np.eye(4)
     linear, shift = _fits(source[None, best], target[None, best], scaled)
     return transform_from(linear[0], shift[0])
+
+
+def _of_sample(linear: Array, shift: Array) -> Array:
+    crossed, scale2 = np.einsum("sij,si->sj", linear, shift), (linear[:, 0] ** 2).sum(axis=1)
+    return np.column_stack(
+        [-2 * linear.reshape(-1, 9), 2 * crossed, -2 * shift, scale2, (shift**2).sum(axis=1)]
+    )
 
 
 def _fits(source: Array, target: Array, scaled: bool) -> tuple[Array, Array]:

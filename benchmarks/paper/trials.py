@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 import teaser_ros
-from teaser_ros import Budget, Settings, kernels
+from teaser_ros import Budget, Settings
 from teaser_ros.geometry import angle_between, apply, pose_error
 from teaser_ros.result import Array
 from teaser_ros.simulation import planted_matches
@@ -64,7 +64,6 @@ def translation(rng: Generator, bunny: Array, outliers: float) -> Outcomes:
 def clique(rng: Generator, bunny: Array, outliers: float) -> Outcomes:
     planted = planted_matches(rng, 1000, outliers / 100, shape=bunny)
     screened = screen(planted.source, planted.target, np.full(1000, planted.noise_bound))
-    kernels.ready("graph", "clique")
     graph = distance_graph(screened.matches, 1.0, 0, Budget())
     kept = screened.rows[maximum_clique(graph, PATIENT.clique_work, Budget()).members]
     left = 100 * float(np.isin(kept, planted.inliers, invert=True).mean())
@@ -159,7 +158,7 @@ def many_matches(rng: Generator, bunny: Array, count: float) -> Outcomes:
 
 
 def high_noise(rng: Generator, bunny: Array, count: float) -> Outcomes:
-    """Ten times the noise, so right means within three times the usual errors."""
+    """Ten times the noise, so right means within three times the usual limits."""
     return _against_ransac(rng, planted_matches(rng, int(count), 0.5, shape=bunny, sigma=0.1), False, 3.0)
 
 

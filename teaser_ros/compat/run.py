@@ -61,7 +61,7 @@ class Run:
         self.rotation, self.rotation_mask = solve_rotation(*tims, self._settings, Budget())
         offsets = target - self.scale * source @ self.rotation.T
         self.translation = solve_translation(offsets, bounds, self._settings, Budget())
-        self.translation_mask = (np.abs(offsets - self.translation) <= bounds[:, None]).all(axis=1)
+        self.translation_mask = np.abs(offsets - self.translation).max(axis=1) <= bounds
 
     @functools.cached_property
     def _graph(self) -> Array:
