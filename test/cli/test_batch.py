@@ -62,7 +62,7 @@ def test_scores_edges_and_bad_pairs(teaser, listed, drive, tmp_path):
     alone = register_clouds(drive.scans[1], drive.scans[0], voxel_size=0.4)
     assert stored[0]["T_target_source"] == alone.T_target_source.tolist()
     edges = [line.split() for line in lines("loops.g2o") if line.startswith("EDGE_SE3:QUAT")]
-    assert [edge[1:3] for edge in edges] == [["71", "70"], ["70", "72"], ["71", "72"]]
+    assert [edge[1:3] for edge in edges] == [["71", "70"], ["70", "73"], ["71", "73"]]  # 72 is gone.npy
     numbers = np.array(edges[0][3:], float)
     np.testing.assert_allclose(numbers[:3], drive.truth(1, 0)[:3, 3], atol=0.2)
     np.testing.assert_allclose(Rotation.from_quat(numbers[3:7]).as_matrix(), alone.rotation, atol=1e-12)
@@ -93,7 +93,12 @@ def test_resuming_does_only_what_is_missing_or_stale(teaser, refused, listed, tm
 def test_without_a_voxel_size_clouds_are_still_described_once(teaser, listed, is_near, drive):
     steps = [(source, target) for source in range(4) for target in range(source)]
     teaser("batch", listed(*(listed.entry(*pair, voxel=None) for pair in steps)))
-    assert sum(record["described"] for record in records()) == 4
+    needed = {
+        (record[side], record["settings"]["voxel_size"])
+        for record in records()
+        for side in ("source", "target")
+    }
+    assert sum(record["described"] for record in records()) == len(needed) < 12
     assert is_near(records()[0]["T_target_source"], drive.truth(1, 0))
 
 

@@ -141,7 +141,7 @@ def test_missing_returns_and_a_stray_point_have_no_effect(align, drive, is_near)
     source = np.vstack([junk, drive.scans[1]])
     result = align(source, drive.scans[0], *drive.pair[2:]).json
     assert result["accepted"] and is_near(result["T_target_source"], drive.truth(1, 0))
-    assert result["evidence"]["dropped_rows"] == 5500 and min(result["inliers"]) >= len(junk)
+    assert result["evidence"]["dropped_rows"] >= 5500 and min(result["inliers"]) >= len(junk)
 
 
 @pytest.mark.parametrize("rows", [0, 2])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 import os
 import socket
 import threading
@@ -42,7 +41,6 @@ class Cache:
         self._lock = threading.Lock()
         self._clouds: OrderedDict[Hashable, PreparedCloud] = OrderedDict()
         self._making: dict[Hashable, threading.Lock] = {}
-        self._bytes = 0
 
     def get(
         self, key: Hashable, make: Callable[[], PreparedCloud], limit: float
@@ -57,11 +55,11 @@ class Cache:
                     return self._clouds[key], False
             cloud = make()
             with self._lock:
-                self._bytes += 0 if key in self._clouds else cloud.nbytes
                 self._clouds[key] = cloud
-                while self._bytes > limit and len(self._clouds) > 2:  # a pair's own two always stay
+                held = sum(other.nbytes for other in self._clouds.values())  # afresh: descriptions can grow
+                while held > limit and len(self._clouds) > 2:  # a pair's own two always stay
                     evicted, old = self._clouds.popitem(last=False)
-                    self._bytes -= old.nbytes
+                    held -= old.nbytes
                     self._making.pop(evicted, None)
             return cloud, True
 
@@ -92,9 +90,8 @@ def _register(task: Task) -> Outcome:
     settings = task.settings
     read = functools.cache(lambda cloud: read_cloud_file(cloud.path, max_points=settings.max_points))
     if settings.voxel_size is None:
-        size = choose_voxel_size(read(task.source).points, read(task.target).points)
-        # On a ladder of sizes, a cloud's pairs mostly agree on one and can share its description.
-        settings = dataclasses.replace(settings, voxel_size=2 ** (round(2 * math.log2(size)) / 2))
+        size = choose_voxel_size(read(task.source).points, read(task.target).points, settings=settings)
+        settings = dataclasses.replace(settings, voxel_size=size)
     (source, new_source), (target, new_target) = (
         _cache.get(
             (cloud.path, str(cloud.stamp()), cloud.viewpoint, settings),

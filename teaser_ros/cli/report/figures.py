@@ -52,8 +52,9 @@ def trajectory(positions: Array) -> str:
 
 
 def _dots(points: Array, name: str, colour: str, **more: Any) -> dict[str, Any]:
-    size = 1.3 if len(points) > 3000 else 3
-    return _trace(points, name, mode="markers", marker={"size": size, "color": colour}, **more)
+    # Plotly draws each marker as a mesh, and a square has the fewest triangles by far.
+    marker = {"symbol": "square", "size": 1.2 if len(points) > 3000 else 2.5, "color": colour}
+    return _trace(points, name, mode="markers", marker=marker, **more)
 
 
 def _trace(points: Array, name: str, **style: Any) -> dict[str, Any]:

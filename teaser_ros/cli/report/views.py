@@ -12,7 +12,7 @@ from ...geometry import apply
 from ...result import Array, Result
 
 SOURCE_COLOUR, TARGET_COLOUR, MATCH_COLOUR = "#e8830c", "#1f6fb5", "#12864b"  # apart for colour-blind eyes
-_MOST_POINTS, _MOST_MATCHES, _MOST_RIVALS = 30_000, 300, 5
+_MOST_POINTS, _MOST_MATCHES, _MOST_RIVALS = 20_000, 100, 5
 
 
 def usable(points: Array, keep_zeros: bool = False) -> Array:
