@@ -5,6 +5,8 @@ work=${TEASER_WORK:-$root/.work}
 mkdir -p "$work"
 touch "$work/COLCON_IGNORE"
 export PIP_DISABLE_PIP_VERSION_CHECK=1
+# uv leaves compiling to the first import. Unless that is saved, every process compiles SciPy anew.
+unset PYTHONDONTWRITEBYTECODE
 
 # once STAMP KEY COMMAND...: run the command unless it last succeeded with the same key.
 once() {

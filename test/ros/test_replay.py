@@ -59,16 +59,21 @@ def test_a_kitti_bag_gives_the_librarys_poses_with_none_lost_each_time_round(tea
     assert len(teaser.edges()) == 5  # the first lap was solved after time had gone back
 
 
+@pytest.fixture
+def params_file(tmp_path):
+    file = tmp_path / "my robot.yaml"
+    file.write_text("/**:\n  ros__parameters:\n    voxel_size: 0.5\n    timeout_s: 120\n")
+    return f"params_file:={file}"
+
+
 def launch(start, file, *arguments, **keywords):
     command = ["ros2", "launch", "teaser_ros", file, "namespace:=launched", *arguments]
     return start(command=command, namespace="launched", **keywords)
 
 
 @needs_launch
-def test_the_launch_file_passes_on_its_arguments(start, tmp_path):
-    file = tmp_path / "my robot.yaml"
-    file.write_text("/**:\n  ros__parameters:\n    voxel_size: 0.5\n    diagnostics_rate_hz: 20\n")
-    arguments = [f"params_file:={file}", "source:=/scan", "target:=map_cloud", "use_sim_time:=True"]
+def test_the_launch_file_passes_on_its_arguments(start, params_file):
+    arguments = [params_file, "source:=/scan", "target:=map_cloud", "use_sim_time:=True"]
     teaser = launch(start, "registration.launch.py", *arguments).ready()
     teaser.publisher("map_cloud").publish(cloud(scan(0), "map"))
     teaser.publisher("/scan").publish(cloud(scan(1)))
@@ -93,7 +98,7 @@ def test_a_bad_launch_argument_is_named(start, file, argument, named):
 
 
 @needs_launch
-def test_the_replay_launch_file_loops_a_bag(start, tmp_path):
+def test_the_replay_launch_file_loops_a_bag(start, tmp_path, params_file):
     bag, environment = write_bag(tmp_path / "a bag; $HOME", "/points", map(scan, range(3))), {}
     if importlib.util.find_spec("ros2bag") is None:
         shim, real = tmp_path / "ros2", shlex.quote(shutil.which("ros2"))
@@ -102,10 +107,11 @@ def test_the_replay_launch_file_loops_a_bag(start, tmp_path):
         )
         shim.chmod(0o755)
         environment["PATH"] = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
-    arguments = ["source:=/points", "pairing:=previous_scan", "voxel_size:=0.5", "loop:=true", "rate:=0.5"]
+    arguments = ["source:=/points", "pairing:=previous_scan", "voxel_size:=0.6", params_file, "loop:=true", "rate:=0.5"]
     teaser = launch(start, "replay.launch.py", f"bag:={bag}", *arguments, environment=environment).ready()
 
     for index, place in enumerate([1, 2, 1, 2]):
         assert_near(teaser.result(index), between(0, place))
+    assert teaser.result().voxel_size == 0.6
     values = teaser.call("get_parameters", GetParameters, names=["use_sim_time", "lossless"]).values
     assert all(value.bool_value for value in values)
