@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 from teaser_ros import register_clouds, simulation
-from teaser_ros.cli.report import PairView, page
+from teaser_ros.cli import register
+from teaser_ros.cli.report import PairView, views
 from teaser_ros.cli.report.views import Scene
 from teaser_ros.result import Alternative
 
@@ -21,7 +22,7 @@ NASTY = "<img src=x onerror=document.title='hit'>$\\frac$&amp;"
 FLAGS = (
     "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
 )
-FLAGS += " disable-sync window-size=1300,1400"
+FLAGS += " disable-sync window-size=1000,1000"
 
 
 class Browser:
@@ -86,38 +87,36 @@ def assert_names_are_text(browser, count):
     assert browser.call("/se/log", {"type": "browser"}) == []
 
 
-def test_reports_in_a_browser(teaser, browser, drive, write_bag, tmp_path, until):
+def with_a_rival(*clouds, **options):
+    result = register_clouds(*clouds, **options)
+    rival = Alternative(simulation.pose(0, 0, 0, 90) @ result.T_target_source, 77, 0.4)
+    return dataclasses.replace(result, alternatives=(rival,))
+
+
+def test_reports_in_a_browser(teaser, browser, drive, write_bag, tmp_path, until, monkeypatch):
+    monkeypatch.setattr(views, "_MOST_POINTS", 600)  # drawing is slow without a graphics card
+    monkeypatch.setattr(register, "register_clouds", with_a_rival)
     shutil.copy(drive.pair[0], f"{NASTY}.npy")
     ran = teaser("register", f"{NASTY}.npy", *drive.pair[1:], "--json", "--report", "pair.html")
     browser.call("/url", {"url": (tmp_path / "pair.html").as_uri()})
-    until(lambda: browser.colours("#after")[0].sum() > 1000)
-    before = browser.colours("#before")
-    assert before.sum(axis=(1, 2)).min() > 500
-    browser.drag("#before", 200)
-    until(lambda: (browser.colours("#before") & ~before).sum() > 2000)
     text = browser.evaluate("document.body.innerText")
     assert all(part in text for part in ["Accepted", ran.json["advice"], "Certified", *ran.json["timings"]])
+    assert re.search(r"Rival 1\s+77\s+40%\s+90.0°", text)
+
+    before, after = browser.colours("#before"), browser.colours("#after")
+    assert before.sum(axis=(1, 2)).min() > 500 and after[:2].sum(axis=(1, 2)).min() > 500
+    browser.drag("#before", 200)
+    until(lambda: (browser.colours("#before") & ~before).sum() > 1000)
+    browser.drag("#after .updatemenu-button:nth-of-type(2)", 0)
+    until(lambda: (browser.colours("#after")[0] & ~after[0]).sum() > 500)
     assert_names_are_text(browser, 1)
 
-    clouds = [(f"/{NASTY}", 1 + step, drive.scans[step][::3]) for step in range(2)]
+    clouds = [(f"/{NASTY}", 1 + step, drive.scans[step]) for step in range(2)]
     bag = write_bag(tmp_path / "a.bag", clouds, frame=f"</script>{NASTY}")
-    teaser("bag", bag, "--source", NASTY, "--voxel-size", 0.6, "--report", "bag.html", "--plot", "bag.png")
+    teaser("bag", bag, "--source", NASTY, *drive.pair[2:], "--report", "bag.html", "--plot", "bag.png")
     browser.call("/url", {"url": (tmp_path / "bag.html").as_uri()})
-    until(lambda: browser.colours("#trajectory")[1].sum() > 100)
+    assert browser.colours("#trajectory")[1].sum() > 300
     assert_names_are_text(browser, 3)
-
-    result = register_clouds(drive.scans[1], drive.scans[0], voxel_size=0.4)
-    rival = Alternative(simulation.pose(0, 0, 0, 90) @ result.T_target_source, 77, 0.4)
-    view = PairView(
-        drive.scans[1][::4], drive.scans[0][::4], dataclasses.replace(result, alternatives=(rival,)), []
-    )
-    (tmp_path / "rivals.html").write_text(page.render(view, None), "utf-8")
-    browser.call("/url", {"url": (tmp_path / "rivals.html").as_uri()})
-    until(lambda: browser.colours("#after")[0].sum() > 500)
-    chosen = browser.colours("#after")[0]
-    browser.drag("#after .updatemenu-button:nth-of-type(2)", 0)
-    until(lambda: (browser.colours("#after")[0] & ~chosen).sum() > 500)
-    assert re.search(r"Rival 1\s+77\s+40%\s+90.0°", browser.evaluate("document.body.innerText"))
 
 
 def test_the_plot_shows_both_clouds_and_keeps_names_as_text(teaser, drive):

@@ -22,6 +22,7 @@ _POLICY = (
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 1300px;
        margin: 0 auto; padding: 12px 24px 48px; }
+html { overflow-y: scroll; }
 h1 { margin-bottom: 0; } h2 { font-size: 1.15em; margin: 1.4em 0 .3em; } p { margin: .3em 0; }
 .accepted { color: #12693c; } .refused { color: #b3261e; } .remark { color: #566270; }
 .columns { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(440px, 100%), 1fr));
