@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from teaser_ros import information_for_g2o, register_clouds
+from teaser_ros.cli.batching import cluster
 from teaser_ros.cli.batching.work import Cache
 
 RESULTS = "pairs.results.jsonl"
@@ -120,6 +122,15 @@ def test_wrong_requests(refused, listed, tmp_path):
     assert "at least 1" in refused("batch", pairs, "--jobs", 0)
     (tmp_path / pairs).write_text('[\n{"source": }]')
     assert "line 2" in refused("batch", pairs)
+
+
+def test_a_scheduler_that_does_not_answer(refused, listed, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "_CONNECT_S", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert "no Dask scheduler answers" in refused("batch", listed((1, 0)), "--scheduler", address)
 
 
 def test_the_cache_evicts_the_least_recently_used():

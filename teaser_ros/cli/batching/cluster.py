@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
@@ -17,6 +18,7 @@ _LEAST_WINDOW = 256
 
 def run(tasks: Sequence[Task], address: str) -> Generator[tuple[Task, Outcome], None, None]:
     distributed = require("distributed", "cluster", "--scheduler")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks for what we report
     try:
         client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:

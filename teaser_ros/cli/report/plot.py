@@ -33,8 +33,8 @@ def save(stream: BinaryIO, kind: str, pair: PairView, drive: DriveView | None) -
     )
     if drive:
         positions = np.reshape(drive.positions, (-1, 3))
-        path[0].plot(*positions[:, _widest_axes(positions)].T, ".-", color=TARGET_COLOUR)
-        _label(path[0], f"Trajectory: {drive.tally}", _widest_axes(positions))
+        path[0].plot(*positions[:, plane].T, ".-", color=TARGET_COLOUR)
+        _label(path[0], f"Trajectory: {drive.tally}", plane)
     figure.suptitle(_caption(pair, scene), fontsize=11)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a file's name in a script that the font lacks
