@@ -17,7 +17,11 @@ from teaser_ros.geometry import apply, inverse, pose_error
 from teaser_ros.simulation import random_transform
 
 DATA = Path(os.environ.get("TEASER_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-FILES = {"LiDAR": "lidar/pairs.json", "3DMatch": "3dmatch/pairs.json", "3DLoMatch": "3dmatch/pairs_3dlomatch.json"}
+FILES = {
+    "LiDAR": "lidar/pairs.json",
+    "3DMatch": "3dmatch/pairs.json",
+    "3DLoMatch": "3dmatch/pairs_3dlomatch.json",
+}
 RIGHT = {"LiDAR": (5, 2), "3DMatch": (15, 0.3), "3DLoMatch": (15, 0.3)}  # degrees and metres
 METHODS = ("ours", "ours, no voxel size", "ours, both clouds moved", *peers.CLOUD_PEERS)
 
@@ -42,7 +46,13 @@ def strangers(count):
         source, target = rng.choice(paths, 2).tolist()
         if scenes[source][:5] != scenes[target][:5]:  # the two hotel scenes may share furniture
             count -= 1
-            yield {"source": source, "target": target, "voxel": 0.05, "T_target_source": None, "row": "Different places, drawn"}
+            yield {
+                "source": source,
+                "target": target,
+                "voxel": 0.05,
+                "T_target_source": None,
+                "row": "Different places, drawn",
+            }
 
 
 @functools.lru_cache(maxsize=256)
@@ -64,7 +74,9 @@ def run(method, pair, seed):
     if method == "ours, both clouds moved":
         rng = np.random.default_rng(seed)
         first, second = (random_transform(rng, 100 * pair["voxel"]) for _ in range(2))
-        result = teaser_ros.register_clouds(apply(first, source), apply(second, target), pair["voxel"], **options)
+        result = teaser_ros.register_clouds(
+            apply(first, source), apply(second, target), pair["voxel"], **options
+        )
         return inverse(second) @ result.T_target_source @ first, result.accepted, result
     return *peers.CLOUD_PEERS[method][1](source, target, pair["voxel"]), None
 
@@ -83,13 +95,18 @@ def score(job):
 
 
 def table(records, by_group):
-    print("| Set | Method | Pairs | Right pose | Accepted and right | Accepted and wrong |\n|---|---|---|---|---|---|")
+    print(
+        "| Set | Method | Pairs | Right pose | Accepted and right | Accepted and wrong |\n|---|---|---|---|---|---|"
+    )
     rows = collections.defaultdict(list)
     for record in records:
         rows[record["row"] + (f": {record['group']}" if by_group else ""), record["method"]].append(record)
     for (row, method), part in sorted(rows.items(), key=lambda item: (item[0][0], METHODS.index(item[0][1]))):
         right = sum(record["right"] for record in part)
-        good, bad = (sum(bool(record["accepted"]) and record["right"] == kind for record in part) for kind in (True, False))
+        good, bad = (
+            sum(bool(record["accepted"]) and record["right"] == kind for record in part)
+            for kind in (True, False)
+        )
         cells = [f"{count} ({count / len(part):.1%})" for count in (right, good)] + [str(bad)]
         if part[0]["accepted"] is None:
             cells[1:] = "", ""
@@ -100,10 +117,14 @@ def table(records, by_group):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="+", type=int, default=range(len(METHODS)), help=str(dict(enumerate(METHODS))))
+    parser.add_argument(
+        "--methods", nargs="+", type=int, default=range(len(METHODS)), help=str(dict(enumerate(METHODS)))
+    )
     parser.add_argument("--sets", nargs="+", choices=FILES, default=list(FILES))
     parser.add_argument("--every", type=int, default=1, help="take only every n-th indoor pair")
-    parser.add_argument("--strangers", type=int, default=0, help="draw this many more pairs of different places")
+    parser.add_argument(
+        "--strangers", type=int, default=0, help="draw this many more pairs of different places"
+    )
     parser.add_argument("--by-group", action="store_true", help="one row for each scene")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--records", type=Path, help="write each pair's outcome here, as JSON")
@@ -113,7 +134,11 @@ def main():
         if name in methods and not peers.installed(module):
             print(f"{name} is not installed, and is left out")
             methods.remove(name)
-    pairs = [pair for name in options.sets for pair in list(load_pairs(name))[:: 1 if name == "LiDAR" else options.every]]
+    pairs = [
+        pair
+        for name in options.sets
+        for pair in list(load_pairs(name))[:: 1 if name == "LiDAR" else options.every]
+    ]
     pairs += strangers(options.strangers)
     jobs = [(method, pair, seed) for method in methods for seed, pair in enumerate(pairs)]
     teaser_ros.warm_up()

@@ -61,8 +61,13 @@ def open3d_ransac(source, target, voxel_size):
         methods.CorrespondenceCheckerBasedOnEdgeLength(0.9),
         methods.CorrespondenceCheckerBasedOnDistance(reach),
     ]
-    fit, limit = methods.TransformationEstimationPointToPoint(), methods.RANSACConvergenceCriteria(100_000, 0.999)
-    found = methods.registration_ransac_based_on_feature_matching(*clouds, *features, True, reach, fit, 3, checks, limit)
+    fit, limit = (
+        methods.TransformationEstimationPointToPoint(),
+        methods.RANSACConvergenceCriteria(100_000, 0.999),
+    )
+    found = methods.registration_ransac_based_on_feature_matching(
+        *clouds, *features, True, reach, fit, 3, checks, limit
+    )
     return np.array(found.transformation), None
 
 

@@ -71,7 +71,11 @@ def _cheapest(queries: Array, targets: Array, threads: int, budget: Budget) -> t
         budget.check("matching")
         return kernels.matching.cheapest(queries.take(call[0], axis=0), targets.take(call[1], axis=0))
 
-    rows, columns, least = np.zeros(len(queries), np.int64), np.zeros(len(targets), np.int64), np.full(len(queries), np.inf)
+    rows, columns, least = (
+        np.zeros(len(queries), np.int64),
+        np.zeros(len(targets), np.int64),
+        np.full(len(queries), np.inf),
+    )
     for (asking, asked), (best, costs, askers) in zip(calls, spread(search, calls, threads), strict=True):
         better = costs < least[asking]
         rows[asking[better]], least[asking[better]] = asked[best[better]], costs[better]

@@ -18,12 +18,11 @@ POINTS_PER_CALL = 3000
 
 class Planes(NamedTuple):
     normals: Array  # (N, 3), of either sign
-    spreads: Array  # (N, 3) variances of each neighbourhood, least first
     neighbours: Array  # (N,)
 
 
 def fit_planes(points: Array, tree: Any, planar: bool, threads: int, budget: Budget) -> Planes:
-    out, counts = np.empty((len(points), 6), np.float32), np.empty(len(points), np.int64)
+    out, counts = np.empty((len(points), 3), np.float32), np.empty(len(points), np.int64)
 
     def fit(part: tuple[int, int]) -> None:
         budget.check("normals")
@@ -32,4 +31,4 @@ def fit_planes(points: Array, tree: Any, planar: bool, threads: int, budget: Bud
         counts[part[0] : part[1]] = np.diff(ends)
 
     spread(fit, ranges(len(points), POINTS_PER_CALL), threads)
-    return Planes(out[:, :3], out[:, 3:], counts)
+    return Planes(out, counts)

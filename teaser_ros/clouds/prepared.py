@@ -29,7 +29,7 @@ class PreparedCloud:
     origin: Array  # local coordinates are voxels from here
     local: Array  # (N, 3) float32
     normals: Array  # turned to the viewpoint
-    sharp: Array  # whether each normal comes from a clear plane
+    solid: Array  # whether each normal comes from a filled patch, rather than from a LiDAR's lone rings
     rows: Array
     tree: Any
     sight: Sight | None  # where one sensor saw it all from a known place
@@ -61,10 +61,10 @@ class PreparedCloud:
         return self._described[signed]
 
     def sample(self, most: int) -> tuple[Array, Array, Array]:
-        """Evenly spread points, their normals, and whether those are sharp."""
+        """Evenly spread points, their normals, and whether those are solid."""
         if most not in self._samples:
             chosen = evenly(len(self.local), most)
-            self._samples[most] = self.local.take(chosen, 0), self.normals.take(chosen, 0), self.sharp[chosen]
+            self._samples[most] = self.local.take(chosen, 0), self.normals.take(chosen, 0), self.solid[chosen]
         return self._samples[most]
 
     def __repr__(self) -> str:
@@ -79,13 +79,12 @@ def prepare(
     tree = kernels.neighbours.Tree(voxels.points, voxels.keys)
     planes = fit_planes(voxels.points, tree, planar, threads, budget)
     kept = np.flatnonzero(planes.neighbours >= _LEAST_NEIGHBOURS)
-    local, normals, spreads = (part.take(kept, axis=0) for part in (voxels.points, *planes[:2]))
+    local, normals = voxels.points.take(kept, axis=0), planes.normals[kept]
     budget.check("normals")
     if len(kept) < len(voxels.keys):
         tree = kernels.neighbours.Tree(local, voxels.keys[kept])
     fault = _fault(points, voxels, planes.neighbours, len(kept), planar)
-    wide = spreads[:, 1] > (0.3 if planar else 0.2 * spreads[:, 2])
-    sight, sharp = None, wide & (spreads[:, 0] < 0.1 * spreads[:, 1])
+    sight, solid = None, planes.neighbours[kept] >= _solid_count(planes.neighbours[kept], planar)
     if fault is None:
         eye = ((0.0 if viewpoint is None else viewpoint) - voxels.origin) / size * [1, 1, not planar]
         eye, located = find_viewpoint(local, normals, eye, voxels.mean) if viewpoint is None else (eye, True)
@@ -93,14 +92,14 @@ def prepare(
         budget.check("normals")
         sight = sight_from(local, slants, eye) if located else None
         if sight is not None:  # a LiDAR's ring, where it turns a corner, looks like a plane seen edge on
-            sharp &= slants > 0.06
+            solid &= slants > 0.06
     return PreparedCloud(
         voxel_size=size,
         planar=planar,
         origin=voxels.origin,
         local=local,
         normals=normals,
-        sharp=sharp,
+        solid=solid,
         rows=voxels.rows[kept],
         tree=tree,
         sight=sight,
@@ -110,12 +109,17 @@ def prepare(
     )
 
 
+def _solid_count(neighbours: Array, planar: bool) -> float:
+    usual = np.quantile(neighbours[:: len(neighbours) // 500 + 1], 0.75) if len(neighbours) else 0.0
+    return min(4 if planar else 22, 0.7 * usual)
+
+
 def _fault(points: Array, voxels: Voxels, neighbours: Array, kept: int, planar: bool) -> Reason | None:
-    if voxels.used < _LEAST_POINTS:
-        out_of_reach = len(usable_sample(points, 1000)) >= _LEAST_POINTS
-        return Reason.VOXEL_TOO_SMALL if out_of_reach else Reason.TOO_FEW_POINTS
     if len(neighbours) < (_LEAST_POINTS if planar else 2 * _LEAST_POINTS):
-        return Reason.VOXEL_TOO_LARGE if voxels.used >= 4 * len(neighbours) > 4 else Reason.TOO_FEW_POINTS
+        distinct = len(np.unique(usable_sample(points, 2000), axis=0))
+        if distinct < max(_LEAST_POINTS, 4 * len(neighbours)):
+            return Reason.TOO_FEW_POINTS
+        return Reason.VOXEL_TOO_LARGE if voxels.used >= _LEAST_POINTS else Reason.VOXEL_TOO_SMALL
     if kept < _LEAST_POINTS or np.count_nonzero(neighbours >= (2 if planar else 7)) < 0.1 * len(neighbours):
         return Reason.VOXEL_TOO_SMALL
     return None

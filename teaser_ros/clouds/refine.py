@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import kernels
 from ..budget import Budget
-from ..geometry import inverse, rotation_from_vector, skew, transform_from
+from ..geometry import apply, inverse, rotation_from_vector, skew, transform_from
 from ..result import Array
 from .compare import Agreement, compare
 from .prepared import PreparedCloud
@@ -32,9 +32,10 @@ FINE = Stage(5000, 1.5, 0.25, 12, 0.008)
 class Equations(NamedTuple):
     """`lines @ (shift, turn) ≈ misses`, weighted, for a small motion in the target's local frame."""
 
-    lines: Array  # (K, 6), in spatial order
+    points: Array  # (K, 3), in spatial order
+    lines: Array  # (K, 6)
     misses: Array
-    sharp: Array  # whether each comes from a clear plane
+    solid: Array  # whether each comes from filled patches in both clouds
 
 
 class Aligner:
@@ -82,8 +83,11 @@ class Aligner:
         found = np.full(min(stage.samples, len(self.moving.local)), -1)
         rows, change = self._rows(pose, stage, found)
         samples = rows[:, 7].astype(np.int64)
-        sharp = self.moving.sample(stage.samples)[2][samples] & self.fixed.sharp[found[samples]]
-        return Equations(rows[:, :6] @ change, rows[:, 6], sharp)
+        points, _, solid = self.moving.sample(stage.samples)
+        points = points[samples].astype(np.float64) if self.swapped else apply(pose, points[samples])
+        return Equations(
+            points, rows[:, :6] @ change, rows[:, 6], solid[samples] & self.fixed.solid[found[samples]]
+        )
 
     def _rows(self, pose: Array, stage: Stage, found: Array) -> tuple[Array, Array]:
         """The equations in the fixed cloud's frame, and the map from motions in the target's frame to those."""

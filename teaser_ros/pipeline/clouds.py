@@ -116,7 +116,9 @@ def hypotheses(pair: Pair, field: Field, settings: Settings, budget: Budget) -> 
         seeds, most = by_degree(degrees, eligible & (degrees >= 2)), settings.max_hypotheses + 1
         found = grow_hypotheses(matches, graph, seeds, used, most, model_of(settings), budget)
         poses = list(found.poses[found.supports >= 3])
-        return poses if pair.upright.source_level is None else [pair.upright.transform(pose) for pose in poses]
+        return (
+            poses if pair.upright.source_level is None else [pair.upright.transform(pose) for pose in poses]
+        )
 
     poses = []
     if pair.prior is not None and field.admits is not None:

@@ -14,7 +14,7 @@ from ..clouds.symmetry import likely_symmetries
 from ..result import Array
 from ..settings import Settings
 from ..solver.matches import Matches
-from ..verdict.clouds import Candidate, Judgement, judge_clouds
+from ..verdict.clouds import Candidate, Judgement, is_twin, judge_clouds
 
 _ROUNDS = (6, 14, 28)  # different poses tried so far
 _DECISIVE = 1.5  # the confidence at which no further round is needed
@@ -132,8 +132,13 @@ class Contest:
             pose = self._field.aligner.align(self._entries[rough[0]][0].pose, CLOSE, self._budget)
             self._entries[rough[0]] = self._measured(pose, CLOSE), True
         groups = [[self._entries[entry][0] for entry in group] for group in (rivals, others)]
-        judgement = judge_clouds(winner, groups[0], groups[1], self._settings)
-        outside = order[0] != first and self._entries[order[0]][0].plausible
+        leader = self._entries[order[0]][0]
+        # Where the prior chooses between a symmetric scene's poses, the matches of either prove the place.
+        proven = (
+            winner._replace(places=max(winner.places, leader.places)) if is_twin(winner, leader) else winner
+        )
+        judgement = judge_clouds(proven, groups[0], groups[1], self._settings)
+        outside = order[0] != first and leader.plausible
         return Outcome(winner, groups[0], judgement, bool(inside), outside)
 
 

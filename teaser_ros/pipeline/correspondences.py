@@ -90,7 +90,8 @@ def judged(problem: Problem, found: Found, settings: Settings) -> Verdict:
     scale = scale_of(fit.pose, model_of(settings))
     radius = min(scale * screened.source_radius, screened.target_radius)
     rival = found.rivals[0][1] if found.rivals else 0
-    claim = Claim(*problem.matches[:3], fit.pose, scale, *fit[1:], rival, found.agreement, radius)
+    scene = found.agreement, radius, problem.limits.one_to_one
+    claim = Claim(*problem.matches[:3], fit.pose, scale, *fit[1:], rival, *scene)
     verdict = judge_matches(claim, problem.frames, settings)
     if found.mirror:
         return verdict._replace(reason=Reason.NO_CONSENSUS, confidence=0.0)

@@ -53,10 +53,16 @@ def estimate_pose(
     return Estimate(refit(matches, pose, rows, model_of(settings)), tims, rotation)
 
 
-def refit(matches: Matches, pose: Array, fallback: Array, model: int) -> Fit:
-    """Least squares on the inliers of `pose`, repeated until they stay the same."""
+def refit(matches: Matches, pose: Array, rows: Array, model: int) -> Fit:
+    """Least squares on the inliers of `pose`, repeated until they stay the same.
+
+    The pose can be too coarse for rows with small bounds, so if it loses any, `rows` get their own try.
+    """
     inliers = (kernels.fit.misses(pose, *matches[:3]) <= 1).nonzero()[0]
-    return settle(matches, inliers if len(inliers) >= 2 else fallback, model)
+    fit = settle(matches, inliers if len(inliers) >= 2 else rows, model)
+    if len(fit.inliers) >= len(rows):
+        return fit
+    return min(fit, settle(matches, rows, model), key=lambda each: each.cost - len(each.inliers))
 
 
 def settle(matches: Matches, rows: Array, model: int) -> Fit:

@@ -68,7 +68,9 @@ def judge_clouds(
     confidence = min(_evidence(winner, chance, lead) / _ENOUGH, winner.places / needed_places)
     confidence = max(confidence, 0.0) / settings.strictness
     close = lead < _LEAD * settings.strictness
-    if any(_twin(rival, winner) for rival in rivals) or (close and rivals[0].plausible and winner.plausible):
+    if any(is_twin(rival, winner) for rival in rivals) or (
+        close and rivals[0].plausible and winner.plausible
+    ):
         reason = Reason.AMBIGUOUS
     elif confidence < 1:
         reason = Reason.NO_CONSENSUS
@@ -89,12 +91,12 @@ def _evidence(winner: Candidate, chance: float, lead: float) -> float:
     return winner.merit + 4 * math.log((winner.places + 0.5) / max(chance, 10)) + min(lead, 8) / 2
 
 
-def _twin(rival: Candidate, winner: Candidate) -> bool:
+def is_twin(rival: Candidate, winner: Candidate) -> bool:
     """Whether the clouds fit the rival as well as the winner. Then no count of matches may choose."""
     return (
         rival.plausible
         and rival.overlap > max(0.6 * winner.overlap, 0.4)
         and rival.structure > 0.15 * winner.structure
         and rival.fit > winner.fit - 0.06
-        and (rival.conflict or 0.0) < (winner.conflict or 0.0) + 0.004
+        and (rival.conflict or 0.0) < (winner.conflict or 0.0) + 0.012
     )

@@ -15,7 +15,7 @@ from ..result import Array, Result
 UNKNOWN = np.diag([1e12] * 3 + [np.pi**2] * 3)
 # What yaw-only and planar motion hold fixed is given a milliradian, so that the matrix can be inverted.
 FIXED_ANGLE_VARIANCE = 1e-6
-MOVING = {"free": [0, 1, 2, 3, 4, 5], "yaw": [0, 1, 2, 5], "planar": [0, 1, 5]}
+_ARC_TAILS = 4.0  # the square of a Gaussian has longer tails than its variance tells
 
 
 class Precision(NamedTuple):
@@ -37,7 +37,7 @@ def in_callers_frame(precision: Precision, frames: Frames, translation: Array) -
     covariance = change @ precision.covariance @ change.T
     x, y, z, roll, pitch, yaw = precision.covariance.diagonal().tolist()
     if float(arm @ arm) * (roll + pitch + yaw) ** 2 > 1e-3 * frames.unit**2 * min(x, y, z):
-        covariance[:3, :3] += _arc(arm, covariance[3:, 3:])
+        covariance[:3, :3] += _ARC_TAILS * _arc(arm, covariance[3:, 3:])
     return (covariance + covariance.T) / 2
 
 

@@ -35,6 +35,7 @@ class Claim(NamedTuple):
     rival_support: int
     agreement: float | None  # the share of pairs of other matches that are compatible, where known
     radius: float  # of the scene, in the target's unit
+    all_to_all: bool
 
 
 class Verdict(NamedTuple):
@@ -83,6 +84,10 @@ def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, fl
     log_poses = math.log(math.comb(count, minimal)) + constraints * math.log(agreement)
     shifts = _shifts(count)
     hits = kernels.fit.coincidences(claim.pose, claim.source, claim.target, claim.bounds, shifts)
+    if claim.all_to_all:
+        # Every wrong pairing is itself a match, so the rate is taken from those that narrowly miss instead.
+        near = kernels.fit.coincidences(claim.pose, claim.source, claim.target, 3 * claim.bounds, shifts)
+        hits = math.ceil((near - hits) / (2 if settings.motion == "planar" else 8))
     # Too few hits to count stand for the rate in an evenly filled scene, up to what one more hit would be.
     even = count * closeness ** (2 if settings.motion == "planar" else 3)
     rate = hits / len(shifts) + min(even, 1 / len(shifts))

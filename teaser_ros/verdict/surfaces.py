@@ -11,7 +11,8 @@ from ..result import Array
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
 from .words import named
 
-_HELD = 0.004  # the share of clear planes that must face a direction
+_FACING = 0.3
+_HELD = 0.0006  # the share of the surfaces that must face a direction
 _PATCHES = 32
 _PATCH_INFLATION = 2.5
 _POINT_INFLATION = 3.0
@@ -24,37 +25,34 @@ class Hold(NamedTuple):
     free_directions: tuple[str, ...]
 
 
-def hold_of(lines: Array, misses: Array, sharp: Array, freedom: Array) -> Hold | None:
+def hold_of(points: Array, lines: Array, misses: Array, solid: Array, freedom: Array) -> Hold | None:
     """From ICP's last equations, in spatial order. `freedom` spans the motions that it was allowed."""
     if len(lines) < 12:
         return None
-    pivot, radius = _pivot(lines)
-    # From here a motion is a shift of the pivot and a turn about it, scaled to the distance that points move.
-    change = np.eye(6)
-    change[:3, 3:] = skew(pivot)
-    scaled = freedom / np.repeat([1.0, radius], 3)[:, None]
-    lines = lines @ (change @ scaled)
-    clear = lines[sharp] if np.count_nonzero(sharp) > max(0.1 * len(lines), 30) else lines
-    shares, directions = np.linalg.eigh(clear.T @ clear / (clear[:, :3] ** 2).sum())
-    free = directions[:, shares < _HELD]
-    covariance = _sandwich(lines, misses) + _FREE_VARIANCE * free @ free.T
-    fixed = np.eye(6) - freedom @ freedom.T
-    covariance = scaled @ covariance @ scaled.T + FIXED_ANGLE_VARIANCE * fixed
-    conditioning = float(np.clip(3 * shares[0], 0, 1))
-    return Hold(Precision(covariance, pivot), conditioning, _in_words(freedom @ free))
+    firm = solid if np.count_nonzero(solid) > max(0.1 * len(lines), 30) else np.ones(len(lines), bool)
+    pivot, basis = _even_motions(points[firm], freedom)
+    about_pivot = np.eye(6)
+    about_pivot[:3, 3:] = skew(pivot)
+    lines = lines @ (about_pivot @ basis)
+    directions = np.linalg.eigh(lines[firm].T @ lines[firm])[1]
+    # Noise tilts every normal a little, which adds up along a free direction. Only those that face it count.
+    along = lines[firm] @ directions
+    holding = np.where(np.abs(along) > _FACING, along**2, 0.0).sum(axis=0)
+    free = directions[:, holding < max(_HELD * len(along), 1)]
+    covariance = basis @ (_sandwich(lines, misses) + _FREE_VARIANCE * free @ free.T) @ basis.T
+    covariance += FIXED_ANGLE_VARIANCE * (np.eye(6) - freedom @ freedom.T)
+    conditioning = min(3 * float(holding.min()) / len(along), 1.0)
+    return Hold(Precision(covariance, pivot), conditioning, _in_words(free, basis, freedom))
 
 
-def _pivot(lines: Array) -> tuple[Array, float]:
-    """The point about which turns move the surfaces least, and how far they move for each radian then."""
-    normal = lines.T @ lines
-    shifts, coupling = normal[:3, :3], normal[3:, :3]
-    weight = float(shifts.trace())
-    twisted = np.array(
-        [coupling[1, 2] - coupling[2, 1], coupling[2, 0] - coupling[0, 2], coupling[0, 1] - coupling[1, 0]]
-    )
-    pivot = -np.linalg.solve(weight * (1 + 1e-9) * np.eye(3) - shifts, twisted)
-    moments = lines[:, 3:] - lines[:, :3] @ skew(pivot).T
-    return pivot, max(float(np.sqrt((moments**2).sum() / weight)), 3.0)
+def _even_motions(points: Array, freedom: Array) -> tuple[Array, Array]:
+    """The centroid, and columns of (shift, turn about it) that each move the points by one voxel on average."""
+    pivot = points.mean(axis=0)
+    scatter = (points - pivot).T @ (points - pivot) / len(points)
+    mass = np.eye(6)
+    mass[3:, 3:] = (scatter.trace() + 1) * np.eye(3) - scatter
+    values, axes = np.linalg.eigh(freedom.T @ mass @ freedom)
+    return pivot, freedom @ (axes / np.sqrt(values)) @ axes.T
 
 
 def _sandwich(lines: Array, misses: Array) -> Array:
@@ -71,14 +69,14 @@ def _sandwich(lines: Array, misses: Array) -> Array:
     return _PATCH_INFLATION * pulls.T @ pulls + _POINT_INFLATION * variance * inverse
 
 
-def _in_words(free: Array) -> tuple[str, ...]:
+def _in_words(free: Array, basis: Array, freedom: Array) -> tuple[str, ...]:
     """Split the span of the free motions, which are columns, into translations and rotations."""
     if not free.size:
         return ()
-    _, turning, mixes = np.linalg.svd(free[3:])
+    _, turning, mixes = np.linalg.svd((freedom @ free)[3:])
     turning = np.pad(turning, (0, len(mixes) - len(turning)))
-    motions = zip((mixes @ free.T)[::-1], turning[::-1], strict=True)
+    motions = zip((basis @ free @ mixes.T).T[::-1], turning[::-1], strict=True)
     return tuple(
-        named("rotation", motion[3:]) if turn > 0.3 else named("translation", motion[:3])
+        named("rotation", motion[3:]) if turn > 0.5 else named("translation", motion[:3])
         for motion, turn in motions
     )

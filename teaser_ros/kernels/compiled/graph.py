@@ -9,7 +9,7 @@ import numpy as np
 
 from ..types import Bits, Bits2, Doubles, Doubles2, Floats2, Ints, Ints2
 from .jit import inner, kernel
-from .simd import LANES, absolute, below, bit, count_bits, load, lowest_bit, root, splat, without_lowest
+from .simd import LANES, absolute, below, bit, count_bits, load, lowest_bit, splat, without_lowest
 
 
 @kernel
@@ -125,7 +125,11 @@ def _along(table: Floats2, line: int, row: int, other: int) -> Any:
     square = first = second = np.float32(0)
     for _ in range(3):
         offset, normal = table[k, j] - table[k, i], k + np.uint64(3)
-        square, first, second = square + offset * offset, first + offset * table[normal, i], second + offset * table[normal, j]
+        square, first, second = (
+            square + offset * offset,
+            first + offset * table[normal, i],
+            second + offset * table[normal, j],
+        )
         k += one
     return np.sqrt(square), first, second
 

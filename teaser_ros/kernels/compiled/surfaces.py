@@ -13,14 +13,13 @@ from .jit import inner, kernel
 
 @inner
 def _thinnest(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) -> Any:
-    """The unit eigenvector of the least eigenvalue of a symmetric 3×3 matrix, and the eigenvalues."""
+    """The unit eigenvector of the least eigenvalue of a symmetric 3×3 matrix."""
     mean = (xx + yy + zz) / 3
     a, b, c = xx - mean, yy - mean, zz - mean
     size = math.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6) + 1e-30
     determinant = a * (b * c - yz * yz) - xy * (xy * c - yz * xz) + xz * (xy * yz - b * xz)
     cosine = math.cos(math.acos(min(max(determinant / (2 * size**3), -1.0), 1.0)) / 3)
     low = mean - size * (cosine + math.sqrt(3 * max(1 - cosine * cosine, 0.0)))
-    high = mean + 2 * size * cosine
     a, b, c = xx - low, yy - low, zz - low
     first, second, third = b * c - yz * yz, a * c - xz * xz, a * b - xy * xy
     if third >= first and third >= second:
@@ -32,7 +31,7 @@ def _thinnest(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) 
     length = math.sqrt(x * x + y * y + z * z)
     if length < 1e-12:
         x, y, z, length = 0.0, 0.0, 1.0, 1.0
-    return x / length, y / length, z / length, low, 3 * mean - low - high, high
+    return x / length, y / length, z / length
 
 
 @kernel
@@ -55,7 +54,7 @@ def fit_planes(
             xx, xy, xz, yy, yz, zz = xx + p * u, xy + p * v, xz + p * w, yy + q * v, yz + q * w, zz + r * w
         share = 1 / np.float64(total)
         a, b, c = x * share, y * share, z * share
-        fitted = _thinnest(
+        out[point, 0], out[point, 1], out[point, 2] = _thinnest(
             xx * share - a * a,
             xy * share - a * b,
             xz * share - a * c,
@@ -63,8 +62,6 @@ def fit_planes(
             yz * share - b * c,
             zz * share - c * c + flat * radius**2,
         )
-        for column in range(6):
-            out[point, column] = fitted[column]
 
 
 @inner

@@ -12,7 +12,7 @@ from .lists import dots, far_ends, own_ends, summed
 def fit_planes(
     points: Floats2, start: int, ends: Ints, found: Places, radius: float, flat: bool, out: Floats2
 ) -> None:
-    """For a range of points, write the normal and the three variances of the neighbourhood, least first.
+    """For a range of points, write the direction in which the neighbourhood is thinnest.
 
     Neighbours weigh (1 - distance² / radius²)². With `flat`, each point stands for an upright line.
     """
@@ -22,8 +22,7 @@ def fit_planes(
     means = summed(weighted, ends) / totals
     scatters = (summed(weighted[:, None] * offsets, ends) / totals - means[:, None] * means).T.copy()
     scatters[:, 2, 2] += flat * radius**2
-    spreads, axes = np.linalg.eigh(scatters)
-    out[start : start + len(totals)] = np.hstack([axes[:, :, 0], spreads])
+    out[start : start + len(totals)] = np.linalg.eigh(scatters)[1][:, :, 0]
 
 
 def plane_equations(

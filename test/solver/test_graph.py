@@ -1,0 +1,86 @@
+import networkx
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from teaser_ros import Budget, compatibility_graph
+from teaser_ros.kernels.bitsets import unpack
+from teaser_ros.solver.graph import distance_graph, oriented_graph, prune
+from teaser_ros.solver.matches import Matches, numbered
+
+pytestmark = pytest.mark.usefixtures("backend")
+
+
+def matches_of(source, target, bounds):
+    rows = np.arange(len(source))
+    return Matches(source, target, np.full(len(source), bounds), numbered(rows, rows))
+
+
+def expected(matches, scale=1.0):
+    change = np.abs(cdist(matches.target, matches.target) - scale * cdist(matches.source, matches.source))
+    return (change <= matches.bounds[:, None] + matches.bounds) & ~np.eye(len(change), dtype=bool)
+
+
+@pytest.mark.parametrize("count", [1, 2, 63, 64, 65, 200, 1700])
+@pytest.mark.parametrize("scale", [1.0, 2.5])
+def test_the_graph_holds_exactly_the_compatible_pairs(count, scale):
+    rng = np.random.default_rng(count)
+    matches = matches_of(
+        rng.random((count, 3)), scale * rng.random((count, 3)), rng.uniform(0.01, 0.2, count)
+    )
+    graph = distance_graph(matches, scale, 0, Budget())
+    assert np.array_equal(unpack(graph, count), expected(matches, scale))
+    assert not unpack(graph, 64 * graph.shape[1])[:, count:].any()
+
+
+@pytest.mark.parametrize(("size", "bound"), [(1e4, 1e-5), (1e-12, 1e-14), (1e25, 1e-2), (1.0, 1e3)])
+def test_float32_never_decides_a_close_pair(size, bound):
+    rng = np.random.default_rng(0)
+    source = size * rng.random((150, 3))
+    matches = matches_of(source, source + 1.5 * bound * rng.normal(size=(150, 3)), bound)
+    assert np.array_equal(unpack(distance_graph(matches, 1.0, 0, Budget()), 150), expected(matches))
+
+
+@pytest.mark.parametrize("signed", [True, False])
+def test_normals_must_agree_too(signed):
+    rng = np.random.default_rng(0)
+    matches = matches_of(10 * rng.random((150, 3)), 10 * rng.random((150, 3)), 2.0)
+    normals = rng.normal(size=(2, 150, 3))
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    measures = []
+    for points, side in zip(matches[:2], normals, strict=True):
+        lengths = cdist(points, points) + np.eye(150)
+        lines = (points - points[:, None]) / lengths[..., None]
+        cosines = np.array([(lines * side[:, None]).sum(2), (lines * side).sum(2), side @ side.T])
+        measures.append((lengths, cosines if signed else np.abs(cosines)))
+    (a, first), (b, second) = measures
+    wanted = (np.abs(a - b) < 1.5) & (np.abs(first - second) < 0.4).all(axis=0) & ~np.eye(150, dtype=bool)
+    assert wanted.any()
+    assert np.array_equal(unpack(oriented_graph(matches, normals, 0.4, signed, 0, Budget()), 150), wanted)
+
+
+def test_pruning_parts_shared_points_and_unequal_rises():
+    rng = np.random.default_rng(0)
+    i, j = rng.integers(12, size=(2, 100))
+    matches = Matches(rng.random((12, 3))[i], rng.random((12, 3))[j], np.full(100, 0.1), numbered(i, j))
+    graph = distance_graph(matches, 1.0, 0, Budget())
+    prune(graph, matches, 1.0, 0, Budget())
+    rise = matches.target[:, 2] - matches.source[:, 2]
+    wanted = expected(matches) & (i != i[:, None]) & (j != j[:, None]) & (np.abs(rise - rise[:, None]) <= 0.2)
+    assert np.array_equal(unpack(graph, 100), wanted)
+
+
+def test_the_exported_graph_names_the_callers_rows():
+    source = np.array([[0, 0, 0], [np.nan, 0, 0], [1, 0, 0], [0, 2, 0], [9, 9, 9.0]])
+    target = source + 5
+    target[4] = -40
+    graph = compatibility_graph(source, target, 0.01)
+    assert isinstance(graph, networkx.Graph)
+    assert sorted(graph.nodes) == [0, 2, 3, 4]
+    assert sorted(graph.edges) == [(0, 2), (0, 3), (2, 3)]
+
+
+def test_teaser_plus_plus_counts_the_same_pairs(data):
+    folder = data / "teaser" / "unit" / "registration_test"
+    source, target = (np.loadtxt(folder / name, delimiter=",").T for name in ("objectIn.csv", "sceneIn.csv"))
+    assert 2 * compatibility_graph(source, target, 0.0067364).number_of_edges() == 4016
