@@ -14,6 +14,7 @@ import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rcl_interfaces.srv import SetParametersAtomically
+from rclpy.exceptions import InvalidHandle
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -80,7 +81,8 @@ class Teaser:
 
     def _spin(self):
         while not self._closing:
-            self._executor.spin_once(0.1)
+            with contextlib.suppress(InvalidHandle):  # an entity that was ready has just been dropped
+                self._executor.spin_once(0.1)
 
     def _on_diagnostics(self, report):
         for status in report.status:
@@ -191,11 +193,12 @@ class Teaser:
             gate.unlink()
 
     def drop(self, entity):
+        """On the executor's thread: rclpy raises in a spin whose entities another thread destroys."""
         self._passing.remove(entity)
-        if hasattr(entity, "publish"):
-            self.node.destroy_publisher(entity)
-        else:
-            self.node.destroy_subscription(entity)
+        destroy = (
+            self.node.destroy_publisher if hasattr(entity, "publish") else self.node.destroy_subscription
+        )
+        self.until(self._executor.create_task(destroy, entity).done)
 
     def settle(self):
         for entity in list(self._passing):

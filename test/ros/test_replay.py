@@ -107,7 +107,14 @@ def test_the_replay_launch_file_loops_a_bag(start, tmp_path, params_file):
         )
         shim.chmod(0o755)
         environment["PATH"] = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
-    arguments = ["source:=/points", "pairing:=previous_scan", "voxel_size:=0.6", params_file, "loop:=true", "rate:=0.5"]
+    arguments = [
+        "source:=/points",
+        "pairing:=previous_scan",
+        "voxel_size:=0.6",
+        params_file,
+        "loop:=true",
+        "rate:=0.5",
+    ]
     teaser = launch(start, "replay.launch.py", f"bag:={bag}", *arguments, environment=environment).ready()
 
     for index, place in enumerate([1, 2, 1, 2]):
