@@ -71,12 +71,11 @@ def open3d_ransac(source, target, voxel_size):
     return np.array(found.transformation), None
 
 
-def teaser_plus_plus(source, target, noise_bound, threads):
+def teaser_plus_plus(source, target, noise_bound):
     import teaserpp_python as library
 
     settings = library.RobustRegistrationSolver.Params()
     settings.noise_bound, settings.estimate_scaling = noise_bound, False
-    settings.max_clique_num_threads = threads
     solver = library.RobustRegistrationSolver(settings)
     solver.solve(source.T, target.T)
     solution = solver.getSolution()

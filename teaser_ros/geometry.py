@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from .result import Array
 
+_IDENTITY = np.eye(4)
+
 
 def skew(vector: ArrayLike) -> Array:
     x, y, z = np.asarray(vector, dtype=float).tolist()
@@ -17,12 +19,19 @@ def skew(vector: ArrayLike) -> Array:
 
 def rotation_from_vector(vector: ArrayLike) -> Array:
     """The rotation about `vector` by its length in radians."""
-    cross = skew(vector)
-    angle = math.hypot(cross[2, 1], cross[0, 2], cross[1, 0])
-    if angle == 0.0:
-        return np.eye(3)
-    return (
-        np.eye(3) + math.sin(angle) / angle * cross + 2 * (math.sin(angle / 2) / angle) ** 2 * cross @ cross
+    x, y, z = np.asarray(vector, dtype=float).tolist()
+    angle = math.hypot(x, y, z)
+    share = math.sin(angle / 2) / angle if angle else 0.0
+    return _rotation(share * x, share * y, share * z, math.cos(angle / 2))
+
+
+def _rotation(x: float, y: float, z: float, w: float) -> Array:
+    return np.array(
+        [
+            [1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w)],
+            [2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w)],
+            [2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y)],
+        ]
     )
 
 
@@ -43,9 +52,7 @@ def quaternion_from_rotation(rotation: Array) -> Array:
 
 def rotation_from_quaternion(xyzw: ArrayLike) -> Array:
     quaternion = np.asarray(xyzw, dtype=float)
-    quaternion = quaternion / np.linalg.norm(quaternion)
-    cross = skew(quaternion[:3])
-    return np.eye(3) + 2 * quaternion[3] * cross + 2 * cross @ cross
+    return _rotation(*(quaternion / np.linalg.norm(quaternion)).tolist())
 
 
 def vector_from_rotation(rotation: Array) -> Array:
@@ -62,6 +69,11 @@ def nearest_rotation(matrix: Array) -> Array:
     return left @ right
 
 
+def nearest_yaw(matrix: Array) -> Array:
+    """The same among the rotations about z."""
+    return rotation_from_vector([0, 0, math.atan2(matrix[1, 0] - matrix[0, 1], matrix[0, 0] + matrix[1, 1])])
+
+
 def angle_between(first: Array, second: Array) -> float:
     """The angle in radians between two rotations, accurate near zero."""
     chord = math.sqrt(float(((first - second) ** 2).sum()) / 8)
@@ -69,7 +81,7 @@ def angle_between(first: Array, second: Array) -> float:
 
 
 def transform_from(rotation: ArrayLike, translation: ArrayLike) -> Array:
-    matrix = np.eye(4)
+    matrix = _IDENTITY.copy()
     matrix[:3, :3] = rotation
     matrix[:3, 3] = translation
     return matrix

@@ -98,13 +98,13 @@ class Frames(NamedTuple):
 
     def place(self, local: Array) -> Array:
         """Points in the target's frame."""
-        return self.target_origin + self.unit * self.direction(local)
+        return self.target_origin + self.direction(local if self.unit == 1 else self.unit * local)
 
     def transform(self, local: Array) -> Array:
         """A local pose as `T_target_source`."""
         matrix = local.copy()
         matrix[:3, :3] = linear = self.rotation(local[:3, :3])
-        matrix[:3, 3] = self.place(local[:3, 3]) - linear @ self.source_origin
+        matrix[:3, 3] = self.place(local[:3, 3]) - linear.dot(self.source_origin)
         return matrix
 
 

@@ -18,6 +18,7 @@ from .kernels.threads import spread
 from .pipeline import cloud_results, clouds, correspondences, inputs
 from .pipeline.contest import Contest, Outcome
 from .pipeline.outcome import refusal, stopped, with_certificate
+from .pipeline.start import started
 from .result import Evidence, Reason, Result
 from .settings import Settings, Spec, resolve
 from .solver.graph import distance_graph, to_networkx
@@ -57,7 +58,7 @@ def register_clouds(
         inputs.as_cloud(target, "target", target_viewpoint, settings),
     ]
     known = as_prior(prior, prior_covariance)
-    budget = _started(budget, settings, *_SOLVER_KERNELS, *_CLOUD_KERNELS)
+    budget = started(budget, settings, *_SOLVER_KERNELS, *_CLOUD_KERNELS)
     try:
         settings = inputs.with_voxel_size([cloud for cloud, _ in given], settings, budget)
         first, second = spread(lambda side: inputs.prepared(*side, settings, budget), given, settings.threads)
@@ -118,7 +119,7 @@ def prepare_cloud(
     if keypoints is not None or descriptors is not None:
         raw = cloud.points if isinstance(cloud, PreparedCloud) else cloud
         own = inputs.as_keypoints(keypoints, descriptors, raw, settings.max_points)
-    budget = _started(budget, resolve(settings, {"certifier": "none"}), "rows", *_CLOUD_KERNELS)
+    budget = started(budget, resolve(settings, {"certifier": "none"}), "rows", *_CLOUD_KERNELS)
     ready = inputs.prepared(cloud, eye, inputs.with_voxel_size([cloud], settings, budget), budget)
     if own is not None:
         return with_keypoints(ready, *own)
@@ -166,7 +167,7 @@ def register_correspondences(
     first, second = as_paired_rows(source, target, settings.max_correspondences)
     bounds = as_bounds(settings.noise_bound if noise_bound is None else noise_bound, len(first))
     known = as_prior(prior, prior_covariance)
-    budget = _started(budget, settings, *_SOLVER_KERNELS)
+    budget = started(budget, settings, *_SOLVER_KERNELS)
 
     problem = correspondences.stated(first, second, bounds, levels, known, tim_graph, one_to_one, settings)
     budget.lap("input")
@@ -199,7 +200,9 @@ def register_all_to_all(
 
     It takes the keywords of `register_correspondences`. `inliers` and `target_inliers` are the clouds' rows.
     """
-    limits = {name: options[name] for name in ("max_points", "max_correspondences") if name in options}
+    limits: dict[str, Any] = {
+        name: options[name] for name in ("max_points", "max_correspondences") if name in options
+    }
     settings = resolve(options.get("settings"), limits)
     first = as_float64(as_points(source, "source", settings.max_points, "max_points"))
     second = as_float64(as_points(target, "target", settings.max_points, "max_points"))
@@ -235,17 +238,9 @@ def certify_result(result: Result, *, budget: Budget | None = None, **changes: A
     settings = resolve(result.settings, changes)
     if settings.motion != result.settings.motion:
         raise InputError("motion belongs to the solve, and cannot change for its certificate")
-    return with_certificate(result, settings, _started(budget, settings))
+    return with_certificate(result, settings, started(budget, settings))
 
 
 def warm_up() -> None:
     """Load every kernel now, so that no later call waits. On a new machine this compiles them, once."""
     kernels.ready(*_SOLVER_KERNELS, *_CLOUD_KERNELS, "boxes")
-
-
-def _started(budget: Budget | None, settings: Settings, *families: str) -> Budget:
-    """The budget of one call. Our own starts after the kernels have loaded."""
-    if budget is not None and not isinstance(budget, Budget):
-        raise InputError(f"budget must be a teaser_ros.Budget, not {type(budget).__name__}")
-    kernels.ready(*families, *(() if settings.certifier == "none" else ("boxes",)))
-    return Budget(settings.timeout_s) if budget is None else budget

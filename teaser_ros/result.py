@@ -137,13 +137,13 @@ class Evidence:
     conflict: float | None = None  # share of the compared points that contradict the other cloud
     conditioning: float = 0.0  # how well the weakest direction is held, from 0 to 1
     free_directions: tuple[str, ...] = ()  # in words, in the target's frame
-    dropped_rows: int = 0  # not finite, or a sensor's (0, 0, 0)
+    dropped_rows: int = 0  # not finite, a sensor's (0, 0, 0), or a million voxels from the rest
     repeated_rows: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Alternative:
-    """A different pose with support of its own."""
+    """A different pose that matches or the clouds speak for."""
 
     T_target_source: Array
     support: int

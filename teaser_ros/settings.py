@@ -7,7 +7,7 @@ import difflib
 import functools
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ import numpy as np
 from .errors import InputError
 
 _Group = TypeVar("_Group")
+_NUMBERS = (float, int, numbers.Real)  # the first two are far quicker to test
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Spec:
         elif self.kind is str:
             if isinstance(value, str) and (not self.choices or value in self.choices):
                 return str(value)
-        elif isinstance(value, numbers.Real) and not isinstance(value, bool) and self._in_range(value):
+        elif isinstance(value, _NUMBERS) and not isinstance(value, bool) and self._in_range(value):
             return self.kind(value)
         raise InputError(f"{self.name} must be {self.expected}, not {value!r}")
 
@@ -91,12 +92,11 @@ def validate(group: Any) -> None:
             object.__setattr__(group, name, spec.checked(value))
 
 
-def refuse_unknown(keys: Iterable[str], known: Iterable[str]) -> None:
+def refuse_unknown(keys: Iterable[str], known: Collection[str]) -> None:
     """Refuse a misspelt key, naming the nearest right one."""
-    names = list(known)
     for key in keys:
-        if key not in names:
-            nearest = difflib.get_close_matches(str(key), names, n=1, cutoff=0.0)[0]
+        if key not in known:
+            nearest = difflib.get_close_matches(str(key), list(known), n=1, cutoff=0.0)[0]
             raise InputError(f"unknown setting {key!r}; did you mean {nearest!r}?")
 
 
@@ -229,5 +229,8 @@ def resolve(settings: Settings | None, changes: Mapping[str, Any]) -> Settings:
     known = specs(Settings)
     refuse_unknown(changes, known)
     copy = object.__new__(Settings)
-    vars(copy).update(vars(settings), **{name: known[name].checked(value) for name, value in changes.items()})
+    values = vars(settings).copy()
+    for name, value in changes.items():
+        values[name] = known[name].checked(value)
+    object.__setattr__(copy, "__dict__", values)
     return copy

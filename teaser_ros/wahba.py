@@ -17,9 +17,10 @@ from numpy.typing import ArrayLike
 from . import kernels
 from .arrays import LARGEST_COORDINATE, as_bounds, as_paired_rows, as_rotation
 from .budget import Budget
-from .certify import RANK_ONE, certify_problem, nearest_yaw, refuse_oversized, solve_relaxed
+from .certify import RANK_ONE, certify_problem, refuse_oversized, solve_relaxed
 from .errors import InputError
-from .geometry import angle_between
+from .geometry import angle_between, nearest_yaw
+from .pipeline.start import started
 from .result import Array, Certificate, RotationProblem, RotationResult
 from .settings import Settings, resolve
 from .solver.rotation import solve_rotation
@@ -52,7 +53,7 @@ def estimate_rotation(
     settings = resolve(settings, changes)
     problem, rows = _problem(source, target, noise_bound, settings)
     kernels.ready("fit")
-    budget = _started(budget, settings)
+    budget = started(budget, settings)
     guess, _ = solve_rotation(problem.source, problem.target, problem.bounds, settings, budget)
     certificate = certify_problem(
         dataclasses.replace(problem, rotation=guess), settings, budget, adopt="always"
@@ -79,7 +80,7 @@ def certify_rotation(
         if angle_between(given, tilted) > 1e-6:
             raise InputError(f"rotation must be about the z axis when motion is {settings.motion}")
     problem = dataclasses.replace(problem, rotation=given)
-    certificate = certify_problem(problem, settings, _started(budget, settings), adopt="never")
+    certificate = certify_problem(problem, settings, started(budget, settings), adopt="never")
     return _about_result(certificate)
 
 
@@ -95,7 +96,7 @@ def estimate_rotation_sdp(
     """The best rotation by the paper's semidefinite relaxation, with no guess. For few vectors; needs SCS."""
     settings = resolve(settings, {**changes, "certifier": "sdp"})
     problem, rows = _problem(source, target, noise_bound, settings)
-    certificate, rank_ratio = solve_relaxed(problem, settings, _started(budget, settings))
+    certificate, rank_ratio = solve_relaxed(problem, settings, started(budget, settings))
     return RelaxationResult(*_outcome(problem, rows, problem.rotation, certificate), rank_ratio)
 
 
@@ -115,15 +116,6 @@ def _problem(
         first, second, bounds = first[rows], second[rows], bounds[rows]
     refuse_oversized(len(rows), settings)
     return RotationProblem(first, second, bounds, np.eye(3), covers), rows
-
-
-def _started(budget: Budget | None, settings: Settings) -> Budget:
-    """The caller's budget, or one whose clock starts once the kernels are compiled."""
-    if budget is not None and not isinstance(budget, Budget):
-        raise InputError(f"budget must be a teaser_ros.Budget, not {type(budget).__name__}")
-    if settings.certifier in ("branch_and_bound", "douglas_rachford"):
-        kernels.ready("boxes")
-    return Budget(settings.timeout_s) if budget is None else budget
 
 
 def _about_result(certificate: Certificate) -> Certificate:

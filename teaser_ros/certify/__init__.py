@@ -2,7 +2,6 @@
 
 from .certificate import certify_problem, refuse_oversized, solve_relaxed
 from .contracts import error_bounds
-from .objective import nearest_yaw
 from .sdp import RANK_ONE
 
-__all__ = ["RANK_ONE", "certify_problem", "error_bounds", "nearest_yaw", "refuse_oversized", "solve_relaxed"]
+__all__ = ["RANK_ONE", "certify_problem", "error_bounds", "refuse_oversized", "solve_relaxed"]

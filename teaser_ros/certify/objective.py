@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import nearest_rotation, rotation_from_vector
+from ..geometry import nearest_rotation, nearest_yaw
 from ..result import Array
 
 STAGE = "certificate"
@@ -124,7 +124,3 @@ class Objective:
     def needed_for(self, rigorous: float) -> float:
         """The inverse of `rigorous`."""
         return (self._blur + math.sqrt(self._blur**2 + rigorous)) ** 2 if rigorous > 0 else 0.0
-
-
-def nearest_yaw(matrix: Array) -> Array:
-    return rotation_from_vector([0, 0, math.atan2(matrix[1, 0] - matrix[0, 1], matrix[0, 0] + matrix[1, 1])])

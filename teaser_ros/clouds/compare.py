@@ -30,7 +30,7 @@ def compare(
     found = np.full(len(points), -1)
     large.tree.nearest(points, T_large_small, _NEAR, found)
     on, off, squares, scatter = kernels.surfaces.contact(
-        points, normals, large.local, large.normals, found, T_large_small, signed
+        points, normals, large.surface, large.normals, found, T_large_small, signed
     )
     return Agreement(
         on / len(points),

@@ -57,6 +57,6 @@ def describe(
     sizes = spread(blend, spread(count, ranges(len(points), POINTS_PER_CALL), threads), threads)
     kept = np.flatnonzero(np.concatenate(sizes) >= _LEAST_NEIGHBOURS)
     if len(kept):
-        flatness = sum(blended[:, column] for column in FLAT_BINS)[kept]
+        flatness = np.add.reduce([blended[:, column] for column in FLAT_BINS])[kept]
         kept = kept[flatness <= np.partition(flatness, int(_KEPT * len(kept)))[int(_KEPT * len(kept))]]
     return Features(*(part.take(kept, axis=0) for part in (points, normals, blended, rows)))

@@ -18,11 +18,12 @@ POINTS_PER_CALL = 3000
 
 class Planes(NamedTuple):
     normals: Array  # (N, 3), of either sign
+    surface: Array  # (N, 3) each point moved along its normal into the middle of a noisy, thick surface
     neighbours: Array  # (N,)
 
 
 def fit_planes(points: Array, tree: Any, planar: bool, threads: int, budget: Budget) -> Planes:
-    out, counts = np.empty((len(points), 3), np.float32), np.empty(len(points), np.int64)
+    out, counts = np.empty((len(points), 4), np.float32), np.empty(len(points), np.int64)
 
     def fit(part: tuple[int, int]) -> None:
         budget.check("normals")
@@ -31,4 +32,4 @@ def fit_planes(points: Array, tree: Any, planar: bool, threads: int, budget: Bud
         counts[part[0] : part[1]] = np.diff(ends)
 
     spread(fit, ranges(len(points), POINTS_PER_CALL), threads)
-    return Planes(out, counts)
+    return Planes(np.ascontiguousarray(out[:, :3]), points + out[:, 3:] * out[:, :3], counts)

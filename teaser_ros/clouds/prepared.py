@@ -28,6 +28,7 @@ class PreparedCloud:
     planar: bool
     origin: Array  # local coordinates are voxels from here
     local: Array  # (N, 3) float32
+    surface: Array  # the same points, with less noise across the surface
     normals: Array  # turned to the viewpoint
     solid: Array  # whether each normal comes from a filled patch, rather than from a LiDAR's lone rings
     rows: Array
@@ -50,7 +51,7 @@ class PreparedCloud:
         """What it can come to hold, including the descriptors that it makes only when they are needed."""
         sight = self.sight.depths.nbytes if self.sight else 0
         own = sum(part.nbytes for part in self.own_features) if self.own_features else 240 * len(self.local)
-        return 70 * len(self.local) + 40 * min(len(self.local), 5000) + sight + own
+        return 82 * len(self.local) + 40 * min(len(self.local), 5000) + sight + own
 
     def features(self, signed: bool, threads: int, budget: Budget) -> Features:
         if self.own_features is not None:
@@ -64,7 +65,11 @@ class PreparedCloud:
         """Evenly spread points, their normals, and whether those are solid."""
         if most not in self._samples:
             chosen = evenly(len(self.local), most)
-            self._samples[most] = self.local.take(chosen, 0), self.normals.take(chosen, 0), self.solid[chosen]
+            self._samples[most] = (
+                self.surface.take(chosen, 0),
+                self.normals.take(chosen, 0),
+                self.solid[chosen],
+            )
         return self._samples[most]
 
     def __repr__(self) -> str:
@@ -79,7 +84,7 @@ def prepare(
     tree = kernels.neighbours.Tree(voxels.points, voxels.keys)
     planes = fit_planes(voxels.points, tree, planar, threads, budget)
     kept = np.flatnonzero(planes.neighbours >= _LEAST_NEIGHBOURS)
-    local, normals = voxels.points.take(kept, axis=0), planes.normals[kept]
+    local, normals, surface = (part.take(kept, axis=0) for part in (voxels.points, *planes[:2]))
     budget.check("normals")
     if len(kept) < len(voxels.keys):
         tree = kernels.neighbours.Tree(local, voxels.keys[kept])
@@ -98,6 +103,7 @@ def prepare(
         planar=planar,
         origin=voxels.origin,
         local=local,
+        surface=surface,
         normals=normals,
         solid=solid,
         rows=voxels.rows[kept],

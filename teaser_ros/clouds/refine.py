@@ -100,7 +100,7 @@ class Aligner:
         self.fixed.tree.nearest(points, pose, stage.radius, found)
         rows = np.empty((len(points), 8))
         count = kernels.surfaces.plane_equations(
-            points, normals, self.fixed.local, self.fixed.normals, found, pose, stage.softness, rows
+            points, normals, self.fixed.surface, self.fixed.normals, found, pose, stage.softness, rows
         )
         return rows[:count], change
 

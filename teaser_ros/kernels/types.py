@@ -2,12 +2,24 @@
 
 from ..result import Array
 
-Doubles = Doubles2 = Doubles3 = Array  # float64
-Floats = Floats2 = Floats3 = Array  # float32
-Ints = Ints2 = Array  # int64
-Places = Array  # int32
-Bits = Bits2 = Array  # uint64; bit i % 64 of word i // 64 stands for item i
-Flags = Array  # bool
+# float64
+Doubles = Array
+Doubles2 = Array
+Doubles3 = Array
+# float32
+Floats = Array
+Floats2 = Array
+Floats3 = Array
+# int64
+Ints = Array
+Ints2 = Array
+# int32
+Places = Array
+# uint64, in which bit i % 64 of word i // 64 stands for item i
+Bits = Array
+Bits2 = Array
+# bool
+Flags = Array
 
 # What a fit may change beside a translation and a turn about z. They combine with |.
 TILT, SCALE = 1, 2

@@ -73,6 +73,7 @@ def reported(pair: Pair, matched: Matched, outcome: Outcome, settings: Settings,
         alternatives=tuple(
             Alternative(frames.transform(rival.pose), rival.support, rival.overlap)
             for rival in outcome.rivals[:_ALTERNATIVES]
+            if rival.support >= 3 or rival.plausible
         ),
         warnings=_warnings(pair),
         rotation_problem=problem,

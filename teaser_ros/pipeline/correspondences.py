@@ -117,7 +117,7 @@ def reported(problem: Problem, found: Found, verdict: Verdict, settings: Setting
     points = np.concatenate((problem.source.take(rows, 0), problem.target.take(rows, 0)), 1).reshape(-1, 2, 3)
     scale = scale_of(fit.pose, model_of(settings))
     fields = pose_fields(fit.pose, scale, points, bounds, verdict.precision, frames, settings, budget)
-    residuals = points[:, 1] - points[:, 0] @ (scale * fields["rotation"].T) - fields["translation"]
+    residuals = points[:, 1] - points[:, 0].dot(scale * fields["rotation"].T) - fields["translation"]
     evidence = Evidence(
         matches=len(screened.rows),
         support=fit.support,

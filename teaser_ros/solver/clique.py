@@ -23,7 +23,7 @@ class Clique(NamedTuple):
 
 def select_inliers(graph: Array, degrees: Array, settings: Settings, budget: Budget) -> Clique:
     """The matches that `settings.inlier_selection` keeps."""
-    count, trivial = len(graph), int(degrees.max()) + 1
+    count, trivial = len(graph), degrees.item(degrees.argmax()) + 1
     if settings.inlier_selection == "none":
         return Clique(np.arange(count), trivial)
     if settings.inlier_selection == "k_core":
@@ -46,7 +46,7 @@ def maximum_clique(graph: Array, work: int, budget: Budget) -> Clique:
 
 
 def greedy_clique(graph: Array, degrees: Array) -> Array:
-    _, cliques = kernels.clique.grow(graph, degrees.argmax()[None], np.zeros(len(graph), bool), 1)
+    _, cliques = kernels.clique.grow(graph, np.array([degrees.argmax()]), np.zeros(len(graph), bool), 1)
     return members(cliques[0])
 
 

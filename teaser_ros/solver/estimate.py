@@ -47,7 +47,7 @@ def estimate_pose(
         rows = np.unique(pairs[kept])
     pose = np.zeros((4, 4))
     pose[:3, :3] = linear = scale * rotation
-    offsets = target.take(rows, axis=0) - source.take(rows, axis=0) @ linear.T
+    offsets = target.take(rows, axis=0) - source.take(rows, axis=0).dot(linear.T)
     pose[:3, 3] = solve_translation(offsets, bounds[rows], settings, budget)
     pose[3, 3] = 1.0
     return Estimate(refit(matches, pose, rows, model_of(settings)), tims, rotation)

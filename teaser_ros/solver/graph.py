@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +18,8 @@ from ..kernels.threads import ranges, spread
 from ..result import Array
 from .matches import Matches
 
-_TILES_PER_CALL = 600  # of 64×64 pairs: enough to be worth a thread, and a few milliseconds at most
+# Tiles of 64×64 pairs: how many are worth waking a thread for, and how many take a few milliseconds.
+_TILES_PER_THREAD, _TILES_PER_CALL = 100, 300
 
 
 def distance_graph(matches: Matches, scale: float, threads: int, budget: Budget) -> Array:
@@ -56,8 +60,17 @@ def _built(count: int, connect: Callable[[Array, int, int], None], threads: int,
         budget.check("graph")
         connect(graph, *blocks)
 
-    spread(fill, ranges(words, max(_TILES_PER_CALL // words, 1)), threads)
+    spread(fill, _blocks(words), threads)
     return graph
+
+
+@functools.lru_cache(maxsize=64)
+def _blocks(words: int) -> list[tuple[int, int]]:
+    """Ranges of row blocks with about equal work. Each block starts at the diagonal, so later ones are shorter."""
+    tiles = words * (words + 1) // 2
+    calls = 1 if tiles < _TILES_PER_THREAD else max(math.ceil(tiles / _TILES_PER_CALL), 2)
+    edges = sorted({round(words * (1 - math.sqrt(1 - call / calls))) for call in range(calls + 1)})
+    return list(itertools.pairwise(edges))
 
 
 def prune(graph: Array, matches: Matches, lift: float | None, threads: int, budget: Budget) -> None:

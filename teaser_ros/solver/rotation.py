@@ -52,7 +52,7 @@ def solve_rotation(
     truncated = settings.rotation_solver == "gnc_tls"
     pose = kernels.fit.turn(source, target, bounds, np.ones(len(bounds)), model)
     misses = kernels.fit.misses(pose, source, target, bounds)
-    worst = float(misses.max()) if len(misses) else 0.0
+    worst = misses.item(misses.argmax()) if len(misses) else 0.0
     if truncated and worst <= 1:
         return pose[:3, :3].copy(), misses <= 1
     sharpness, cost = 1 / max(2 * worst - 1, 1.0), math.inf

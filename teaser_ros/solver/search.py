@@ -63,7 +63,7 @@ def search_graph(matches: Matches, scale: float, limits: Limits, settings: Setti
     budget.lap("hypotheses")
 
     count, inliers = len(graph), estimate.fit.inliers
-    edges = int(degrees.sum()) - len(inliers) * (len(inliers) - 1)
+    edges = int(np.add.reduce(degrees)) - len(inliers) * (len(inliers) - 1)
     agreement = max(edges, 0) / max(count * (count - 1) - len(inliers) * (len(inliers) - 1), 1)
     proved = clique.upper_bound if plain else None
     return Found(estimate, rivals, proved, agreement, image is not None and not replaced)
@@ -109,14 +109,14 @@ def _others(
 ) -> list[tuple[Array, Array, int]]:
     """Poses with their inliers and support, grown from matches that `needed` unexplained ones agree with."""
     among_rest = np.where(used, -1, degrees)
-    if among_rest.max() < needed - 1 or not settings.max_hypotheses:
+    if among_rest.item(among_rest.argmax()) < needed - 1 or not settings.max_hypotheses:
         return []
     kernels.clique.peel(graph, among_rest, np.arange(len(graph)), needed - 1)
     seeds = by_degree(among_rest, among_rest >= needed - 1)
     if len(seeds) < needed:
         return []
     grown = grow_hypotheses(matches, graph, seeds, used, settings.max_hypotheses, model_of(settings), budget)
-    found = []
+    found: list[tuple[Array, Array, int]] = []
     for index, (pose, support) in enumerate(zip(grown.poses, grown.supports.tolist(), strict=True)):
         if support < needed or len(found) == 4 * _RIVALS:
             break

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import skew
 from ..hints import Frames, Prior
 from ..result import Array, Result
 
@@ -15,6 +14,7 @@ from ..result import Array, Result
 UNKNOWN = np.diag([1e12] * 3 + [np.pi**2] * 3)
 # What yaw-only and planar motion hold fixed is given a milliradian, so that the matrix can be inverted.
 FIXED_ANGLE_VARIANCE = 1e-6
+_IDENTITY = np.eye(6)
 _ARC_TAILS = 4.0  # the square of a Gaussian has longer tails than its variance tells
 
 
@@ -28,17 +28,18 @@ class Precision(NamedTuple):
 def in_callers_frame(precision: Precision, frames: Frames, translation: Array) -> Array:
     """As `Result.covariance`. A turn about the pivot moves the source's origin, however far off that is."""
     arm = translation - frames.place(precision.pivot)
-    change = np.eye(6)
-    change[:3, 3:] = skew(-arm)
+    x, y, z = arm.tolist()
+    change = _IDENTITY.copy()
+    change[0, 4], change[0, 5], change[1, 3], change[1, 5], change[2, 3], change[2, 4] = z, -y, -z, x, y, -x
     if frames.target_level is not None:
         change = change @ np.kron(np.eye(2), frames.target_level.T)
     if frames.unit != 1:
         change[:3, :3] *= frames.unit
-    covariance = change @ precision.covariance @ change.T
-    x, y, z, roll, pitch, yaw = precision.covariance.diagonal().tolist()
-    if float(arm @ arm) * (roll + pitch + yaw) ** 2 > 1e-3 * frames.unit**2 * min(x, y, z):
+    covariance = change.dot(precision.covariance).dot(change.T)
+    variances = precision.covariance.diagonal().tolist()
+    if (x * x + y * y + z * z) * sum(variances[3:]) ** 2 > 0.1 * frames.unit**2 * min(variances[:3]):
         covariance[:3, :3] += _ARC_TAILS * _arc(arm, covariance[3:, 3:])
-    return (covariance + covariance.T) / 2
+    return 0.5 * (covariance + covariance.T)
 
 
 def _arc(arm: Array, turn: Array) -> Array:

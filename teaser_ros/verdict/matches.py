@@ -48,7 +48,8 @@ class Verdict(NamedTuple):
 
 
 def judge_matches(claim: Claim, frames: Frames, settings: Settings) -> Verdict:
-    bound = float(claim.bounds[claim.inliers].max() if len(claim.inliers) else claim.bounds.min())
+    own = claim.bounds[claim.inliers] if len(claim.inliers) else claim.bounds
+    bound = own.item(own.argmax())
     surprise, chance = _surprise(claim, bound, settings)
     confidence = max(surprise, 0.0) / (settings.strictness * math.log(_ODDS))
     precision, conditioning = None, 0.0
@@ -99,8 +100,8 @@ def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, fl
 
 @functools.lru_cache(maxsize=64)
 def _shifts(count: int) -> Array:
-    """Enough for some ten thousand wrong pairings, and spread out, since rows often come in spatial order."""
-    wanted = min(max(10_000 // count, 4), count - 1, 40)
+    """Enough for some thousands of wrong pairings, and spread out, since rows often come in spatial order."""
+    wanted = min(max(4000 // count, 4), count - 1, 20)
     return np.unique(1 + ((np.arange(wanted) + 0.5) * (count - 1) / wanted).astype(np.int64))
 
 
@@ -114,16 +115,13 @@ def _log_tail(events: int, rate: float) -> float:
 
 def _precision(claim: Claim, frames: Frames, settings: Settings) -> tuple[Precision, float, tuple[str, ...]]:
     """The least-squares covariance, how evenly the inliers hold the rotation, and any axis they leave free."""
-    centroid, scatter, weight = kernels.fit.scatter(claim.source, claim.bounds, claim.inliers)
-    linear, count = claim.pose[:3, :3], len(claim.inliers)
-    scatter = linear @ scatter @ linear.T
-    if settings.motion == "free":
-        spreads, axes = np.linalg.eigh(scatter)
-        total = sum(spreads.tolist())
-        stiffness = [total - spread for spread in spreads.tolist()]
-    else:
-        axes, total = np.eye(3), float(scatter.trace())
-        stiffness = [math.inf, math.inf, total - float(scatter[2, 2])]
+    pivot, spreads, axes, weight = kernels.fit.principal_axes(
+        claim.source, claim.bounds, claim.inliers, claim.pose
+    )
+    count, total = len(claim.inliers), sum(spreads.tolist())
+    stiffness = [total - spread for spread in spreads.tolist()]
+    if settings.motion != "free":
+        axes, stiffness = np.eye(3), [math.inf, math.inf, total - float(axes[2] ** 2 @ spreads)]
     # Repeated points repeat their errors, and the last factor is Student's for a variance from few residuals.
     freedom = max((2 if settings.motion == "planar" else 3) * count - 6, 0) + 1
     variance = (claim.cost + _SIGMAS_IN_BOUND**-2) / freedom * count / claim.support * (1 + 6 / freedom)
@@ -137,10 +135,10 @@ def _precision(claim: Claim, frames: Frames, settings: Settings) -> tuple[Precis
     ]
     covariance = np.zeros((6, 6))
     covariance[0, 0] = covariance[1, 1] = covariance[2, 2] = variance / weight
-    covariance[3:, 3:] = (axes * turns) @ axes.T
+    covariance[3:, 3:] = (axes * turns).dot(axes.T)
     # Points within half a bound of an axis do not hold a turn about it.
     free = tuple(
         named("rotation", frames.direction(axes[:, axis])) for axis in range(3) if stiffness[axis] < count / 4
     )
-    conditioning = min(max(1.5 * stiffness[2] / total, 0.0), 1.0) if total > 0 else 0.0
-    return Precision(covariance, linear @ centroid + claim.pose[:3, 3]), conditioning, free
+    conditioning = min(max(1.5 * min(stiffness) / total, 0.0), 1.0) if total > 0 else 0.0
+    return Precision(covariance, pivot), conditioning, free

@@ -14,8 +14,8 @@ from .words import named
 _FACING = 0.3
 _HELD = 0.0006  # the share of the surfaces that must face a direction
 _PATCHES = 32
-_PATCH_INFLATION = 2.5
-_POINT_INFLATION = 3.0
+_INFLATION = 1.55
+_USUAL_NOISE = 0.05  # of the weighted residuals, in voxels
 _FREE_VARIANCE = 1e4  # in squared voxels
 
 
@@ -58,15 +58,15 @@ def _even_motions(points: Array, freedom: Array) -> tuple[Array, Array]:
 def _sandwich(lines: Array, misses: Array) -> Array:
     """Neighbouring residuals err together, so the spread is that of whole patches' pulls on the pose.
 
-    The textbook term is added, for the directions that only a few patches hold. Both factors were set on
-    simulated scans, to cover the bias that sampling a surface from two places leaves.
+    The textbook term is added, for the directions that only a few patches hold. It grows faster than the
+    noise, because nearest neighbours hide part of that. The factors were set on simulated scans.
     """
     normal = lines.T @ lines
     inverse = np.linalg.inv(normal + 1e-9 * len(lines) * np.eye(len(normal)))
     starts = np.unique(np.arange(_PATCHES) * len(lines) // _PATCHES)
     pulls = np.add.reduceat(lines * misses[:, None], starts) @ inverse
-    variance = max(float(misses @ misses) / (len(lines) - 6), 1e-6)
-    return _PATCH_INFLATION * pulls.T @ pulls + _POINT_INFLATION * variance * inverse
+    variance = max(float(misses @ misses) / (len(lines) - 6), 1e-4)
+    return _INFLATION * (pulls.T @ pulls + variance**2 / _USUAL_NOISE**2 * inverse)
 
 
 def _in_words(free: Array, basis: Array, freedom: Array) -> tuple[str, ...]:

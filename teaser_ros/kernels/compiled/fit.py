@@ -12,9 +12,14 @@ from .jit import helper, inner, kernel
 from .simd import bit, lowest_bit, without_lowest
 
 
-@inner
-def _leading_eigenvector(matrix: Doubles2) -> Any:
-    """Jacobi rotations on the symmetric top half of an 8×4 matrix, whose bottom half collects them."""
+@helper
+def _diagonalise(matrix: Doubles2) -> int:
+    """Jacobi rotations on the symmetric top half of an 8×4 matrix, whose bottom half collects them.
+
+    Gives the column of the largest eigenvalue.
+    """
+    for i in range(4):
+        matrix[4 + i, i] = 1.0
     for _ in range(12):
         settled = True
         for p in range(3):
@@ -39,7 +44,7 @@ def _leading_eigenvector(matrix: Doubles2) -> Any:
     for k in range(1, 4):
         if matrix[k, k] > matrix[best, best]:
             best = k
-    return matrix[4, best], matrix[5, best], matrix[6, best], matrix[7, best]
+    return best
 
 
 @helper
@@ -53,10 +58,9 @@ def _best_rotation(h: Doubles2, model: int, out: Doubles2) -> None:
         matrix[0, i + 1] = matrix[i + 1, 0] = h[k, j] - h[j, k]
         matrix[i + 1, i + 1] = 2 * h[i, i] - trace
         matrix[j + 1, k + 1] = matrix[k + 1, j + 1] = h[j, k] + h[k, j]
-    for i in range(4):
-        matrix[4 + i, i] = 1.0
     if model & TILT:
-        w, x, y, z = _leading_eigenvector(matrix)
+        best = _diagonalise(matrix)
+        w, x, y, z = matrix[4, best], matrix[5, best], matrix[6, best], matrix[7, best]
     else:
         half = math.atan2(h[1, 0] - h[0, 1], h[0, 0] + h[1, 1]) / 2
         w, x, y, z = math.cos(half), 0.0, 0.0, math.sin(half)
@@ -133,9 +137,19 @@ def _moments(first: Doubles2, second: Doubles2, bounds: Doubles, rows: Ints) -> 
 
 
 @kernel
-def scatter(points: Doubles2, bounds: Doubles, rows: Ints) -> Any:
-    out, total, _ = _moments(points, points, bounds, rows)
-    return out[0], out[2:], total
+def principal_axes(points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2) -> Any:
+    moments, weight, _ = _moments(points, points, bounds, rows)
+    matrix, centroid, spreads = np.zeros((8, 4)), np.zeros(3), np.zeros(3)
+    for i in range(3):
+        centroid[i] = pose[i, 3]
+        for j in range(3):
+            centroid[i] += pose[i, j] * moments[0, j]
+            for k in range(9):
+                matrix[i, j] += pose[i, k // 3] * moments[2 + k // 3, k % 3] * pose[j, k % 3]
+    _diagonalise(matrix)
+    for i in range(3):
+        spreads[i] = matrix[i, i]
+    return centroid, spreads, matrix[4:7, :3], weight
 
 
 @helper

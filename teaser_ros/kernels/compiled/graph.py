@@ -88,11 +88,13 @@ def connect(
                     x, y, z = _offsets(table, 3, row, first)
                     b = x * x + y * y + z * z
                     gap, twice = (a - b) * (a - b), (a + b) * splat(2)
-                    narrow = load(table, 6 * width + first) + splat(table[6, row])
                     wide = load(table, 7 * width + first) + splat(table[7, row])
-                    narrow *= narrow
-                    sure |= below(gap, narrow * (twice - narrow)) << np.uint64(lane)
-                    never |= below(wide * wide * twice, gap) << np.uint64(lane)
+                    beyond = below(wide * wide * twice, gap)
+                    never |= beyond << np.uint64(lane)
+                    if beyond != np.uint64(2**LANES - 1):
+                        narrow = load(table, 6 * width + first) + splat(table[6, row])
+                        narrow *= narrow
+                        sure |= below(gap, narrow * (twice - narrow)) << np.uint64(lane)
                 doubtful = ~(sure | never)
                 while doubtful:
                     other = 64 * word + lowest_bit(doubtful)

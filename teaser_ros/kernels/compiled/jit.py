@@ -24,8 +24,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
     The code is kept beside the source, or else in the user's cache folder.
     """
-    names = [name for argument, name in function.__annotations__.items() if argument != "return"]
-    typed = [f"({', '.join(_TYPES[name] for name in names)},)"] if set(names) <= set(_TYPES) else None
+    kinds = [_TYPES[name] for argument, name in function.__annotations__.items() if argument != "return"]
+    typed = [f"({', '.join(kinds)},)"]
     try:
         return numba.njit(typed, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither place can be written, as for a service with no home

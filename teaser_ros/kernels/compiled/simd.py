@@ -13,9 +13,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+intrinsic: Callable[[Any], Any] = (
+    extending.intrinsic
+)  # callers pass no typing context, as its own type claims
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)

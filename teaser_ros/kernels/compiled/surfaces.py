@@ -54,7 +54,7 @@ def fit_planes(
             xx, xy, xz, yy, yz, zz = xx + p * u, xy + p * v, xz + p * w, yy + q * v, yz + q * w, zz + r * w
         share = 1 / np.float64(total)
         a, b, c = x * share, y * share, z * share
-        out[point, 0], out[point, 1], out[point, 2] = _thinnest(
+        a, b, c = _thinnest(
             xx * share - a * a,
             xy * share - a * b,
             xz * share - a * c,
@@ -62,6 +62,17 @@ def fit_planes(
             yz * share - b * c,
             zz * share - c * c + flat * radius**2,
         )
+        p, q, r, total, lift = np.float32(a), np.float32(b), np.float32(c), one, np.float32(0)
+        for pair in range(np.uint64(ends[place]), np.uint64(ends[place + 1])):
+            other = np.uint32(found[pair])
+            u = points[other, 0] - points[point, 0]
+            v = points[other, 1] - points[point, 1]
+            w = points[other, 2] - points[point, 2]
+            height = u * p + v * q + w * r
+            weight = max(one - (u * u + v * v + w * w - height * height) * np.float32(0.5), np.float32(0))
+            weight *= weight * np.float32(abs(height) < np.float32(1.3))
+            total, lift = total + weight, lift + weight * height
+        out[point, 0], out[point, 1], out[point, 2], out[point, 3] = p, q, r, lift / total
 
 
 @inner

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from ...geometry import apply, nearest_rotation, transform_from
+from ...geometry import apply, nearest_rotation, nearest_yaw, transform_from
 from ..bitsets import members, pack
 from ..types import SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
 
 
 def _best_rotation(h: Doubles2, model: int) -> Doubles2:
-    if model & TILT:
-        return nearest_rotation(h)
-    yaw = math.atan2(h[1, 0] - h[0, 1], h[0, 0] + h[1, 1])
-    return np.array([[math.cos(yaw), -math.sin(yaw), 0], [math.sin(yaw), math.cos(yaw), 0], [0, 0, 1]])
+    return nearest_rotation(h) if model & TILT else nearest_yaw(h)
 
 
 def misses(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
@@ -37,12 +32,14 @@ def differences(
     return scale * (source[j] - source[i]), target[j] - target[i], bounds[i] + bounds[j]
 
 
-def scatter(points: Doubles2, bounds: Doubles, rows: Ints) -> tuple[Doubles, Doubles2, float]:
-    """The centroid of these rows, their scatter matrix about it, and their total weight."""
-    weights = bounds[rows] ** -2
-    centroid = weights @ points[rows] / weights.sum()
-    centred = points[rows] - centroid
-    return centroid, (centred.T * weights) @ centred, float(weights.sum())
+def principal_axes(
+    points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2
+) -> tuple[Doubles, Doubles, Doubles2, float]:
+    """Of these rows, once moved: the centroid, the scatter's eigenvalues and columns, and the total weight."""
+    weights, moved = bounds[rows] ** -2, apply(pose, points[rows])
+    centroid = weights @ moved / weights.sum()
+    spreads, axes = np.linalg.eigh(((moved - centroid).T * weights) @ (moved - centroid))
+    return centroid, spreads, axes, float(weights.sum())
 
 
 def _fit(source: Doubles2, target: Doubles2, bounds: Doubles, model: int) -> Doubles2:

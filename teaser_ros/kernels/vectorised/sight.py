@@ -32,4 +32,4 @@ def intruders(eye: Doubles, depths: Floats3, points: Floats2, pose: Doubles2) ->
     cells, distances = _cells(apply(pose, points) - eye, depths.shape[1])
     margins = depths.reshape(-1)[cells] - 1.03 * distances - 2
     margins = margins[margins < np.inf]
-    return np.count_nonzero(margins > 0), np.count_nonzero(margins > -10)
+    return int((margins > 0).sum()), int((margins > -10).sum())

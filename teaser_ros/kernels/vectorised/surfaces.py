@@ -12,9 +12,9 @@ from .lists import dots, far_ends, own_ends, summed
 def fit_planes(
     points: Floats2, start: int, ends: Ints, found: Places, radius: float, flat: bool, out: Floats2
 ) -> None:
-    """For a range of points, write the direction in which the neighbourhood is thinnest.
+    """For a range of points, write the normal, and the mean height along it of the points right beside.
 
-    Neighbours weigh (1 - distance² / radius²)². With `flat`, each point stands for an upright line.
+    For the normal, neighbours weigh (1 - distance² / radius²)². With `flat`, each point stands for an upright line.
     """
     offsets = far_ends(points, found) - own_ends(points, start, ends)
     weights = (1 - dots(offsets, offsets) / np.float32(radius**2)) ** 2
@@ -22,7 +22,11 @@ def fit_planes(
     means = summed(weighted, ends) / totals
     scatters = (summed(weighted[:, None] * offsets, ends) / totals - means[:, None] * means).T.copy()
     scatters[:, 2, 2] += flat * radius**2
-    out[start : start + len(totals)] = np.linalg.eigh(scatters)[1][:, :, 0]
+    normals = np.linalg.eigh(scatters)[1][:, :, 0].astype(np.float32)
+    heights = dots(offsets, own_ends(normals, 0, ends))
+    weights = np.maximum(1 - (dots(offsets, offsets) - heights**2) / 2, 0) ** 2 * (np.abs(heights) < 1.3)
+    lifts = summed(weights * heights, ends) / (1 + summed(weights, ends))
+    out[start : start + len(totals)] = np.column_stack([normals, lifts])
 
 
 def plane_equations(
@@ -74,4 +78,4 @@ def contact(
     level, close = np.abs(heights) < 0.6, np.einsum("ij,ij->i", offsets, offsets) < 1.5**2
     on = level & close & ((cosines if signed else np.abs(cosines)) > 0.75)
     off, lying = ~on & (close | ~level), normals[on].astype(float)
-    return np.count_nonzero(on), np.count_nonzero(off), float(heights[on] @ heights[on]), lying.T @ lying
+    return int(on.sum()), int(off.sum()), float(heights[on] @ heights[on]), lying.T @ lying

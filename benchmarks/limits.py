@@ -1,0 +1,72 @@
+"""Start-up times, and how closely deadlines hold."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import numpy as np
+
+import teaser_ros
+from benchmarks.growth import terrain
+from teaser_ros.simulation import planted_matches, pose, scan, street
+
+FIRST_CALL = """
+import sys, time
+start = time.perf_counter()
+import numpy, teaser_ros
+imported = time.perf_counter()
+clouds = numpy.load(sys.argv[1])
+assert teaser_ros.register_clouds(clouds["source"], clouds["target"], 0.3).accepted
+print(imported - start, time.perf_counter() - imported)
+"""
+
+
+def start_up():
+    print("| New process | Import | First registration of two scans |\n|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        clouds = os.path.join(folder, "clouds.npz")
+        np.savez(clouds, source=scan(street(), pose(0, 0, 1.8)), target=scan(street(), pose(5, 1, 1.8, 90)))
+        for name in ("Nothing compiled", "Compiled before", "Compiled before, again"):
+            command, cache = [sys.executable, "-c", FIRST_CALL, clouds], {"NUMBA_CACHE_DIR": folder}
+            said = subprocess.run(command, env=os.environ | cache, capture_output=True, text=True, check=True)
+            print(
+                f"| {name} | " + " | ".join(f"{float(part):.2f} s" for part in said.stdout.split()) + " |",
+                flush=True,
+            )
+
+
+def slow_calls():
+    rng, matches = np.random.default_rng(0), teaser_ros.register_correspondences
+    noise, planted = rng.random((2, 50_000, 3)), planted_matches(rng, 50_000, 0.0)
+    yield "50,000 matches, none wrong", partial(matches, *planted[:3])
+    yield "20,000 matches, bound too tight", partial(matches, *(side[:20_000] for side in planted[:2]), 0.02)
+    yield (
+        "3,000 matches of noise, 80% of pairs joined",
+        partial(matches, *noise[:, :3000], 0.23, clique_work=10**13),
+    )
+    yield (
+        "2,000 matches of noise, unknown scale",
+        partial(matches, *noise[:, :2000], 0.02, estimate_scale=True),
+    )
+    yield (
+        "Two clouds of 3 million points",
+        partial(teaser_ros.register_clouds, terrain(rng, 3_000_000), terrain(rng, 3_000_000), 0.4),
+    )
+
+
+def deadlines():
+    limits = (0.1, 0.2, 0.4, 0.8, 1.6)
+    print(
+        f"| Work | Worst overrun of deadlines from {limits[0]} to {limits[-1]} s | Stages cut short |\n|---|---|---|"
+    )
+    for name, call in slow_calls():
+        overruns, stages = [], []
+        for timeout_s in limits:
+            start = time.perf_counter()
+            stages += call(timeout_s=timeout_s).cut_short[:1]
+            overruns.append((time.perf_counter() - start) / timeout_s - 1)
+        worst = f"{max(*overruns, 0):.0%} (at {limits[np.argmax(overruns)]} s)"
+        print(f"| {name} | {worst} | {', '.join(dict.fromkeys(stages))} |", flush=True)

@@ -1,0 +1,186 @@
+"""Our time against the peers' and a yardstick, in turn on the same inputs in one run: `make bench`.
+
+Each peer runs in two processes of its own, on one core and on all, and its better time counts.
+"""
+
+import argparse
+import multiprocessing
+import os
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+import teaser_ros
+from benchmarks import accuracy, certifiers, growth, limits, peers
+from teaser_ros import kernels
+from teaser_ros.geometry import pose_error
+from teaser_ros.simulation import planted_matches
+
+# Matches, the share that is wrong, and the most yardsticks that we may take.
+MATCH_ROWS = [(1000, 0.95, 0.35), (1000, 0.5, 0.5), (1000, 0.0, 0.7), (10_000, 0.95, 0.12), (100, 0.9, None)]
+
+
+def timed(call, *inputs):
+    """The median of the calls that fit in a tenth of a second, and what the last one gave."""
+    seconds = []
+    while sum(seconds) < 0.1:
+        start = time.perf_counter()
+        output = call(*inputs)
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), output
+
+
+def confine(cores):
+    os.environ["OMP_NUM_THREADS"] = str(len(cores))
+    os.sched_setaffinity(0, cores)
+
+
+def quietly_timed(call, *inputs):
+    with peers.silenced():
+        return timed(call, *inputs)
+
+
+class Peers:
+    def __init__(self):
+        cores, context = sorted(os.sched_getaffinity(0)), multiprocessing.get_context("spawn")
+        self._pools = [ProcessPoolExecutor(1, context, confine, (part,)) for part in (cores[:1], cores)]
+
+    def timed(self, call, *inputs):
+        runs = [pool.submit(quietly_timed, call, *inputs).result() for pool in self._pools]
+        return min(runs, key=lambda run: run[0])
+
+
+class Tally:
+    """Times and right poses for each side, over the problems of one row."""
+
+    def __init__(self, name):
+        self.name, self.seconds, self.right = name, {}, {}
+
+    def add(self, side, run, truth=None, within=(5, 0.1)):
+        seconds, output = run
+        self.seconds.setdefault(side, []).append(seconds)
+        if truth is not None:
+            pose = output[0] if isinstance(output, tuple) else getattr(output, "T_target_source", output)
+            self.right.setdefault(side, []).append(np.all(np.less(pose_error(pose, truth), within)))
+
+    def ratio(self, above, below, least=None, most=None, minus=0):
+        if above not in self.seconds or below not in self.seconds:
+            return
+        ratios = np.divide(self.seconds[above], self.seconds[below]) - minus
+        middle = np.median(ratios)
+        target = f"≥ {least}" if least else f"≤ {most}" if most else ""
+        missed = " **missed**" if (least and middle < least) or (most and middle > most) else ""
+        what = f"({above} − {below}) / {below}" if minus else f"{above} / {below}"
+        sides = "; ".join(self._side(side) for side in (above, below))
+        spread = f"{middle:.3g} ({ratios.min():.3g} to {ratios.max():.3g})"
+        print(f"| {self.name} | {what} | {spread} | {target}{missed} | {sides} |", flush=True)
+
+    def _side(self, side):
+        right = f", {sum(self.right[side])}/{len(self.right[side])} right" if side in self.right else ""
+        return f"{1e3 * statistics.median(self.seconds[side]):,.4g} ms{right}"
+
+
+def on_numpy(call, *inputs):
+    with kernels.using("numpy"):
+        return timed(call, *inputs)
+
+
+def compare_matches(others, problems):
+    solve = partial(teaser_ros.register_correspondences, certifier="none")
+    for count, outliers, most in MATCH_ROWS:
+        tally = Tally(f"{count:,} matches, {outliers:.0%} wrong")
+        for seed in range(problems if count < 5000 else min(problems, 3)):
+            planted = planted_matches(np.random.default_rng(seed), count, outliers)
+            inputs, truth = planted[:3], planted.T_target_source
+            tally.add("ours", timed(solve, *inputs), truth)
+            tally.add(
+                "yardstick", timed(lambda *clouds: [pdist(cloud).size for cloud in clouds], *inputs[:2])
+            )
+            tally.add("certified", timed(teaser_ros.register_correspondences, *inputs), truth)
+            if outliers == 0.95:
+                tally.add("NumPy", on_numpy(solve, *inputs), truth)
+            if peers.installed("teaserpp_python"):
+                tally.add("TEASER++", others.timed(peers.teaser_plus_plus, *inputs), truth)
+        tally.ratio("ours", "yardstick", most=most)
+        if most:
+            tally.ratio("TEASER++", "ours")
+            tally.ratio("certified", "ours", most=3, minus=1)
+        else:
+            tally.ratio("ours", "TEASER++", most=3)
+        tally.ratio("NumPy", "TEASER++", most=1)
+
+
+def cloud_rows(problems):
+    def full(path):
+        return len(np.load(path, mmap_mode="r")) > 100_000
+
+    lidar = [
+        pair for pair in accuracy.load_pairs("LiDAR") if pair["T_target_source"] and "kitti0" in pair["group"]
+    ]
+    yield "Two 64-beam scans", [pair for pair in lidar if full(pair["source"]) and full(pair["target"])], 6
+    indoor = [pair for pair in accuracy.load_pairs("3DMatch") if pair["T_target_source"]]
+    yield "A 3DMatch pair", indoor[:: len(indoor) // (2 * problems) + 1], 2.5
+
+
+def compare_clouds(others, problems):
+    for name, pairs, least in cloud_rows(problems):
+        tally = Tally(name)
+        for pair in pairs:
+            inputs = np.load(pair["source"]), np.load(pair["target"]), pair["voxel"]
+            truth = np.reshape(pair["T_target_source"], (4, 4)), pair["right_within"]
+            teaser_ros.register_clouds(*inputs)
+            tally.add("ours", timed(teaser_ros.register_clouds, *inputs), *truth)
+            if least == 6:
+                ready = teaser_ros.prepare_cloud(*inputs[1:])
+                tally.add("prepared target", timed(teaser_ros.register_clouds, inputs[0], ready), *truth)
+                tally.add("NumPy", on_numpy(teaser_ros.register_clouds, *inputs), *truth)
+            for peer, (module, call) in peers.CLOUD_PEERS.items():
+                if peers.installed(module):
+                    if pair is pairs[0]:
+                        others.timed(call, inputs[0][::20], inputs[1][::20], inputs[2])
+                    tally.add(peer, others.timed(call, *inputs), *truth)
+        tally.ratio("kiss-matcher", "ours", least=least)
+        tally.ratio("kiss-matcher", "prepared target", least=10)
+        tally.ratio("NumPy", "kiss-matcher", most=2)
+        tally.ratio("Open3D RANSAC", "ours")
+
+
+def compare_certifiers(_, problems):
+    tally = Tally("Certifying 100 vectors, 50% wrong")
+    timings = certifiers.compare_certifiers(problems=min(problems, 3))
+    tally.seconds = {name: timing.seconds for name, timing in timings.items()}
+    tally.right = {
+        name: np.arange(len(timing.seconds)) < timing.certified for name, timing in timings.items()
+    }
+    for rival, least in certifiers.TARGETS.items():
+        tally.ratio(rival, "branch_and_bound", least=least)
+
+
+COMPARISONS = {"matches": compare_matches, "clouds": compare_clouds, "certifiers": compare_certifiers}
+MEASUREMENTS = {"growth": growth.main, "start-up": limits.start_up, "deadlines": limits.deadlines}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--only", nargs="+", choices=[*COMPARISONS, *MEASUREMENTS], default=[*COMPARISONS, *MEASUREMENTS]
+    )
+    parser.add_argument("--problems", type=int, default=5)
+    options = parser.parse_args()
+    teaser_ros.warm_up()
+    if set(options.only) & set(COMPARISONS):
+        others = Peers()
+        print("| Work | Ratio of times | Median (range) | Target | The two sides |\n|---|---|---|---|---|")
+        for name in filter(COMPARISONS.get, options.only):
+            COMPARISONS[name](others, options.problems)
+    for name in filter(MEASUREMENTS.get, options.only):
+        print()
+        MEASUREMENTS[name]()
+
+
+if __name__ == "__main__":
+    main()
