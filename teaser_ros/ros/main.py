@@ -44,15 +44,13 @@ def main(args: list[str] | None = None) -> int:
     executor.add_node(node)
     while not signals and rclpy.ok():
         _spin_once(executor, node, 0.1)
-    finished = _wind_down(executor, node)
-    if finished:
+    if _wind_down(executor, node):
         executor.shutdown()
         node.destroy_node()
         rclpy.try_shutdown()
-    else:  # a thread is inside the compiler or a kernel, and Python would wait for it or crash under it
-        sys.stderr.flush()
-        os._exit(0)
-    return 0
+    # Python's own exit is slow with Numba loaded, and would wait for a thread that is inside the compiler.
+    sys.stderr.flush()
+    os._exit(0)
 
 
 def _spin_once(executor: Executor, node: RegistrationNode, timeout_s: float) -> None:
