@@ -96,7 +96,7 @@ def score(job):
 
 def table(records, by_group):
     print(
-        "| Set | Method | Pairs | Right pose | Accepted and right | Accepted and wrong |\n|---|---|---|---|---|---|"
+        "| Set | Method | Pairs | Right pose | Accepted and right | Accepted and wrong |\n" + "|---" * 6 + "|"
     )
     rows = collections.defaultdict(list)
     for record in records:

@@ -79,13 +79,12 @@ def main():
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    print(
-        "| Scans | Accepted | Inside the 95% ellipsoid | Median squared distance (5.3 if exact) |\n|---|---|---|---|"
-    )
+    print("| Scans | Accepted | Inside the 95% ellipsoid | Median χ² (5.3 if exact) |\n|---|---|---|---|")
     for case in CASES:
         errors = squared_errors(case, options.runs, options.seed)
+        inside = np.mean(errors < LIMIT)
         print(
-            f"| {case} | {len(errors)} of {options.runs} | {np.mean(errors < LIMIT):.0%} | {np.median(errors):.1f} |",
+            f"| {case} | {len(errors)} of {options.runs} | {inside:.0%} | {np.median(errors):.1f} |",
             flush=True,
         )
 

@@ -59,9 +59,7 @@ def slow_calls():
 
 def deadlines():
     limits = (0.1, 0.2, 0.4, 0.8, 1.6)
-    print(
-        f"| Work | Worst overrun of deadlines from {limits[0]} to {limits[-1]} s | Stages cut short |\n|---|---|---|"
-    )
+    print(f"| Work | Worst overrun, {limits[0]} to {limits[-1]} s | Stages cut short |\n|---|---|---|")
     for name, call in slow_calls():
         overruns, stages = [], []
         for timeout_s in limits:

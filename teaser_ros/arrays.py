@@ -23,7 +23,7 @@ def as_numbers(value: Any, name: str) -> Array:
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {array.dtype.name}")
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.float64).filled(np.nan)
+        return np.ma.filled(value.astype(np.float64), np.nan)
     return array
 
 

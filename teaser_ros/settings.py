@@ -70,9 +70,13 @@ def setting(default: Any, help: str, **accepts: Any) -> Any:
     return dataclasses.field(default=default, metadata={"help": help, **accepts})
 
 
-@functools.cache
 def specs(group: type) -> dict[str, Spec]:
     """The settings of a dataclass whose fields were made by `setting`, by name."""
+    return _specs(group)
+
+
+@functools.cache
+def _specs(group: Any) -> dict[str, Spec]:
     return {
         field.name: Spec(
             field.name,

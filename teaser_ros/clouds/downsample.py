@@ -76,7 +76,7 @@ def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels
 
 
 def precision_warnings(points: Array, size: float) -> tuple[str, ...]:
-    """Far from the origin, float32 has steps like the voxel's, and converting afterwards brings nothing back."""
+    """Far from the origin, float32 has steps like the voxel's, and no later conversion undoes that."""
     sample = usable_sample(points, 200)
     step = float(np.median(np.abs(sample).max(axis=1))) * 2.0**-24 if len(sample) else 0.0
     if step < 0.02 * size or (sample.astype(np.float32) != sample).any():

@@ -84,7 +84,7 @@ def _cheapest(queries: Array, targets: Array, threads: int, budget: Budget) -> t
 
 
 def _cells(queries: Array, targets: Array, threads: int, budget: Budget) -> list[tuple[Array, Array]]:
-    """Each target joins the cell of the nearest of a few queries. A query asks only the cells nearest to it."""
+    """Each target joins the cell of the nearest of a few queries. A query asks only its nearest cells."""
     pivots = queries[evenly(len(queries), _CELLS)]
 
     def assign(part: tuple[int, int]) -> Array:

@@ -90,7 +90,7 @@ class Aligner:
         )
 
     def _rows(self, pose: Array, stage: Stage, found: Array) -> tuple[Array, Array]:
-        """The equations in the fixed cloud's frame, and the map from motions in the target's frame to those."""
+        """The equations in the fixed cloud's frame, and the map to those from motions in the target's."""
         points, normals, _ = self.moving.sample(stage.samples)
         change = _IDENTITY.copy()
         if self.swapped:

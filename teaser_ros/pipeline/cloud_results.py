@@ -31,7 +31,7 @@ def refused(pair: Pair, reason: Reason, settings: Settings, budget: Budget) -> R
 
 
 def reported(pair: Pair, matched: Matched, outcome: Outcome, settings: Settings, budget: Budget) -> Result:
-    """Refine the winner finely, fit the rotation that the certificate will be about, and weigh the geometry."""
+    """Refine the winner finely, fit the rotation for the certificate, and weigh the geometry."""
     field, frames, winner = matched.field, pair.frames, outcome.winner
     pose = field.aligner.align(winner.pose, FINE, budget)
     hold = hold_of(*field.aligner.equations(pose, FINE), field.aligner.freedom)

@@ -31,7 +31,7 @@ def as_cloud(value: Any, name: str, viewpoint: Any, settings: Settings) -> tuple
 
 
 def with_voxel_size(clouds: list[Cloud], settings: Settings, budget: Budget) -> Settings:
-    """The settings, with the voxel size that was given, or that a prepared cloud has, or that suits the data."""
+    """The settings, with the voxel size that was given, that a prepared cloud has, or that fits."""
     if settings.estimate_scale:
         raise InputError("estimate_scale is for correspondences: descriptors need both clouds in one unit")
     sizes = [cloud.voxel_size for cloud in clouds if isinstance(cloud, PreparedCloud)]

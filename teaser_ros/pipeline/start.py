@@ -9,7 +9,7 @@ from ..settings import Settings
 
 
 def started(budget: Budget | None, settings: Settings, *families: str) -> Budget:
-    """The caller's budget, or one that starts once these families of kernels and the certifier's have loaded."""
+    """The caller's budget, or one that starts once these kernels and the certifier's have loaded."""
     if budget is not None and not isinstance(budget, Budget):
         raise InputError(f"budget must be a teaser_ros.Budget, not {type(budget).__name__}")
     kernels.ready(*families, *(() if settings.certifier == "none" else ("boxes",)))

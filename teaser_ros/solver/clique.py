@@ -33,8 +33,8 @@ def select_inliers(graph: Array, degrees: Array, settings: Settings, budget: Bud
     greedy = greedy_clique(graph, degrees)
     if settings.inlier_selection != "exact":
         return Clique(greedy, trivial)
-    # A hundred agreeing matches fix the pose. Proving that no clique has one more can take for ever in a dense
-    # graph, so it gets about the time that the graph took.
+    # A hundred agreeing matches fix the pose. Proving that no clique has one more can take for ever in a
+    # dense graph, so it gets about the time that the graph took.
     work = settings.clique_work if len(greedy) < 100 else min(settings.clique_work, 8 * graph.size + 100_000)
     return improve(graph, degrees, greedy, work, budget)
 

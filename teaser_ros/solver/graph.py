@@ -66,7 +66,7 @@ def _built(count: int, connect: Callable[[Array, int, int], None], threads: int,
 
 @functools.lru_cache(maxsize=64)
 def _blocks(words: int) -> list[tuple[int, int]]:
-    """Ranges of row blocks with about equal work. Each block starts at the diagonal, so later ones are shorter."""
+    """Ranges of row blocks with about equal work. A block starts at the diagonal, so later ones are short."""
     tiles = words * (words + 1) // 2
     calls = 1 if tiles < _TILES_PER_THREAD else max(math.ceil(tiles / _TILES_PER_CALL), 2)
     edges = sorted({round(words * (1 - math.sqrt(1 - call / calls))) for call in range(calls + 1)})

@@ -30,7 +30,7 @@ class Hypotheses(NamedTuple):
 def grow_hypotheses(
     matches: Matches, graph: Array, seeds: Array, used: Array, most: int, model: int, budget: Budget
 ) -> Hypotheses:
-    """Grow a clique from each of `seeds` that nothing explains yet, and fit it. Marks what it explains `used`."""
+    """Grow a clique from each of `seeds` that is not `used`, and fit it. What it explains becomes used."""
     parts = [(np.zeros((0, 4, 4)), graph[:0], np.zeros(0, np.int64))]
     batch = max(min(_BATCH, 20_000_000 // graph.size), 1)
     while most > 0 and not budget.stops("hypotheses"):

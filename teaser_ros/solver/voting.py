@@ -26,7 +26,7 @@ def vote_each(values: Array, bounds: Array, method: str = "tls") -> Array:
 
 
 def _opened_first(ends: Array) -> Array:
-    """The order of the ends. A bound lost in rounding makes its two ends equal, which needs the slower sort."""
+    """The order of the ends. A bound lost in rounding gives two equal ends, which need a stable sort."""
     count = ends.shape[1] // 2
     lost = np.count_nonzero(ends[:, :count] == ends[:, count:])
     return ends.argsort(axis=1, kind="stable" if lost else None)

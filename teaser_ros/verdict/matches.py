@@ -114,7 +114,7 @@ def _log_tail(events: int, rate: float) -> float:
 
 
 def _precision(claim: Claim, frames: Frames, settings: Settings) -> tuple[Precision, float, tuple[str, ...]]:
-    """The least-squares covariance, how evenly the inliers hold the rotation, and any axis they leave free."""
+    """The least-squares covariance, how evenly the inliers hold the rotation, and any free axis."""
     pivot, spreads, axes, weight = kernels.fit.principal_axes(
         claim.source, claim.bounds, claim.inliers, claim.pose
     )

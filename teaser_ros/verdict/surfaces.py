@@ -46,7 +46,7 @@ def hold_of(points: Array, lines: Array, misses: Array, solid: Array, freedom: A
 
 
 def _even_motions(points: Array, freedom: Array) -> tuple[Array, Array]:
-    """The centroid, and columns of (shift, turn about it) that each move the points by one voxel on average."""
+    """The centroid, and columns of (shift, turn about it) that each move the points by about a voxel."""
     pivot = points.mean(axis=0)
     scatter = (points - pivot).T @ (points - pivot) / len(points)
     mass = np.eye(6)

@@ -11,6 +11,10 @@ from typing import Any
 import numba
 from numba.core import event
 
+# Numba's own type hints leave out options and settings that it documents.
+_njit: Any = numba.njit
+_config: Any = numba.config
+
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _ELEMENTS = {"Doubles": "f8", "Floats": "f4", "Ints": "i8", "Places": "i4", "Bits": "u8", "Flags": "b1"}
 _SHAPES = {"": "[::1]", "2": "[:, ::1]", "3": "[:, :, ::1]"}
@@ -27,26 +31,26 @@ def kernel(function: Callable[..., Any]) -> Any:
     kinds = [_TYPES[name] for argument, name in function.__annotations__.items() if argument != "return"]
     typed = [f"({', '.join(kinds)},)"]
     try:
-        return numba.njit(typed, cache=True, **_OPTIONS)(function)
+        return _njit(typed, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither place can be written, as for a service with no home
         folder = _private_folder()
     if folder is None:
-        return numba.njit(typed, **_OPTIONS)(function)
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+        return _njit(typed, **_OPTIONS)(function)
+    before, _config.CACHE_DIR = _config.CACHE_DIR, folder
     try:
-        return numba.njit(typed, cache=True, **_OPTIONS)(function)
+        return _njit(typed, cache=True, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = before
+        _config.CACHE_DIR = before
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """For a function that only kernels call. It needs no Python wrapper, which halves its compile time."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """For a helper that makes no arrays. It counts no references, which would cost more than its work."""
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
 
 
 def _private_folder() -> str | None:

@@ -40,7 +40,7 @@ def histograms(
 
 
 def blend(simple: Floats2, start: int, ends: Ints, found: Places, own_share: float, out: Floats2) -> None:
-    """Add the mean of the neighbours' histograms to a point's own, and write the root of that, of length 1."""
+    """Add the neighbours' mean histogram to a point's own, and write the root of that, of length 1."""
     part, counts = slice(start, start + len(ends) - 1), np.diff(ends)
     lists = csr_matrix((np.ones(len(found), np.float32), found, ends), shape=(len(counts), len(simple)))
     sums = lists @ simple + (own_share * counts[:, None]).astype(np.float32) * simple[part]

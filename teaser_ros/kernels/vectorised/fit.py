@@ -35,7 +35,7 @@ def differences(
 def principal_axes(
     points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2
 ) -> tuple[Doubles, Doubles, Doubles2, float]:
-    """Of these rows, once moved: the centroid, the scatter's eigenvalues and columns, and the total weight."""
+    """Of these rows, moved: the centroid, the scatter's eigenvalues and vectors, and the total weight."""
     weights, moved = bounds[rows] ** -2, apply(pose, points[rows])
     centroid = weights @ moved / weights.sum()
     spreads, axes = np.linalg.eigh(((moved - centroid).T * weights) @ (moved - centroid))

@@ -14,7 +14,8 @@ def fit_planes(
 ) -> None:
     """For a range of points, write the normal, and the mean height along it of the points right beside.
 
-    For the normal, neighbours weigh (1 - distance² / radius²)². With `flat`, each point stands for an upright line.
+    For the normal, neighbours weigh (1 - distance² / radius²)².
+    With `flat`, each point stands for an upright line.
     """
     offsets = far_ends(points, found) - own_ends(points, start, ends)
     weights = (1 - dots(offsets, offsets) / np.float32(radius**2)) ** 2

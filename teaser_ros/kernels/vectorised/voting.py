@@ -21,7 +21,7 @@ def _winner(values: Doubles, order: Ints2, bounds: Doubles, consensus: bool) -> 
     rows, signs = order % count, np.where(order < count, 1, -1)
     sizes = signs.cumsum()
     ends = values[rows] - signs * bounds[rows]
-    # Each run of overlapping intervals has a centre and sums of its own, so far values cannot cancel near ones.
+    # Each run of overlapping intervals has its own centre and sums, so far values cannot cancel near ones.
     starts = np.flatnonzero((sizes == 1) & (signs == 1))
     runs = np.cumsum((sizes == 1) & (signs == 1)) - 1
     centres = ends[(starts + np.append(starts[1:], 2 * count)) // 2][runs]
