@@ -6,13 +6,14 @@ import functools
 import json
 import multiprocessing
 import os
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 import teaser_ros
-from benchmarks import peers
+from benchmarks import generated, peers
 from teaser_ros.geometry import apply, inverse, pose_error
 from teaser_ros.simulation import random_transform
 
@@ -23,6 +24,7 @@ FILES = {
     "3DLoMatch": "3dmatch/pairs_3dlomatch.json",
 }
 RIGHT = {"LiDAR": (5, 2), "3DMatch": (15, 0.3), "3DLoMatch": (15, 0.3)}  # degrees and metres
+SETS = [*FILES, "Generated"]
 METHODS = ("ours", "ours, no voxel size", "ours, both clouds moved", *peers.CLOUD_PEERS)
 
 
@@ -41,7 +43,7 @@ def load_pairs(name):
 def strangers(count):
     """More pairs of different places than the lists hold: fragments drawn from two different buildings."""
     scenes = {pair[side]: pair["group"] for pair in load_pairs("3DLoMatch") for side in ("source", "target")}
-    paths, rng = sorted(scenes), np.random.default_rng(0)
+    paths, rng = sorted(scenes), np.random.default_rng(1)
     while count:
         source, target = rng.choice(paths, 2).tolist()
         if scenes[source][:5] != scenes[target][:5]:  # the two hotel scenes may share furniture
@@ -115,12 +117,21 @@ def table(records, by_group):
         print(f"| {row} | {method} | {len(part)} | {' | '.join(cells)} |")
 
 
+def chosen_pairs(options, folder):
+    for name in options.sets:
+        if name == "Generated":
+            yield from generated.write_pairs(folder)
+        else:
+            yield from list(load_pairs(name))[:: 1 if name == "LiDAR" else options.every]
+    yield from strangers(options.strangers)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--methods", nargs="+", type=int, default=range(len(METHODS)), help=str(dict(enumerate(METHODS)))
     )
-    parser.add_argument("--sets", nargs="+", choices=FILES, default=list(FILES))
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
     parser.add_argument("--every", type=int, default=1, help="take only every n-th indoor pair")
     parser.add_argument(
         "--strangers", type=int, default=0, help="draw this many more pairs of different places"
@@ -134,16 +145,12 @@ def main():
         if name in methods and not peers.installed(module):
             print(f"{name} is not installed, and is left out")
             methods.remove(name)
-    pairs = [
-        pair
-        for name in options.sets
-        for pair in list(load_pairs(name))[:: 1 if name == "LiDAR" else options.every]
-    ]
-    pairs += strangers(options.strangers)
-    jobs = [(method, pair, seed) for method in methods for seed, pair in enumerate(pairs)]
     teaser_ros.warm_up()
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(options.jobs, context) as pool:
+        pairs = list(chosen_pairs(options, folder))
+        jobs = [(method, pair, seed) for method in methods for seed, pair in enumerate(pairs)]
         records = list(pool.map(score, jobs, chunksize=16))
     if options.records:
         options.records.write_text(json.dumps(records))

@@ -76,7 +76,7 @@ def judge_clouds(
         reason = Reason.NO_CONSENSUS
     elif close:
         reason = Reason.AMBIGUOUS
-    elif (winner.conflict or 0.0) > _MOST_CONFLICT / settings.strictness:
+    elif (winner.conflict or 0.0) > _tolerated_conflict(winner, chance) / settings.strictness:
         reason = Reason.INCONSISTENT
     elif winner.overlap < settings.min_overlap:
         reason = Reason.LOW_OVERLAP
@@ -89,6 +89,11 @@ def judge_clouds(
 
 def _evidence(winner: Candidate, chance: float, lead: float) -> float:
     return winner.merit + 4 * math.log((winner.places + 0.5) / max(chance, 10)) + min(lead, 8) / 2
+
+
+def _tolerated_conflict(winner: Candidate, chance: float) -> float:
+    """Things move between scans. The further the matches stand above chance, the more of that is believed."""
+    return min(0.01 + 0.02 * winner.places / max(chance, 10), _MOST_CONFLICT)
 
 
 def is_twin(rival: Candidate, winner: Candidate) -> bool:
