@@ -6,12 +6,13 @@ then for any vector a: |(sR - ŝR̂) a|² = (s - ŝ)²|a|² + 4 s ŝ sin²(θ/2)
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 
 import numpy as np
 
+from .. import kernels
+from ..arrays import as_float64
 from ..budget import Budget, OutOfTime
 from ..result import Array, ErrorBounds
 from ..settings import Settings
@@ -55,11 +56,6 @@ def error_bounds(
     return _scatter(source, target, bounds, linear, translation, scale, settings.estimate_scale)
 
 
-@functools.lru_cache(maxsize=32)
-def _averaging(count: int) -> Array:
-    return np.full((count, 1), 1 / count)
-
-
 def _scatter(
     source: Array,
     target: Array,
@@ -71,18 +67,13 @@ def _scatter(
 ) -> ErrorBounds:
     """The identity, summed over the centred inliers. Every registration pays for this, so it calls little."""
     count = len(bounds)
-    rows = np.concatenate((source.T, target.T, bounds[None]))
-    mean = rows.dot(_averaging(count))
-    rows -= mean
-    residuals, anchor = rows[3:6], mean[:3, 0]
-    residuals -= linear.dot(rows[:3])
-    moments = rows.dot(rows.T).tolist()
-    x, y, z, u, v, w, mean_bound = mean.ravel().tolist()
+    mean, scatter, residuals, allowed = kernels.fit.misfit(*map(as_float64, (source, target, bounds, linear)))
+    anchor, moments = mean[:3], scatter.tolist()
+    x, y, z, u, v, w, mean_bound = mean.tolist()
     (mx, my, mz), (tx, ty, tz) = linear.dot(anchor).tolist(), translation.tolist()
     spread = moments[0][0] + moments[1][1] + moments[2][2]
     blur = (16 + count) * EPSILON * (scale * math.hypot(x, y, z, math.sqrt(spread)) + math.hypot(u, v, w))
-    misfit = math.sqrt(moments[3][3] + moments[4][4] + moments[5][5])
-    misfit += math.sqrt(moments[6][6] + count * mean_bound**2) + blur * math.sqrt(count)
+    misfit = math.sqrt(residuals) + math.sqrt(allowed) + blur * math.sqrt(count)
     scale_error = (misfit / math.sqrt(spread) if spread else math.inf) if estimated else 0.0
     # The closed form loses half its digits at a double eigenvalue.
     across = spread * (1 - 1e-7) - _largest_eigenvalue(moments)

@@ -122,7 +122,7 @@ def semidefinite(
     until_rank_one: bool = False,
 ) -> Proof:
     """Solve until the cost is proved. The rounded solution replaces `start` if it is better."""
-    scs = require("scs", "all", "The semidefinite relaxation")
+    scs = require("scs", "sdp", "The semidefinite relaxation")
     proof = Proof(start, 0.0, 0)
     pace = Pace(budget, 4 * objective.count + 4, 2 * _ITERATIONS_PER_CALL)  # as much again to set up
 

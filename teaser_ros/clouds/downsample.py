@@ -12,7 +12,7 @@ from ..budget import Budget
 from ..kernels.threads import ranges
 from ..result import Array
 
-_POINTS_PER_CALL = 250_000
+_POINTS_PER_CALL = 140_000
 _SPREADING = (
     (32, 0x1F00000000FFFF),
     (16, 0x1F0000FF0000FF),
@@ -59,20 +59,33 @@ def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels
     for start, stop in ranges(len(points), _POINTS_PER_CALL) or [(0, 0)]:
         budget.check("downsample")
         keys, sums, rows = kernels.rows.voxels(_as_floats(points[start:stop]), corner, size, flat)
-        parts.append((_morton(keys), sums, rows + start))
-    keys, sums, rows = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-    order = keys.argsort(kind=None if len(parts) == 1 else "stable")
-    keys, sums, rows = keys[order], sums.take(order, axis=0), rows[order]
-    if len(parts) > 1 and len(keys):
-        budget.check("downsample")
-        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
-        keys, sums, rows = keys[firsts], np.add.reduceat(sums, firsts), rows[firsts]
+        keys = _morton(keys)
+        order = keys.argsort()
+        parts.append((keys[order], sums.take(order, axis=0), rows[order] + start))
+    keys, sums, rows = parts[0] if len(parts) == 1 else _merged(parts, budget)
     centroids = sums[:, :3] / sums[:, 3:]
     centre = np.round(np.median(centroids[:: len(keys) // 200 + 1], axis=0)) if len(keys) else np.zeros(3)
     totals = np.ones(len(sums)) @ sums
     mean = totals[:3] / max(totals[3], 1) - centre
     local = (centroids - centre).astype(np.float32)
     return Voxels(local, keys, rows, (corner + centre) * size, int(totals[3]), mean)
+
+
+def _merged(parts: list[tuple[Array, Array, Array]], budget: Budget) -> tuple[Array, Array, Array]:
+    """Join sorted parts one range of keys at a time, so that no step outlasts the deadline."""
+    sample = np.sort(np.concatenate([keys[::1000] for keys, _, _ in parts]))
+    splits = np.unique(sample[:: max(_POINTS_PER_CALL // 2000, 1)])[1:]
+    pieces = [[np.split(side, np.searchsorted(part[0], splits)) for side in part] for part in parts]
+    joined = []
+    for piece in range(len(splits) + 1):
+        budget.check("downsample")
+        keys, sums, rows = (np.concatenate([part[side][piece] for part in pieces]) for side in range(3))
+        order = keys.argsort(kind="stable")
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        sums = np.add.reduceat(sums.take(order, axis=0), firsts) if len(keys) else sums
+        joined.append((keys[order[firsts]], sums, rows[order[firsts]]))
+    keys, sums, rows = (np.concatenate(side) for side in zip(*joined, strict=True))
+    return keys, sums, rows
 
 
 def precision_warnings(points: Array, size: float) -> tuple[str, ...]:

@@ -81,6 +81,7 @@ def prepare(
 ) -> PreparedCloud:
     """Downsample, fit normals, drop lone points, and turn the normals to the viewpoint."""
     voxels = downsample(points, size, planar, budget)
+    budget.check("normals")
     tree = kernels.neighbours.Tree(voxels.points, voxels.keys)
     planes = fit_planes(voxels.points, tree, planar, threads, budget)
     kept = np.flatnonzero(planes.neighbours >= _LEAST_NEIGHBOURS)

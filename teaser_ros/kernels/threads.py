@@ -37,7 +37,9 @@ def spread(work: Callable[[_Item], _Out], items: Sequence[_Item], cap: int) -> l
 
     The caller never waits for a helper that has not started, so a busy pool slows nothing and calls may nest.
     """
-    if len(items) < 2 or (helpers := min(thread_count(cap), len(items)) - 1) == 0:
+    if len(items) == 1:
+        return [work(items[0])]
+    if not items or (helpers := min(thread_count(cap), len(items)) - 1) == 0:
         return [work(item) for item in items]
     results: list[Any] = [None] * len(items)
     pending = iter(range(len(items)))

@@ -47,8 +47,8 @@ def reported(pair: Pair, matched: Matched, outcome: Outcome, settings: Settings,
     budget.lap("estimate")
 
     reason, free = _reason(outcome, hold, field.aligner)
-    local = np.stack([field.matches.source[rows], field.matches.target[rows]], axis=1)
-    points = np.array([frames.source_origin, frames.target_origin]) + frames.unit * local
+    source = frames.source_origin + frames.unit * field.matches.source[rows]
+    points = source, frames.place(field.matches.target[rows])
     bounds = frames.unit * field.matches.bounds[rows]
     evidence = Evidence(
         matches=len(field.matches.bounds),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import kernels
 from ..budget import Budget
 from ..errors import InputError
 from ..geometry import transform_from
@@ -114,17 +115,17 @@ def refused(problem: Problem, settings: Settings, budget: Budget) -> Result:
 def reported(problem: Problem, found: Found, verdict: Verdict, settings: Settings, budget: Budget) -> Result:
     fit, screened, frames = found.estimate.fit, problem.screened, problem.frames
     rows, bounds = screened.rows[fit.inliers], problem.matches.bounds[fit.inliers]
-    points = np.concatenate((problem.source.take(rows, 0), problem.target.take(rows, 0)), 1).reshape(-1, 2, 3)
+    points = problem.source.take(rows, axis=0), problem.target.take(rows, axis=0)
     scale = scale_of(fit.pose, model_of(settings))
     fields = pose_fields(fit.pose, scale, points, bounds, verdict.precision, frames, settings, budget)
-    residuals = points[:, 1] - points[:, 0].dot(scale * fields["rotation"].T) - fields["translation"]
+    misses = kernels.fit.misses(fit.pose, *problem.matches[:3])[fit.inliers]
     evidence = Evidence(
         matches=len(screened.rows),
         support=fit.support,
         rival_support=found.rivals[0][1] if found.rivals else 0,
         chance_support=verdict.chance_support,
         confidence=verdict.confidence,
-        rmse=math.sqrt(np.vdot(residuals, residuals) / len(rows)) if len(rows) else math.inf,
+        rmse=math.sqrt(misses.dot(bounds * bounds) / len(rows)) if len(rows) else math.inf,
         conditioning=verdict.conditioning,
         free_directions=verdict.free_directions,
         dropped_rows=screened.dropped,

@@ -57,7 +57,7 @@ def refusal(
 def pose_fields(
     pose: Array,
     scale: float,
-    inlier_points: Array,
+    inlier_points: tuple[Array, Array],
     bounds: Array,
     precision: Precision | None,
     frames: Frames,
@@ -67,12 +67,12 @@ def pose_fields(
     """The fields that describe a local `pose`. The inliers' points and bounds are in the caller's frames."""
     matrix = frames.transform(pose)
     rotation, translation = matrix[:3, :3] / scale, matrix[:3, 3].copy()
-    source, target = inlier_points[:, 0], inlier_points[:, 1]
+    source, target = inlier_points
     return {
         "rotation": rotation,
         "translation": translation,
         "scale": scale,
-        "inlier_points": inlier_points,
+        "inlier_points": np.concatenate(inlier_points, axis=1).reshape(-1, 2, 3),
         "covariance": in_callers_frame(precision, frames, translation) if precision else UNKNOWN.copy(),
         "error_bounds": error_bounds(source, target, bounds, rotation, translation, scale, settings, budget),
     }

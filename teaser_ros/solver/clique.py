@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import kernels
 from ..budget import Budget
-from ..kernels.bitsets import members, sizes, words_for
+from ..kernels.bitsets import members, words_for
 from ..kernels.threads import ranges
 from ..result import Array
 from ..settings import Settings
@@ -58,12 +58,15 @@ def improve(graph: Array, degrees: Array, known: Array, work: int, budget: Budge
     if len(core) <= beat:
         return Clique(known, beat)
     core = core[np.argsort(-degrees[core], kind="stable")]
-    if len(core) > 256:  # a better start, before the core is copied
-        _, cliques = kernels.clique.grow(
-            graph, core, np.zeros(len(graph), bool), 1 + min(work // graph.size, 3)
-        )
-        if sizes(cliques).max() > beat:
-            return improve(graph, degrees, members(cliques[sizes(cliques).argmax()]), work, budget)
+    used = np.zeros(len(graph), bool)
+    used[known] = True
+    for _ in range(3 if len(core) > 256 else 0):  # look for a better start before the core is copied
+        if work <= 0 or budget.stops("clique"):
+            break
+        grown = members(kernels.clique.grow(graph, core, used, 1)[1].ravel())
+        work -= 2 * len(grown) * graph.shape[1]
+        if len(grown) > beat:
+            return improve(graph, degrees, grown, work, budget)
     bound = min(int(degrees[core[0]]) + 1, len(core))
     work -= int(degrees[core].sum())
     if work <= 0:

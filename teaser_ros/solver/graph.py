@@ -60,7 +60,12 @@ def _built(count: int, connect: Callable[[Array, int, int], None], threads: int,
         budget.check("graph")
         connect(graph, *blocks)
 
+    def complete(blocks: tuple[int, int]) -> None:
+        budget.check("graph")
+        kernels.graph.mirror(graph, *blocks)
+
     spread(fill, _blocks(words), threads)
+    spread(complete, ranges(words, max(4 * _TILES_PER_CALL // words, 1)), threads)
     return graph
 
 
@@ -68,7 +73,7 @@ def _built(count: int, connect: Callable[[Array, int, int], None], threads: int,
 def _blocks(words: int) -> list[tuple[int, int]]:
     """Ranges of row blocks with about equal work. A block starts at the diagonal, so later ones are short."""
     tiles = words * (words + 1) // 2
-    calls = 1 if tiles < _TILES_PER_THREAD else max(math.ceil(tiles / _TILES_PER_CALL), 2)
+    calls = 1 if tiles < _TILES_PER_THREAD else max(math.ceil(tiles / _TILES_PER_CALL), 5)
     edges = sorted({round(words * (1 - math.sqrt(1 - call / calls))) for call in range(calls + 1)})
     return list(itertools.pairwise(edges))
 

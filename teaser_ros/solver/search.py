@@ -111,6 +111,8 @@ def _others(
     among_rest = np.where(used, -1, degrees)
     if among_rest.item(among_rest.argmax()) < needed - 1 or not settings.max_hypotheses:
         return []
+    if budget.stops("hypotheses"):
+        return []
     kernels.clique.peel(graph, among_rest, np.arange(len(graph)), needed - 1)
     seeds = by_degree(among_rest, among_rest >= needed - 1)
     if len(seeds) < needed:

@@ -152,6 +152,26 @@ def principal_axes(points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2
     return centroid, spreads, matrix[4:7, :3], weight
 
 
+@kernel
+def misfit(source: Doubles2, target: Doubles2, bounds: Doubles, pose: Doubles2) -> Any:
+    count, mean, scatter = len(bounds), np.zeros(7), np.zeros((3, 3))
+    for row in range(count):
+        for axis in range(3):
+            mean[axis] += source[row, axis] / count
+            mean[3 + axis] += target[row, axis] / count
+        mean[6] += bounds[row] / count
+    residuals = allowed = 0.0
+    for row in range(count):
+        allowed += bounds[row] ** 2
+        for i in range(3):
+            residual = target[row, i] - mean[3 + i]
+            for j in range(3):
+                residual -= pose[i, j] * (source[row, j] - mean[j])
+                scatter[i, j] += (source[row, i] - mean[i]) * (source[row, j] - mean[j])
+            residuals += residual**2
+    return mean, scatter, residuals, allowed
+
+
 @helper
 def _fit(source: Doubles2, target: Doubles2, bounds: Doubles, rows: Ints, model: int, pose: Doubles2) -> None:
     moments, _, spread = _moments(source, target, bounds, rows)

@@ -9,7 +9,17 @@ import numpy as np
 
 from ..types import Bits, Bits2, Doubles, Doubles2, Floats2, Ints, Ints2
 from .jit import inner, kernel
-from .simd import LANES, absolute, below, bit, count_bits, load, lowest_bit, splat, without_lowest
+from .simd import (
+    LANES,
+    absolute,
+    below,
+    bit,
+    count_bits,
+    load,
+    lowest_bit,
+    splat,
+    without_lowest,
+)
 
 
 @kernel
@@ -39,25 +49,42 @@ def _offsets(table: Floats2, line: int, row: int, first: int) -> Any:
 
 
 @inner
-def _place(graph: Bits2, tile: Bits, block: int, word: int) -> None:
-    """Write a 64×64 tile and its transpose, without the diagonal and the padding."""
-    count = len(graph)
-    valid = ~np.uint64(0) if count >= 64 * word + 64 else bit(count) - np.uint64(1)
-    for row in range(min(64, count - 64 * block)):
-        graph[64 * block + row, word] = tile[row] & (valid & ~bit(row) if word == block else valid)
-    if word == block:
-        return
-    half, mask = 32, np.uint64(0xFFFFFFFF)
-    while half:
-        for start in range(0, 64, 2 * half):
-            for row in range(start, start + half):
-                swapped = ((tile[row] >> np.uint64(half)) ^ tile[row + half]) & mask
-                tile[row] ^= swapped << np.uint64(half)
-                tile[row + half] ^= swapped
-        half >>= 1
-        mask ^= mask << np.uint64(half)
-    for row in range(min(64, count - 64 * word)):
-        graph[64 * word + row, block] = tile[row]
+def _real(count: int, word: int) -> Any:
+    """The bits of a word that stand for matches rather than padding."""
+    return ~np.uint64(0) if count >= 64 * word + 64 else bit(count) - np.uint64(1)
+
+
+@inner
+def _swap(tile: Bits, half: int, mask: Any) -> None:
+    for start in range(0, 64, 2 * half):
+        for row in range(np.uint64(start), np.uint64(start + half)):
+            swapped = ((tile[row] >> np.uint64(half)) ^ tile[row + np.uint64(half)]) & mask
+            tile[row] ^= swapped << np.uint64(half)
+            tile[row + np.uint64(half)] ^= swapped
+
+
+@kernel
+def mirror(graph: Bits2, start: int, stop: int) -> None:
+    """Tiles of 64×64 bits are transposed by swapping ever smaller blocks of them."""
+    count, tile = len(graph), np.empty(64, np.uint64)
+    for block in range(start, stop):
+        rows = min(64, count - 64 * block)
+        for word in range(block + 1):
+            for row in range(64):
+                later = ~np.uint64(0) if word < block else ~((bit(row) << np.uint64(1)) - np.uint64(1))
+                tile[row] = graph[64 * word + row, block] & later if 64 * word + row < count else np.uint64(0)
+            if word == block:
+                for row in range(rows):
+                    graph[64 * block + row, block] = tile[row]
+            _swap(tile, np.int64(32), np.uint64(0x00000000FFFFFFFF))
+            _swap(tile, np.int64(16), np.uint64(0x0000FFFF0000FFFF))
+            _swap(tile, np.int64(8), np.uint64(0x00FF00FF00FF00FF))
+            _swap(tile, np.int64(4), np.uint64(0x0F0F0F0F0F0F0F0F))
+            _swap(tile, np.int64(2), np.uint64(0x3333333333333333))
+            _swap(tile, np.int64(1), np.uint64(0x5555555555555555))
+            for row in range(rows):
+                own = graph[64 * block + row, word] if word == block else np.uint64(0)
+                graph[64 * block + row, word] = tile[row] | own
 
 
 @kernel
@@ -76,7 +103,6 @@ def connect(
     That needs no root and does not cancel. The few pairs that float32 leaves in doubt go to float64.
     """
     count, width = len(bounds), table.shape[1]
-    tile = np.zeros(64, np.uint64)
     for block in range(start, stop):
         for word in range(block, graph.shape[1]):
             for row in range(64 * block, min(64 * block + 64, count)):
@@ -95,11 +121,9 @@ def connect(
                         narrow = load(table, 6 * width + first) + splat(table[6, row])
                         narrow *= narrow
                         sure |= below(gap, narrow * (twice - narrow)) << np.uint64(lane)
-                doubtful = ~(sure | never)
+                doubtful = ~(sure | never) & _real(count, word)
                 while doubtful:
                     other = 64 * word + lowest_bit(doubtful)
-                    if other >= count:
-                        break
                     first_length = second_length = 0.0
                     for axis in range(3):
                         first_length += (source[row, axis] - source[other, axis]) ** 2
@@ -108,8 +132,7 @@ def connect(
                     if change <= bounds[row] + bounds[other]:
                         sure |= bit(other)
                     doubtful = without_lowest(doubtful)
-                tile[row & 63] = sure
-            _place(graph, tile, block, word)
+                graph[row, word] = sure & _real(count, word)
 
 
 @inner
@@ -171,13 +194,8 @@ def connect_oriented(
                 worst = max(abs(p1 * q - q1 * p), abs(p2 * q - q2 * p))
                 agree = (abs(p - q) < np.float32(reach)) & (worst < np.float32(slack) * p * q)
                 tile[np.uint64(pair >> 6)] |= np.uint64(agree) << np.uint64(pair & 63)
-            _place(graph, tile, block, word)
-    # Rounding can differ between the two ends of a pair, and a diagonal tile has tested both.
-    for row in range(64 * start, min(64 * stop, len(graph))):
-        for other in range(row & ~63, row):
-            if not (graph[row, row >> 6] & bit(other) and graph[other, row >> 6] & bit(row)):
-                graph[row, row >> 6] &= ~bit(other)
-                graph[other, row >> 6] &= ~bit(row)
+            for row in range(64 * block, min(64 * block + 64, len(graph))):
+                graph[row, word] = tile[row & 63] & _real(len(graph), word)
 
 
 @kernel

@@ -42,6 +42,18 @@ def principal_axes(
     return centroid, spreads, axes, float(weights.sum())
 
 
+def misfit(
+    source: Doubles2, target: Doubles2, bounds: Doubles, pose: Doubles2
+) -> tuple[Doubles, Doubles2, float, float]:
+    """Unweighted: the mean of (source, target, bound), the source's scatter, and the sums of the squared
+    centred residuals and of the squared bounds. Only the pose's 3×3 corner is read."""
+    rows = np.concatenate((source.T, target.T, bounds[None]))
+    mean = rows.mean(axis=1)
+    rows -= mean[:, None]
+    residuals = rows[3:6] - pose[:3, :3] @ rows[:3]
+    return mean, rows[:3] @ rows[:3].T, float(np.vdot(residuals, residuals)), float(bounds @ bounds)
+
+
 def _fit(source: Doubles2, target: Doubles2, bounds: Doubles, model: int) -> Doubles2:
     weights = bounds**-2
     weights /= weights.sum()

@@ -1,7 +1,7 @@
 """The compatibility graph: a row of bits for each match.
 
-The `connect` functions take a range of 64-row blocks. They write those rows from the diagonal on, and the
-mirror image of that, so that ranges can run at once.
+`connect`, `connect_oriented` and `mirror` take a range of 64-row blocks, and write to no other rows, so that
+ranges can run at once. The first two start at the diagonal's block.
 """
 
 from __future__ import annotations
@@ -19,11 +19,17 @@ def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -
 
 
 def _place(graph: Bits2, block: int, agree: Flags) -> None:
-    rows = len(agree)
-    upper = np.triu(agree[:, :rows], 1)
-    agree[:, :rows] = upper | upper.T
-    graph[64 * block : 64 * block + rows, block:] = pack(agree)
-    graph[64 * block :, block] = pack(np.ascontiguousarray(agree.T))[:, 0]
+    graph[64 * block : 64 * block + 64, block:] = pack(agree)
+
+
+def mirror(graph: Bits2, start: int, stop: int) -> None:
+    """Fill these rows up to the diagonal from what lies above it, and clear the diagonal."""
+    for block in range(start, stop):
+        first, end = 64 * block, min(64 * block + 64, len(graph))
+        above = unpack(graph[:end, block : block + 1].copy(), end - first)
+        upper = np.triu(above[first:], 1)
+        above[first:] = upper | upper.T
+        graph[first:end, : block + 1] = pack(np.ascontiguousarray(above.T))
 
 
 def connect(
