@@ -67,7 +67,7 @@ def improve(graph: Array, degrees: Array, known: Array, work: int, budget: Budge
         work -= 2 * len(grown) * graph.shape[1]
         if len(grown) > beat:
             return improve(graph, degrees, grown, work, budget)
-    bound = min(int(degrees[core[0]]) + 1, len(core))
+    bound = max(min(int(degrees[core[0]]) + 1, len(core)), beat)
     work -= int(degrees[core].sum())
     if work <= 0:
         return Clique(known, bound)

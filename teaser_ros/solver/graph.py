@@ -27,8 +27,8 @@ def distance_graph(matches: Matches, scale: float, threads: int, budget: Budget)
 
     The inliers of any transform with this scale form a clique.
     """
-    source, target, bounds, _ = matches
-    table = kernels.graph.columns(source, target, bounds, scale)
+    source, target = matches[:2]
+    table, bounds = kernels.graph.columns(source, target, matches.bounds, scale)
 
     def connect(graph: Array, start: int, stop: int) -> None:
         kernels.graph.connect(graph, table, source, target, bounds, scale, start, stop)

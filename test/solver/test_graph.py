@@ -33,12 +33,19 @@ def test_the_graph_holds_exactly_the_compatible_pairs(count, scale):
     assert not unpack(graph, 64 * graph.shape[1])[:, count:].any()
 
 
-@pytest.mark.parametrize(("size", "bound"), [(1e4, 1e-5), (1e-12, 1e-14), (1e25, 1e-2), (1.0, 1e3)])
+@pytest.mark.parametrize(("size", "bound"), [(1e4, 1e-5), (1e-12, 1e-14), (1e25, 1e20), (1.0, 1e3)])
 def test_float32_never_decides_a_close_pair(size, bound):
     rng = np.random.default_rng(0)
     source = size * rng.random((150, 3))
     matches = matches_of(source, source + 1.5 * bound * rng.normal(size=(150, 3)), bound)
     assert np.array_equal(unpack(distance_graph(matches, 1.0, 0, Budget()), 150), expected(matches))
+
+
+def test_inliers_right_at_their_bounds_stay_joined():
+    along = np.random.default_rng(0).random(200)[:, None] * 1000
+    direction, sides = np.array([1, 2, 2]) / 3, np.resize([1e-3, -1e-3], (200, 1))
+    matches = matches_of(along * direction, (along + sides) * direction, 1e-3)
+    assert unpack(distance_graph(matches, 1.0, 0, Budget()), 200).sum() == 200 * 199
 
 
 @pytest.mark.parametrize("signed", [True, False])

@@ -23,19 +23,20 @@ from .simd import (
 
 
 @kernel
-def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> Floats2:
-    """Six coordinates, and each bound narrowed and widened by what float32 can lose."""
+def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> tuple[Floats2, Doubles]:
+    """The table has six coordinates, and each bound narrowed and widened by what float32 can lose."""
     table = np.zeros((8, (len(bounds) + 63) // 64 * 64), np.float32)
+    padded = np.empty(len(bounds))
     for row in range(len(bounds)):
         size = bounds[row]
         for axis in range(3):
             table[axis, row] = scale * source[row, axis] / bounds[0]
             table[3 + axis, row] = target[row, axis] / bounds[0]
             size += abs(scale * source[row, axis]) + abs(target[row, axis])
-        rounding = 1e-6 * size
+        rounding, padded[row] = 1e-6 * size, bounds[row] + 1e-15 * size
         table[6, row] = (bounds[row] - rounding) / bounds[0] if rounding < bounds[row] else np.nan
         table[7, row] = (bounds[row] + rounding) / bounds[0]
-    return table
+    return table, padded
 
 
 @inner

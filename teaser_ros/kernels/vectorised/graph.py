@@ -13,9 +13,13 @@ from ..bitsets import pack, sizes, unpack
 from ..types import Bits2, Doubles, Doubles2, Flags, Floats2, Ints, Ints2
 
 
-def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> Floats2:
-    """What `connect` wants worked out beforehand. This form needs nothing."""
-    return np.empty((0, 0), np.float32)
+def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> tuple[Floats2, Doubles]:
+    """A table for `connect`, which this form does not need, and the bounds padded for rounding.
+
+    Without the padding, two inliers right at their bounds could be parted, and the clique bound be false.
+    """
+    magnitudes = bounds + (scale * np.abs(source) + np.abs(target)).sum(axis=1)
+    return np.empty((0, 0), np.float32), bounds + 1e-15 * magnitudes
 
 
 def _place(graph: Bits2, block: int, agree: Flags) -> None:
@@ -43,14 +47,15 @@ def connect(
     stop: int,
 ) -> None:
     """Join two matches if their lengths in source and target differ by at most the sum of their bounds."""
-    uniform = bounds.min() == bounds.max()
+    widest = bounds.max()
+    uniform = widest <= bounds.min() * (1 + 1e-10)
     for block in range(start, stop):
         rows, rest = slice(64 * block, 64 * block + 64), slice(64 * block, None)
         change = cdist(source[rows], source[rest])
         if scale != 1:
             change *= scale
         change -= cdist(target[rows], target[rest])
-        allowed = 2 * bounds[0] if uniform else bounds[rows, None] + bounds[rest]
+        allowed = 2 * widest if uniform else bounds[rows, None] + bounds[rest]
         _place(graph, block, np.abs(change, out=change) <= allowed)
 
 
