@@ -1,5 +1,5 @@
 # Every target does its own set-up, in .work/.
-.PHONY: test checks lint demo docs accuracy paper bench soak installs clean
+.PHONY: test checks lint kernels demo docs accuracy paper bench soak installs clean
 
 # With ROS 2 where it can be had, and else without: the ROS tests then skip, and the demo uses the library.
 with_any = if tools/with_ros $(1) true; then tools/with_ros $(1) $(2); else tools/with_python $(1) $(2); fi
@@ -7,13 +7,17 @@ with_any = if tools/with_ros $(1) true; then tools/with_ros $(1) $(2); else tool
 test:
 	@$(call with_any,test,$(MAKE) --no-print-directory checks)
 
-# These two run in the current environment.
-checks: lint
+# These three run in the current environment.
+checks:
+	@$(MAKE) --no-print-directory -j 2 lint kernels
 	python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint:
 	python -m ruff check .
 	python -m mypy
+
+kernels:
+	python -c "import teaser_ros; teaser_ros.warm_up()"
 
 demo:
 	@$(call with_any,run,python examples/demo.py)

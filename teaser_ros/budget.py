@@ -1,4 +1,4 @@
-"""The time and work that one call may spend."""
+"""The time that one call may spend."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 
 class Budget:
-    """A deadline, a cancel flag and a count of work, checked between bounded kernel calls.
+    """A deadline and a cancel flag, checked between bounded kernel calls.
 
-    Searches stop on counted work first, so that their answer does not depend on the machine. Only the
-    deadline and the cancel flag make an answer differ between runs, and `cut_short` then names the stages.
+    Searches stop on counted work first (see `Settings`), so that no answer depends on the machine. Only
+    the deadline and the cancel flag make runs differ, and `cut_short` then names the stages.
     A budget serves one call.
     """
 
@@ -27,7 +27,6 @@ class Budget:
         self._cancel = cancel
         self._lap = clock()
         self._deadline = self._lap + timeout_s
-        self.work = 0
         self.cut_short: list[str] = []
         self.timings: dict[str, float] = {}
 
@@ -50,9 +49,6 @@ class Budget:
         """For a stage that has no partial answer: raise `OutOfTime` if it must stop."""
         if self.stops(stage):
             raise OutOfTime(stage)
-
-    def spend(self, work: int) -> None:
-        self.work += work
 
     def lap(self, stage: str) -> None:
         """Charge the seconds since the last lap to `stage`."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import as_finite, as_numbers, as_rotation
 from .errors import InputError
-from .geometry import apply, rotation_from_vector, skew, transform_from, vector_from_rotation
+from .geometry import apply, nearest_yaw, rotation_from_vector, skew, transform_from, vector_from_rotation
 from .result import Array
 from .settings import Settings, resolve
 
@@ -19,11 +20,20 @@ class Prior(NamedTuple):
     T_target_source: Array
     covariance: Array  # as `Result.covariance`
 
-    def admits(self, T_target_source: Array, covariance: Array) -> bool:
-        """Whether a pose with its own covariance could be the one that the prior describes."""
-        turn = vector_from_rotation(T_target_source[:3, :3] @ self.T_target_source[:3, :3].T)
-        change = np.concatenate([T_target_source[:3, 3] - self.T_target_source[:3, 3], turn])
-        return bool(change @ np.linalg.lstsq(self.covariance + covariance, change, rcond=0)[0] <= _GATE)
+    def admits(self, T_target_source: Array, anchor: Array, slack: Array) -> bool:
+        """Whether a pose could be the one that the prior describes.
+
+        They are compared at `anchor`, a point amid the source, since its origin may be kilometres away.
+        `slack` is the pose's own covariance there.
+        """
+        rotation, move = self.T_target_source[:3, :3], np.eye(6)
+        move[:3, 3:] = -skew(rotation @ anchor)
+        spread = move @ self.covariance @ move.T
+        swing = max(np.trace(spread[:3, :3] - self.covariance[:3, :3]), 0.0)
+        spread[:3, :3] += swing * np.trace(spread[3:, 3:]) * np.eye(3)  # a turn moves it on an arc
+        shift = apply(T_target_source, anchor) - apply(self.T_target_source, anchor)
+        change = np.concatenate([shift, vector_from_rotation(T_target_source[:3, :3] @ rotation.T)])
+        return bool(change @ np.linalg.lstsq(spread + slack, change, rcond=0)[0] <= _GATE)
 
     def reach(self, source: Array) -> tuple[Array, Array]:
         """Where each source point is expected, and how far from there an admitted pose can put it."""
@@ -38,7 +48,7 @@ class Prior(NamedTuple):
         return apply(self.T_target_source, source), np.sqrt(_GATE * np.maximum(variance, 0))
 
 
-def as_prior(pose: Any, covariance: Any) -> Prior | None:
+def as_prior(pose: Any, covariance: Any, planar: bool) -> Prior | None:
     if pose is None and covariance is None:
         return None
     if pose is None or covariance is None:
@@ -52,7 +62,10 @@ def as_prior(pose: Any, covariance: Any) -> Prior | None:
     size = np.abs(spread).max()
     if np.abs(spread - spread.T).max() > 1e-6 * size or np.linalg.eigvalsh(spread)[0] < -1e-9 * size:
         raise InputError("prior_covariance must be symmetric and positive semidefinite")
-    return Prior(transform_from(as_rotation(matrix[:3, :3], "prior's rotation"), matrix[:3, 3]), spread)
+    rotation = as_rotation(matrix[:3, :3], "prior's rotation")
+    if planar:
+        return Prior(transform_from(nearest_yaw(rotation), matrix[:3, 3] * [1, 1, 0]), spread)
+    return Prior(transform_from(rotation, matrix[:3, 3]), spread)
 
 
 def with_gravity(settings: Settings, source: Any, target: Any) -> tuple[Settings, Array | None, Array | None]:
@@ -106,6 +119,14 @@ class Frames(NamedTuple):
         matrix[:3, :3] = linear = self.rotation(local[:3, :3])
         matrix[:3, 3] = self.place(local[:3, 3]) - linear.dot(self.source_origin)
         return matrix
+
+
+def within_noise(prior: Prior, frames: Frames, noise: float, radius: float) -> Callable[[Array], bool]:
+    """A test of whether a coarse local pose, good to `noise` over `radius`, agrees with the prior."""
+    slack = np.diag(
+        [(frames.unit * noise) ** 2] * 3 + [(noise / max(radius, noise)) ** 2 if noise else 0.0] * 3
+    )
+    return lambda pose: prior.admits(frames.transform(pose), frames.source_origin, slack)
 
 
 def levelled(points: Array, level: Array | None) -> Array:

@@ -20,14 +20,17 @@ from .pipeline.contest import Contest, Outcome
 from .pipeline.outcome import refusal, stopped, with_certificate
 from .pipeline.start import started
 from .result import Evidence, Reason, Result
-from .settings import Settings, Spec, resolve
+from .settings import Settings, Spec, resolve, specs
 from .solver.graph import distance_graph, to_networkx
 from .solver.matches import Matches
-from .solver.search import Found, search_graph, search_pairs
+from .solver.search import Found, search_graph, search_pairs, with_rival_scale
 from .verdict.matches import Verdict
 
 _SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit")
 _CLOUD_KERNELS = ("neighbours", "surfaces", "sight", "features", "matching")
+_CERTIFYING = {"timeout_s", "threads", "max_boxes"} | {
+    name for name in specs(Settings) if any(word in name for word in ("certif", "douglas_rachford", "sdp"))
+}
 _CONVINCED = 2.0  # the confidence at which no further scale is tried
 
 
@@ -57,7 +60,7 @@ def register_clouds(
         inputs.as_cloud(source, "source", source_viewpoint, settings),
         inputs.as_cloud(target, "target", target_viewpoint, settings),
     ]
-    known = as_prior(prior, prior_covariance)
+    known = as_prior(prior, prior_covariance, settings.motion == "planar")
     budget = started(budget, settings, *_SOLVER_KERNELS, *_CLOUD_KERNELS)
     try:
         settings = inputs.with_voxel_size([cloud for cloud, _ in given], settings, budget)
@@ -166,7 +169,7 @@ def register_correspondences(
     settings, *levels = with_gravity(resolve(settings, changes), source_gravity, target_gravity)
     first, second = as_paired_rows(source, target, settings.max_correspondences)
     bounds = as_bounds(settings.noise_bound if noise_bound is None else noise_bound, len(first))
-    known = as_prior(prior, prior_covariance)
+    known = as_prior(prior, prior_covariance, settings.motion == "planar")
     budget = started(budget, settings, *_SOLVER_KERNELS)
 
     problem = correspondences.stated(first, second, bounds, levels, known, tim_graph, one_to_one, settings)
@@ -183,6 +186,9 @@ def register_correspondences(
                 best = found, verdict
             if verdict.confidence >= _CONVINCED:
                 break
+        if best and settings.estimate_scale and problem.pairs is None and best[1].reason is Reason.OK:
+            found = with_rival_scale(problem.matches, best[0], problem.limits, settings, budget)
+            best = found, correspondences.judged(problem, found, settings)
     except OutOfTime:
         pass
     result = (
@@ -236,8 +242,9 @@ def certify_result(result: Result, *, budget: Budget | None = None, **changes: A
     if result.settings.certifier == "none":
         changes = {"certifier": Settings.certifier} | changes
     settings = resolve(result.settings, changes)
-    if settings.motion != result.settings.motion:
-        raise InputError("motion belongs to the solve, and cannot change for its certificate")
+    for name in changes.keys() - _CERTIFYING:
+        if getattr(settings, name) != getattr(result.settings, name):
+            raise InputError(f"{name} belongs to the solve, and cannot change for its certificate")
     return with_certificate(result, settings, started(budget, settings))
 
 

@@ -25,12 +25,12 @@ def choose_size(clouds: list[Array], planar: bool, budget: Budget) -> float:
     wishes, limits = [], []
     for cloud in clouds:
         sample = usable_sample(cloud, _SAMPLE)
-        if len(sample) < 10:
+        # Repeated points, as in a mesh's corners or a scan sent twice, add no detail.
+        distinct = len(np.unique(sample.dot([1.0, math.e, math.pi])))
+        if distinct < 30:
             continue
         sample = sample - np.median(sample[:: len(sample) // 200 + 1], axis=0)
         wanted = _VOXELS * max(len(cloud) / 1e5, 1) ** 0.3 / (10 if planar else 1)
-        # Repeated points, as in a mesh's corners or a scan sent twice, add no detail.
-        distinct = len(np.unique(sample @ [1.0, math.e, math.pi]))
         most = distinct / (1.5 if planar else _POINTS_PER_VOXEL)
         wishes.append(_size_for(sample, min(wanted, most), planar, budget))
         thinned = math.sqrt(1 / (len(cloud) // _SAMPLE + 1))

@@ -1,7 +1,7 @@
 """The hot loops, and the one place that chooses between their two forms.
 
 Each family is a module in `vectorised` (NumPy and SciPy) and one of the same name and functions in
-`compiled` (Numba). Stages write `kernels.graph.build(...)`, and the family is imported on first use.
+`compiled` (Numba). Stages write `kernels.graph.connect(...)`, and the family is imported on first use.
 """
 
 from __future__ import annotations

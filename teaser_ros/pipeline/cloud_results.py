@@ -20,6 +20,7 @@ from .outcome import finished, pose_fields, refusal, rotation_problem
 
 _CERTIFIED_MATCHES = 300
 _ALTERNATIVES = 3
+_STRAY = 2.0  # voxels from the refined pose, which was judged, beyond which an unrefined one is another
 
 
 def refused(pair: Pair, reason: Reason, settings: Settings, budget: Budget) -> Result:
@@ -37,16 +38,21 @@ def reported(pair: Pair, matched: Matched, outcome: Outcome, settings: Settings,
     hold = hold_of(*field.aligner.equations(pose, FINE), field.aligner.freedom)
     budget.lap("refinement")
     rows, problem, precision = explained(field, pose), None, hold.precision if hold else None
+    strayed = False
     if len(rows) >= 3:
         selected = rows[evenly(len(rows), _CERTIFIED_MATCHES)]
         estimate = estimate_pose(upright_matches(pair, field.matches), selected, 1.0, settings, budget)
         problem = rotation_problem(estimate, pair.upright, len(field.matches.bounds))
         if not settings.refine:
             pose, fine = pair.upright.transform(estimate.fit.pose), pose
+            moved = apply(pose - fine, field.matches.source[rows])
+            strayed = bool((moved**2).sum() > len(rows) * _STRAY**2)
             rows, precision = explained(field, pose), precision and _widened(precision, fine, pose)
     budget.lap("estimate")
 
     reason, free = _reason(outcome, hold, field.aligner)
+    if strayed and reason is Reason.OK:
+        reason = Reason.NO_CONSENSUS
     source = frames.source_origin + frames.unit * field.matches.source[rows]
     points = source, frames.place(field.matches.target[rows])
     bounds = frames.unit * field.matches.bounds[rows]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,13 @@ from ..clouds.matching import match
 from ..clouds.prepared import PreparedCloud
 from ..clouds.refine import Aligner, freedom_of
 from ..geometry import apply, transform_from
-from ..hints import Frames, Prior, levelled
+from ..hints import Frames, Prior, levelled, within_noise
 from ..kernels.threads import spread
 from ..result import Array
 from ..settings import Settings
 from ..solver.graph import oriented_graph, prune
 from ..solver.hypotheses import by_degree, grow_hypotheses
 from ..solver.matches import Matches, model_of, numbered
-from ..verdict.covariance import within_noise
 from .contest import Field
 
 _BOUND = 2.0  # voxels by which a right match can be off
@@ -120,13 +120,16 @@ def hypotheses(pair: Pair, field: Field, settings: Settings, budget: Budget) -> 
             poses if pair.upright.source_level is None else [pair.upright.transform(pose) for pose in poses]
         )
 
-    poses = []
+    poses: list[Array] = []
+    near: list[Array] = []
     if pair.prior is not None and field.admits is not None:
         places, reach = _expected(field.matches.source, pair.prior, pair.frames)
         possible = np.linalg.norm(places - field.matches.target, axis=1) <= reach + matches.bounds
-        poses = [pose for pose in grown(possible) if field.admits(pose)][:3]
+        near = grown(possible)
+        poses = list(itertools.islice(filter(field.admits, near), 3))
         poses += [_local_prior(pair.prior, pair.frames)] if settings.motion == "free" else []
-    poses += grown(np.ones(len(graph), bool))
+    anywhere = grown(np.ones(len(graph), bool))
+    poses += [pose for both in itertools.zip_longest(near, anywhere) for pose in both if pose is not None]
     budget.lap("hypotheses")
     return np.array(poses or [pair.upright.transform(np.eye(4))])
 

@@ -11,8 +11,7 @@ import numpy as np
 from .. import kernels
 from ..budget import Budget
 from ..errors import InputError
-from ..geometry import transform_from
-from ..hints import Frames, Prior, levelled
+from ..hints import Frames, Prior, levelled, within_noise
 from ..result import Alternative, Array, CliqueBound, Evidence, Reason, Result, RotationProblem
 from ..settings import Settings
 from ..solver.estimate import scale_of
@@ -21,7 +20,6 @@ from ..solver.matches import Matches, Screened, model_of, screen
 from ..solver.rotation import tim_pairs
 from ..solver.scale import sweep_scale, vote_scale
 from ..solver.search import Found, Limits
-from ..verdict.covariance import within_noise
 from ..verdict.matches import Claim, Verdict, judge_matches
 from .outcome import finished, pose_fields, refusal, rotation_problem, stopped
 
@@ -34,6 +32,7 @@ class Problem(NamedTuple):
     frames: Frames
     limits: Limits
     pairs: Array | None  # the TIMs, where no clique is to choose them
+    prior: Prior | None
 
 
 def stated(
@@ -54,20 +53,27 @@ def stated(
     if frames.source_level is not None:
         first, second = map(levelled, matches[:2], levels)
         matches = matches._replace(source=first, target=second)
-    limits = Limits(one_to_one)
+    # In all-to-all matches, nearly every pairing of their points is itself a match.
+    limits = Limits(one_to_one, one_to_one and 2 * len(matches.ids) > _pairings(matches))
     if prior is not None:
         if settings.estimate_scale:
             raise InputError("a prior is a rigid pose, so it cannot go with estimate_scale")
         expected, reach = prior.reach(source[screened.rows])
         possible = np.linalg.norm(expected - target[screened.rows], axis=1) <= reach + matches.bounds
         noise = float(np.median(bounds)) if len(bounds) else 0.0
-        limits = Limits(one_to_one, possible, within_noise(prior, frames, noise, screened.source_radius))
+        limits = limits._replace(
+            possible=possible, admits=within_noise(prior, frames, noise, screened.source_radius)
+        )
     pairs = None
     if tim_graph is not None:
         pairs = caller_pairs(tim_graph, screened.rows, len(source))
     elif settings.inlier_selection == "none":
         pairs = tim_pairs(len(screened.rows), settings.rotation_tims)
-    return Problem(source, target, screened, matches, frames, limits, pairs)
+    return Problem(source, target, screened, matches, frames, limits, pairs, prior)
+
+
+def _pairings(matches: Matches) -> int:
+    return len(np.unique(matches.ids[:, 0])) * len(np.unique(matches.ids[:, 1]))
 
 
 def scales(problem: Problem, settings: Settings, budget: Budget) -> Iterator[float]:
@@ -91,7 +97,7 @@ def judged(problem: Problem, found: Found, settings: Settings) -> Verdict:
     scale = scale_of(fit.pose, model_of(settings))
     radius = min(scale * screened.source_radius, screened.target_radius)
     rival = found.rivals[0][1] if found.rivals else 0
-    scene = found.agreement, radius, problem.limits.one_to_one
+    scene = found.agreement, radius, problem.limits.all_to_all
     claim = Claim(*problem.matches[:3], fit.pose, scale, *fit[1:], rival, *scene)
     verdict = judge_matches(claim, problem.frames, settings)
     if found.mirror:
@@ -109,7 +115,8 @@ def refused(problem: Problem, settings: Settings, budget: Budget) -> Result:
     screened = problem.screened
     reason = stopped(budget) if budget.cut_short else Reason.TOO_FEW_POINTS
     evidence = Evidence(len(screened.rows), dropped_rows=screened.dropped, repeated_rows=screened.repeated)
-    return refusal(reason, problem.frames.transform(transform_from(np.eye(3), 0)), evidence, settings, budget)
+    guess = problem.prior.T_target_source if problem.prior else problem.frames.transform(np.eye(4))
+    return refusal(reason, guess, evidence, settings, budget)
 
 
 def reported(problem: Problem, found: Found, verdict: Verdict, settings: Settings, budget: Budget) -> Result:

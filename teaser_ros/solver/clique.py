@@ -78,9 +78,7 @@ def improve(graph: Array, degrees: Array, known: Array, work: int, budget: Budge
         kernels.clique.induce(graph, core, induced, *rows)
     search = kernels.clique.Search(induced, beat)
     while work > 0 and not search.finished and not budget.stops("clique"):
-        spent = search.advance(min(work, _WORK_PER_CALL[kernels.backend()]))
-        budget.spend(spent)
-        work -= spent
+        work -= search.advance(min(work, _WORK_PER_CALL[kernels.backend()]))
         bound = min(bound, search.upper_bound)
     return Clique(np.sort(core[search.best]) if len(search.best) else known, bound)
 

@@ -78,7 +78,7 @@ def mirrored(matches: Matches, rows: Array, fit: Fit, model: int) -> Array | Non
 
     A mirror image keeps all distances, and a rotation fits any thin slice of it, so none of it is evidence.
     """
-    if len(rows) < 4 or len(fit.inliers) >= 0.8 * len(rows):
+    if len(rows) < 4:
         return None
     image = settle(matches._replace(source=matches.source * [-1.0, 1.0, 1.0]), rows, model)
     return image.inliers if len(image.inliers) > 1.25 * len(fit.inliers) else None

@@ -13,7 +13,7 @@ import numpy as np
 from .. import kernels
 from ..budget import Budget
 from ..errors import InputError
-from ..kernels.bitsets import members, pack, words_for
+from ..kernels.bitsets import members, words_for
 from ..kernels.threads import ranges, spread
 from ..result import Array
 from .matches import Matches
@@ -91,14 +91,6 @@ def prune(graph: Array, matches: Matches, lift: float | None, threads: int, budg
         kernels.graph.prune(graph, matches.ids, rise, matches.bounds, *rows)
 
     spread(part, ranges(count, max(2_000_000 // count, 1)), threads)
-
-
-def from_edges(count: int, edges: Array) -> Array:
-    """The graph on `count` vertices with these (E, 2) edges."""
-    flags = np.zeros((count, count), bool)
-    flags[edges[:, 0], edges[:, 1]] = flags[edges[:, 1], edges[:, 0]] = True
-    np.fill_diagonal(flags, False)
-    return pack(flags)
 
 
 def to_networkx(graph: Array, labels: Array) -> Any:

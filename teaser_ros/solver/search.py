@@ -17,6 +17,7 @@ from .estimate import Estimate, estimate_pose, mirrored
 from .graph import distance_graph, prune
 from .hypotheses import NEAR_MISS, by_degree, grow_hypotheses
 from .matches import Matches, model_of
+from .scale import vote_scale
 
 _RIVALS = 3
 
@@ -25,6 +26,7 @@ class Limits(NamedTuple):
     """What is known beforehand."""
 
     one_to_one: bool = False
+    all_to_all: bool = False
     possible: Array | None = None  # a flag for each match
     admits: Callable[[Array], bool] | None = None  # of a pose
 
@@ -47,13 +49,14 @@ def search_graph(matches: Matches, scale: float, limits: Limits, settings: Setti
     budget.lap("estimate")
 
     used = kernels.fit.misses(estimate.fit.pose, *matches[:3]) <= NEAR_MISS
-    image = mirrored(matches, clique.members, estimate.fit, model_of(settings))
+    misfit = len(estimate.fit.inliers) < 0.8 * len(clique.members)
+    image = mirrored(matches, clique.members, estimate.fit, model_of(settings)) if misfit else None
     if image is not None:
         used[image] = True
         _isolate(graph, ~np.isin(np.arange(len(graph)), image))
     valid = image is None and (limits.admits is None or limits.admits(estimate.fit.pose))
     candidates = [estimate.fit[:3]] if valid else []
-    needed = max(estimate.fit.support // 2 if valid else 0, 3)
+    needed = max(int(estimate.fit.support / max(2 * settings.strictness, 2)) if valid else 0, 3)
     candidates += _others(matches, graph, degrees, used, needed, limits, settings, budget)
     candidates.sort(key=lambda candidate: -candidate[2])
     replaced = bool(candidates) and candidates[0][0] is not estimate.fit.pose
@@ -66,7 +69,8 @@ def search_graph(matches: Matches, scale: float, limits: Limits, settings: Setti
     edges = int(np.add.reduce(degrees)) - len(inliers) * (len(inliers) - 1)
     agreement = max(edges, 0) / max(count * (count - 1) - len(inliers) * (len(inliers) - 1), 1)
     proved = clique.upper_bound if plain else None
-    return Found(estimate, rivals, proved, agreement, image is not None and not replaced)
+    measured = agreement if limits.possible is None and image is None else None  # else edges were removed
+    return Found(estimate, rivals, proved, measured, image is not None and not replaced)
 
 
 def search_pairs(matches: Matches, pairs: Array, scale: float, settings: Settings, budget: Budget) -> Found:
@@ -76,7 +80,24 @@ def search_pairs(matches: Matches, pairs: Array, scale: float, settings: Setting
     pairs = pairs[fitting] if fitting.any() else pairs
     estimate = estimate_pose(matches, np.unique(pairs), scale, settings, budget, pairs)
     budget.lap("estimate")
-    return Found(estimate, [])
+    image = mirrored(matches, estimate.fit.inliers, estimate.fit, model_of(settings))
+    return Found(estimate, [], mirror=image is not None)
+
+
+def with_rival_scale(
+    matches: Matches, found: Found, limits: Limits, settings: Settings, budget: Budget
+) -> Found:
+    """The graph holds one scale, so the matches that the winner leaves vote for another."""
+    fit = found.estimate.fit
+    rest = np.flatnonzero(kernels.fit.misses(fit.pose, *matches[:3]) > NEAR_MISS)
+    if len(rest) < max(fit.support / (2 * settings.strictness), 3):
+        return found
+    others = matches.take(rest)
+    rival = search_graph(others, vote_scale(others, None, settings.voting), limits, settings, budget)
+    pose, _, support, _ = rival.estimate.fit
+    if rival.mirror or support < 4 or (found.rivals and found.rivals[0][1] >= support):
+        return found
+    return found._replace(rivals=[(pose, support), *found.rivals[: _RIVALS - 1]])
 
 
 def _graph(

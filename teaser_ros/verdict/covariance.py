@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..hints import Frames, Prior
+from ..hints import Frames
 from ..result import Array, Result
 
 # Variances of what the data leaves free: of a position, in the points' unit, and of an angle.
@@ -49,17 +48,6 @@ def _arc(arm: Array, turn: Array) -> Array:
     products = forms @ turn
     means = np.trace(products, axis1=1, axis2=2)
     return np.outer(means, means) + 2 * np.einsum("kij,mji->km", products, products)
-
-
-def within_noise(prior: Prior, frames: Frames, noise: float, radius: float) -> Callable[[Array], bool]:
-    """A test of whether a coarse local pose, good to `noise` over `radius`, agrees with the prior."""
-    slack = np.diag([noise**2] * 3 + [(noise / max(radius, noise)) ** 2 if noise else 0.0] * 3)
-
-    def admits(pose: Array) -> bool:
-        matrix = frames.transform(pose)
-        return prior.admits(matrix, in_callers_frame(Precision(slack, pose[:3, 3]), frames, matrix[:3, 3]))
-
-    return admits
 
 
 def covariance_for_ros(result: Result) -> list[float]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import kernels
 from ..hints import Frames
+from ..kernels.types import TILT
 from ..result import Array, Reason
 from ..settings import Settings
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
@@ -18,6 +19,7 @@ from .words import named
 # A pose is accepted if wrong matches would give one as good in fewer than one problem in this many.
 _ODDS = 1e4
 _CLOSE_RIVAL = 0.7  # of the winner's support
+_NEAR_AXIS = 0.25  # points within half a bound of an axis do not hold a turn about it
 _SIGMAS_IN_BOUND = 4.0  # what is assumed of the noise until the residuals say otherwise
 
 
@@ -56,6 +58,8 @@ def judge_matches(claim: Claim, frames: Frames, settings: Settings) -> Verdict:
     free: tuple[str, ...] = ()
     if claim.support >= 2:
         precision, conditioning, free = _precision(claim, frames, settings)
+    if confidence >= 1 and not free:
+        free = _held_by_luck(claim, bound, frames, settings)
     if confidence < 1:
         reason = Reason.DEGENERATE if free and claim.support == len(claim.bounds) else Reason.NO_CONSENSUS
     elif free:
@@ -69,6 +73,24 @@ def judge_matches(claim: Claim, frames: Frames, settings: Settings) -> Verdict:
     return Verdict(reason, confidence, chance, conditioning, free, precision)
 
 
+def _closeness(claim: Claim, bound: float) -> float:
+    return min(max(bound / claim.radius, 1e-30), 1.0) if claim.radius > 0 else 1.0
+
+
+def _held_by_luck(claim: Claim, bound: float, frames: Frames, settings: Settings) -> tuple[str, ...]:
+    """Inliers on a line can turn about it until some outlier fits, so a few off the line prove nothing."""
+    count = len(claim.inliers)
+    catchable = (len(claim.bounds) - count) * min(_closeness(claim, bound), claim.agreement or 1.0) ** 2
+    spare = min(2 + int(math.sqrt(catchable)), count // 4, 8)
+    if catchable < 1 / _ODDS or spare < 1:
+        return ()
+    model = TILT * (settings.motion == "free")
+    held, axis = kernels.fit.off_axis(claim.source, claim.bounds, claim.inliers, spare, model)
+    if held * claim.scale**2 >= _NEAR_AXIS * (count - spare):
+        return ()
+    return (named("rotation", frames.direction(claim.pose[:3, :3] @ axis)),)
+
+
 def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, float]:
     """Minus the log of how many poses wrong matches would support as well, and the support that they reach.
 
@@ -76,7 +98,7 @@ def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, fl
     The rate of that luck is measured by pairing the same points wrongly.
     """
     count, minimal = len(claim.bounds), 3 if settings.motion == "free" else 2
-    closeness = min(max(bound / claim.radius, 1e-30), 1.0) if claim.radius > 0 else 1.0
+    closeness = _closeness(claim, bound)
     agreement = min(4 * closeness, 1.0)
     if claim.agreement is not None:
         others = (count - len(claim.inliers)) ** 2 / 2
@@ -136,9 +158,10 @@ def _precision(claim: Claim, frames: Frames, settings: Settings) -> tuple[Precis
     covariance = np.zeros((6, 6))
     covariance[0, 0] = covariance[1, 1] = covariance[2, 2] = variance / weight
     covariance[3:, 3:] = (axes * turns).dot(axes.T)
-    # Points within half a bound of an axis do not hold a turn about it.
     free = tuple(
-        named("rotation", frames.direction(axes[:, axis])) for axis in range(3) if stiffness[axis] < count / 4
+        named("rotation", frames.direction(axes[:, axis]))
+        for axis in range(3)
+        if stiffness[axis] < _NEAR_AXIS * count
     )
     conditioning = min(max(1.5 * min(stiffness) / total, 0.0), 1.0) if total > 0 else 0.0
     return Precision(covariance, pivot), conditioning, free

@@ -117,7 +117,10 @@ def test_a_full_disk_harms_no_file(start, drive, tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_during_a_write_harms_no_file(teaser, drive, tmp_path, monkeypatch, stop):
+def test_a_signal_during_a_write_harms_no_file(teaser, drive, tmp_path, monkeypatch, request, stop):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+
     def dump_half(stream, *_):
         stream.write(b"half")
         signal.raise_signal(stop)

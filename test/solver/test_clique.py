@@ -7,10 +7,16 @@ import numpy as np
 import pytest
 
 from teaser_ros import Budget, kernels
+from teaser_ros.kernels.bitsets import pack
 from teaser_ros.solver.clique import innermost_core, maximum_clique
-from teaser_ros.solver.graph import from_edges
 
 ENDLESS = 10**12
+
+
+def from_edges(count, edges):
+    flags = np.zeros((count, count), bool)
+    flags[edges[:, 0], edges[:, 1]] = True
+    return pack(flags | flags.T)
 
 
 def random_graphs():

@@ -153,6 +153,32 @@ def principal_axes(points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2
 
 
 @kernel
+def off_axis(points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: int) -> tuple[float, Doubles]:
+    kept, axis, total = np.empty(len(rows), np.int64), np.zeros(3), 0.0
+    for place in range(len(rows)):
+        kept[place] = rows[place]
+    for count in range(len(rows), len(rows) - spare - 1, -1):
+        moments, matrix = _moments(points, points, bounds, kept[:count])[0], np.zeros((8, 4))
+        for k in range(9):
+            matrix[k // 3, k % 3] = moments[2 + k // 3, k % 3]
+        column = _diagonalise(matrix)
+        for i in range(3):
+            axis[i] = matrix[4 + i, column] if model & TILT else i == 2
+        total, furthest, worst = 0.0, 0, 0.0
+        for place in range(count):
+            along = square = 0.0
+            for i in range(3):
+                offset = points[kept[place], i] - moments[0, i]
+                along, square = along + offset * axis[i], square + offset * offset
+            own = (square - along * along) / bounds[kept[place]] ** 2
+            total += own
+            if own > worst:
+                furthest, worst = place, own
+        kept[furthest] = kept[count - 1]
+    return total, axis
+
+
+@kernel
 def misfit(source: Doubles2, target: Doubles2, bounds: Doubles, pose: Doubles2) -> Any:
     count, mean, scatter = len(bounds), np.zeros(7), np.zeros((3, 3))
     for row in range(count):

@@ -42,6 +42,17 @@ def principal_axes(
     return centroid, spreads, axes, float(weights.sum())
 
 
+def off_axis(points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: int) -> tuple[float, Doubles]:
+    """The weighted squared distances of these rows from their long axis (the vertical, for a yaw), and that
+    axis, once the `spare` furthest have been dropped one by one."""
+    for left in range(spare, -1, -1):
+        centroid, _, axes, _ = principal_axes(points, bounds, rows, np.eye(4))
+        axis, offsets = axes[:, 2] if model & TILT else np.eye(3)[2], points[rows] - centroid
+        distances = ((offsets**2).sum(axis=1) - (offsets @ axis) ** 2) / bounds[rows] ** 2
+        rows = np.delete(rows, distances.argmax()) if left else rows
+    return float(distances.sum()), axis
+
+
 def misfit(
     source: Doubles2, target: Doubles2, bounds: Doubles, pose: Doubles2
 ) -> tuple[Doubles, Doubles2, float, float]:
