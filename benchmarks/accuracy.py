@@ -151,7 +151,9 @@ def main():
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(options.jobs, context) as pool:
         pairs = list(chosen_pairs(options, folder))
         jobs = [(method, pair, seed) for method in methods for seed, pair in enumerate(pairs)]
-        records = list(pool.map(score, jobs, chunksize=16))
+        # RANSAC has no verdict, so different places would show nothing of it.
+        jobs = [job for job in jobs if job[0] != "Open3D RANSAC" or job[1]["T_target_source"] is not None]
+        records = list(pool.map(score, jobs, chunksize=8))
     if options.records:
         options.records.write_text(json.dumps(records))
     table(records, options.by_group)

@@ -84,11 +84,11 @@ def _register_pair(pair: clouds.Pair, settings: Settings, budget: Budget) -> Res
             if matched is None:
                 break
             poses = clouds.hypotheses(pair, matched.field, settings, budget)
+            outcome = Contest(matched.field, settings, budget).run(poses)
         except OutOfTime:
             if tried:
                 break
             raise
-        outcome = Contest(matched.field, settings, budget).run(poses)
         budget.lap("refinement")
         if outcome.judgement.reason is not Reason.NO_CONSENSUS:
             return cloud_results.reported(pair, matched, outcome, settings, budget)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from ..solver.matches import Matches, model_of, numbered
 from .contest import Field
 
 _BOUND = 2.0  # voxels by which a right match can be off
+_QUICK_ABOVE = 2000  # matches
 _ANGLE_SLACK = 0.25  # in the cosines that two matches must agree on
 
 
@@ -102,8 +104,22 @@ def upright_matches(pair: Pair, matches: Matches) -> Matches:
     return matches._replace(source=source, target=levelled(matches.target, pair.upright.target_level))
 
 
-def hypotheses(pair: Pair, field: Field, settings: Settings, budget: Budget) -> Array:
-    """(H, 4, 4) local poses, the most promising first. There is always one."""
+def hypotheses(pair: Pair, field: Field, settings: Settings, budget: Budget) -> Iterator[Array]:
+    """Batches of (H, 4, 4) local poses, the most promising first; none is empty.
+
+    Half of the matches make a graph of a quarter the size, which settles most pairs, so they go first.
+    """
+    count = len(field.matches.bounds)
+    if pair.prior is None and count > _QUICK_ABOVE:
+        rows = np.arange(0, count, 2)
+        half = field._replace(
+            matches=field.matches.take(rows), normals=(field.normals[0][::2], field.normals[1][::2])
+        )
+        yield _grown(pair, half, settings.max_hypotheses // 4, settings, budget)
+    yield _grown(pair, field, settings.max_hypotheses, settings, budget)
+
+
+def _grown(pair: Pair, field: Field, most: int, settings: Settings, budget: Budget) -> Array:
     graph = oriented_graph(field.matches, field.normals, _ANGLE_SLACK, field.signed, settings.threads, budget)
     matches = upright_matches(pair, field.matches)
     if settings.motion == "yaw":
@@ -113,12 +129,10 @@ def hypotheses(pair: Pair, field: Field, settings: Settings, budget: Budget) -> 
     used = np.zeros(len(graph), bool)
 
     def grown(eligible: Array) -> list[Array]:
-        seeds, most = by_degree(degrees, eligible & (degrees >= 2)), settings.max_hypotheses + 1
-        found = grow_hypotheses(matches, graph, seeds, used, most, model_of(settings), budget)
+        seeds = by_degree(degrees, eligible & (degrees >= 2))
+        found = grow_hypotheses(matches, graph, seeds, used, most + 1, model_of(settings), budget)
         poses = list(found.poses[found.supports >= 3])
-        return (
-            poses if pair.upright.source_level is None else [pair.upright.transform(pose) for pose in poses]
-        )
+        return poses if pair.upright.source_level is None else list(map(pair.upright.transform, poses))
 
     poses: list[Array] = []
     near: list[Array] = []

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import kernels
-from ..budget import Budget
+from ..budget import Budget, OutOfTime
 from ..clouds.refine import CLOSE, ROUGH, Aligner, Stage
 from ..clouds.symmetry import likely_symmetries
 from ..result import Array
@@ -16,7 +17,7 @@ from ..settings import Settings
 from ..solver.matches import Matches
 from ..verdict.clouds import Candidate, Judgement, is_twin, judge_clouds
 
-_ROUNDS = (6, 14, 28)  # different poses tried so far
+_ROUNDS = (5, 14, 28)  # different poses tried so far
 _DECISIVE = 1.5  # the confidence at which no further round is needed
 _FINALISTS = 3
 _TRIES_PER_ENTRY = 2  # starts that may end at a known pose, for each that is wanted
@@ -62,25 +63,34 @@ class Contest:
         self._seen = np.zeros((0, 12))
         self._entries: list[tuple[Candidate, bool]] = []  # and whether it has been refined closely
 
-    def run(self, poses: Array) -> Outcome:
-        """`poses` are the hypotheses, the most promising first. Easy pairs are settled by the first few."""
-        marks = (poses[:, :3] @ self._probe).reshape(-1, 12)
-        waiting, tries = np.ones(len(poses), bool), 0
+    def run(self, batches: Iterator[Array]) -> Outcome:
+        """Easy pairs are settled by the first few hypotheses, and a second batch is then never made."""
+        poses = next(batches)
         for wanted in _ROUNDS:
-            while waiting.any() and len(self._entries) < wanted and tries < _TRIES_PER_ENTRY * wanted:
-                self._enter(poses[waiting.argmax()])
-                waiting[waiting.argmax()], tries = False, tries + 1
-                for mark in self._seen[-2:]:
-                    waiting &= ((marks - mark) ** 2).sum(axis=1) >= _SAME**2
-                if self._budget.stops("refinement"):
-                    break
+            self._enter_until(poses, wanted)
             outcome = self._standings()
+            self._budget.lap("refinement")
             if outcome.judgement.confidence >= _DECISIVE or self._budget.stops("refinement"):
                 break
+            with contextlib.suppress(OutOfTime):
+                poses = next(batches, poses)
         if outcome.winner.plausible:
             self._enter_symmetries(outcome.winner)
             outcome = self._standings()
         return outcome
+
+    def _enter_until(self, poses: Array, wanted: int) -> None:
+        marks = (poses[:, :3] @ self._probe).reshape(-1, 1, 12)
+        waiting, checked = np.ones(len(poses), bool), 0
+        for _ in range(_TRIES_PER_ENTRY * (wanted - len(self._entries))):
+            waiting &= (((marks - self._seen[checked:]) ** 2).sum(axis=2) >= _SAME**2).all(axis=1)
+            checked = len(self._seen)
+            if not waiting.any() or len(self._entries) >= wanted:
+                break
+            self._enter(poses[waiting.argmax()])
+            waiting[waiting.argmax()] = False
+            if self._budget.stops("refinement"):
+                break
 
     def _mark(self, pose: Array) -> Array:
         """Twelve numbers whose distance for two poses is how far those move the source's points apart."""

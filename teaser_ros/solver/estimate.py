@@ -16,6 +16,9 @@ from .rotation import solve_rotation, tim_pairs
 from .translation import solve_translation
 
 
+_VOTERS = 100  # the vote on the translation only starts the refit, so a sample of a large set will do
+
+
 class Fit(NamedTuple):
     pose: Array  # 4×4, scale included
     inliers: Array
@@ -47,8 +50,9 @@ def estimate_pose(
         rows = np.unique(pairs[kept])
     pose = np.zeros((4, 4))
     pose[:3, :3] = linear = scale * rotation
-    offsets = target.take(rows, axis=0) - source.take(rows, axis=0).dot(linear.T)
-    pose[:3, 3] = solve_translation(offsets, bounds[rows], settings, budget)
+    voters = rows[:: len(rows) // _VOTERS + 1]
+    offsets = target.take(voters, axis=0) - source.take(voters, axis=0).dot(linear.T)
+    pose[:3, 3] = solve_translation(offsets, bounds[voters], settings, budget)
     pose[3, 3] = 1.0
     return Estimate(refit(matches, pose, rows, model_of(settings)), tims, rotation)
 

@@ -106,22 +106,27 @@ def connect(
     count, width = len(bounds), table.shape[1]
     for block in range(start, stop):
         for word in range(block, graph.shape[1]):
+            widest = np.float32(0)
+            for other in range(64 * word, 64 * word + 64):
+                widest = max(widest, table[7, other])
             for row in range(64 * block, min(64 * block + 64, count)):
                 sure = never = np.uint64(0)
+                loosest = splat(np.float32(2.001) * (widest + table[7, row]) ** 2)
                 for lane in range(0, 64, LANES):
                     first = 64 * word + lane
                     x, y, z = _offsets(table, 0, row, first)
                     a = x * x + y * y + z * z
                     x, y, z = _offsets(table, 3, row, first)
                     b = x * x + y * y + z * z
-                    gap, twice = (a - b) * (a - b), (a + b) * splat(2)
-                    wide = load(table, 7 * width + first) + splat(table[7, row])
-                    beyond = below(wide * wide * twice, gap)
-                    never |= beyond << np.uint64(lane)
-                    if beyond != np.uint64(2**LANES - 1):
+                    gap, both = (a - b) * (a - b), a + b
+                    beyond = below(loosest * both, gap)
+                    if beyond != np.uint64(2**LANES - 1):  # in a sparse graph, most lanes end above
+                        wide = load(table, 7 * width + first) + splat(table[7, row])
                         narrow = load(table, 6 * width + first) + splat(table[6, row])
-                        narrow *= narrow
-                        sure |= below(gap, narrow * (twice - narrow)) << np.uint64(lane)
+                        narrow, both = narrow * narrow, both + both
+                        beyond = below(wide * wide * both, gap)
+                        sure |= below(gap, narrow * (both - narrow)) << np.uint64(lane)
+                    never |= beyond << np.uint64(lane)
                 doubtful = ~(sure | never) & _real(count, word)
                 while doubtful:
                     other = 64 * word + lowest_bit(doubtful)
