@@ -15,7 +15,6 @@ from .matches import Matches, model_of
 from .rotation import solve_rotation, tim_pairs
 from .translation import solve_translation
 
-
 _VOTERS = 100  # the vote on the translation only starts the refit, so a sample of a large set will do
 
 
