@@ -151,7 +151,8 @@ def compare_clouds(others, problems):
 
 def compare_certifiers(_, problems):
     tally = Tally("Certifying 100 vectors, 50% wrong")
-    timings = certifiers.compare_certifiers(problems=min(problems, 3))
+    with peers.silenced():
+        timings = certifiers.compare_certifiers(problems=min(problems, 3))
     tally.seconds = {name: timing.seconds for name, timing in timings.items()}
     tally.right = {
         name: np.arange(len(timing.seconds)) < timing.certified for name, timing in timings.items()

@@ -12,7 +12,7 @@ from ..budget import Budget
 from ..kernels.threads import ranges
 from ..result import Array
 
-_POINTS_PER_CALL = 140_000
+_POINTS_PER_CALL = 50_000  # or up to three times that in one call, which spares a scan the merge
 _SPREADING = (
     (32, 0x1F00000000FFFF),
     (16, 0x1F0000FF0000FF),
@@ -56,7 +56,8 @@ def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels
     with np.errstate(over="ignore"):
         corner = np.round(np.clip(middle / size, -1e15, 1e15) / 4096) * 4096 * [1, 1, not flat]
     parts = []
-    for start, stop in ranges(len(points), _POINTS_PER_CALL) or [(0, 0)]:
+    step = _POINTS_PER_CALL * (3 if len(points) <= 3 * _POINTS_PER_CALL else 1)
+    for start, stop in ranges(len(points), step) or [(0, 0)]:
         budget.check("downsample")
         keys, sums, rows = kernels.rows.voxels(_as_floats(points[start:stop]), corner, size, flat)
         keys = _morton(keys)
