@@ -14,7 +14,7 @@ from .words import named
 _FACING = 0.3
 _HELD = 0.0006  # the share of the surfaces that must face a direction
 _PATCHES = 32
-_INFLATION = 1.55
+_INFLATION = 1.9
 _USUAL_NOISE = 0.05  # of the weighted residuals, in voxels
 _FREE_VARIANCE = 1e4  # in squared voxels
 
