@@ -34,6 +34,11 @@ def as_float64(array: Array) -> Array:
     return np.array(array, dtype=np.float64, order="C")
 
 
+def in_range(rows: Array) -> Array:
+    """For each row, whether all its numbers are finite and small enough to compute with."""
+    return np.logical_and.reduce(np.abs(rows) < LARGEST_COORDINATE, axis=1)
+
+
 def as_points(value: Any, name: str, limit: int, limit_name: str) -> Array:
     """An (N, 3) array in the caller's own dtype, of at most `limit` rows."""
     array = as_numbers(value, name)

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import kernels
-from .arrays import LARGEST_COORDINATE, as_bounds, as_paired_rows, as_rotation
+from .arrays import as_bounds, as_paired_rows, as_rotation, in_range
 from .budget import Budget
 from .certify import RANK_ONE, certify_problem, refuse_oversized, solve_relaxed
 from .errors import InputError
@@ -52,8 +51,7 @@ def estimate_rotation(
     """The best rotation: a guess by graduated non-convexity, which the certifier then repairs and proves."""
     settings = resolve(settings, changes)
     problem, rows = _problem(source, target, noise_bound, settings)
-    kernels.ready("fit")
-    budget = started(budget, settings)
+    budget = started(budget, settings, "fit")
     guess, _ = solve_rotation(problem.source, problem.target, problem.bounds, settings, budget)
     certificate = certify_problem(
         dataclasses.replace(problem, rotation=guess), settings, budget, adopt="always"
@@ -108,10 +106,10 @@ def _problem(
         raise InputError("estimate_scale does not apply to a rotation alone; use register_correspondences")
     first, second = as_paired_rows(source, target, settings.max_correspondences)
     bounds = as_bounds(settings.noise_bound if noise_bound is None else noise_bound, len(first))
-    finite = (np.abs(first) < LARGEST_COORDINATE) & (np.abs(second) < LARGEST_COORDINATE)
+    finite = in_range(first) & in_range(second)
     rows, covers = np.arange(len(first)), f"the rotation between all {len(first):,} pairs of vectors"
     if not finite.all():
-        rows = np.flatnonzero(finite.all(axis=1))
+        rows = np.flatnonzero(finite)
         covers = f"the rotation between the {len(rows):,} finite pairs of vectors, of {len(first):,}"
         first, second, bounds = first[rows], second[rows], bounds[rows]
     refuse_oversized(len(rows), settings)

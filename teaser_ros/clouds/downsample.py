@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
-from ..arrays import LARGEST_COORDINATE
+from ..arrays import in_range
 from ..budget import Budget
 from ..kernels.threads import ranges
 from ..result import Array
@@ -43,7 +43,7 @@ def usable_sample(points: Array, most: int) -> Array:
     step = len(points) // most + 1
     while True:
         sample = points[::step].astype(np.float64)
-        sample = sample[(np.abs(sample) < LARGEST_COORDINATE).all(axis=1) & sample.any(axis=1)]
+        sample = sample[in_range(sample) & sample.any(axis=1)]
         if step == 1 or len(sample) >= most // 8:
             return sample
         step = max(step // 7, 1)

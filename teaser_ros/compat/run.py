@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from .. import kernels
-from ..arrays import LARGEST_COORDINATE, as_bounds
+from ..arrays import as_bounds, in_range
 from ..budget import Budget
 from ..kernels.bitsets import members
 from ..result import Array
@@ -27,7 +27,7 @@ class Run:
 
     def __init__(self, source: Array, target: Array, bound: float, settings: Settings) -> None:
         self.source, self.target, self._settings = source, target, settings
-        self._rows = np.flatnonzero((np.abs(np.hstack([source, target])) < LARGEST_COORDINATE).all(axis=1))
+        self._rows = np.flatnonzero(in_range(source) & in_range(target))
         count = len(self._rows)
         ids = np.repeat(np.arange(count), 2).reshape(-1, 2)
         self._matches = Matches(source[self._rows], target[self._rows], as_bounds(bound, count), ids)

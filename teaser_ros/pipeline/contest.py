@@ -80,7 +80,7 @@ class Contest:
         return outcome
 
     def _enter_until(self, poses: Array, wanted: int) -> None:
-        marks = (poses[:, :3] @ self._probe).reshape(-1, 1, 12)
+        marks = self._mark(poses)[:, None]
         waiting, checked = np.ones(len(poses), bool), 0
         for _ in range(_TRIES_PER_ENTRY * (wanted - len(self._entries))):
             waiting &= (((marks - self._seen[checked:]) ** 2).sum(axis=2) >= _SAME**2).all(axis=1)
@@ -93,8 +93,8 @@ class Contest:
                 break
 
     def _mark(self, pose: Array) -> Array:
-        """Twelve numbers whose distance for two poses is how far those move the source's points apart."""
-        return (pose[:3] @ self._probe).ravel()
+        """Twelve numbers for each pose, whose distance for two is how far they move the source apart."""
+        return (pose[..., :3, :] @ self._probe).reshape(*pose.shape[:-2], 12)
 
     def _known(self, pose: Array) -> bool:
         return bool((((self._seen - self._mark(pose)) ** 2).sum(axis=1) < _SAME**2).any())

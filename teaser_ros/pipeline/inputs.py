@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import LARGEST_COORDINATE, as_finite, as_numbers, as_points
+from ..arrays import LARGEST_COORDINATE, as_finite, as_float64, as_numbers, as_points, in_range
 from ..budget import Budget
 from ..clouds.prepared import PreparedCloud, prepare
 from ..clouds.voxel_size import choose_size
@@ -75,9 +75,7 @@ def as_keypoints(keypoints: Any, descriptors: Any, points: Array, limit: int) ->
         raise InputError(
             f"descriptors must have one row for each of {len(places)} keypoints, not shape {table.shape}"
         )
-    usable = np.ones(len(places), bool)
-    for part in (places, table):
-        usable &= (np.abs(part.astype(np.float64)) < LARGEST_COORDINATE).all(axis=1)
+    usable = in_range(as_float64(places)) & in_range(as_float64(table))
     return np.where(usable[:, None], places, np.nan), table
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import LARGEST_COORDINATE
+from ...arrays import in_range
 from ...geometry import apply
 from ...result import Array, Result
 
@@ -17,7 +17,7 @@ _MOST_POINTS, _MOST_MATCHES, _MOST_RIVALS = 20_000, 100, 5
 
 def usable(points: Array, keep_zeros: bool = False) -> Array:
     """Without missing returns. A sensor's (0, 0, 0) would become a phantom point once it is moved."""
-    kept = (np.abs(points) < LARGEST_COORDINATE).all(axis=1)
+    kept = in_range(points)
     return points[kept if keep_zeros else kept & points.any(axis=1)]
 
 

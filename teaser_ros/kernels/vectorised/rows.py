@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import LARGEST_COORDINATE
+from ...arrays import in_range
 from ..types import GRID_REACH, Doubles, Doubles2, Floats2, Ints, Ints2
 
 
 def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
     """The finite rows; for each, the first place among them of its source and of its target point; and
     whether some row repeats both."""
-    kept = np.flatnonzero(
-        ((np.abs(source) < LARGEST_COORDINATE) & (np.abs(target) < LARGEST_COORDINATE)).all(1)
-    )
+    kept = np.flatnonzero(in_range(source) & in_range(target))
     ids = np.stack([_first_places(source[kept]), _first_places(target[kept])], axis=1)
     return kept, ids, bool((ids != np.arange(len(kept))[:, None]).all(axis=1).any())
 
