@@ -2,23 +2,46 @@
 
 from __future__ import annotations
 
-import re
-import threading
 import time
 
 import numpy as np
 import tf2_ros
+from geometry_msgs.msg import TransformStamped
 from rclpy.duration import Duration
 from rclpy.time import Time
 
+from ..io import pointcloud2
 from ..result import Array
+from ..stream.health import Health
 from ..stream.pairing import Scan
+from ..stream.tree import Tree
 from . import geometry
 from .shared import Shared
 
 _HISTORY_S = 60  # a lossless queue looks transforms up long after they came
-_ABANDONED_S = 10.0  # tf2 remembers an edge for ever, also after its publisher has gone
-_EDGE = re.compile(r"^(.*): \n  parent: '(.*)'\n(?:  .*\n)*?  most_recent_transform: (\S+)", re.MULTILINE)
+_DISCOVERY_S = 1.0  # how long a new listener is given to hear the tree
+
+
+class _Buffer(tf2_ros.Buffer):
+    """Tells a tree of each edge that the listener brings."""
+
+    def __init__(self, tree: Tree, health: Health) -> None:
+        super().__init__(cache_time=Duration(seconds=_HISTORY_S))
+        self._tree, self._health = tree, health
+
+    def set_transform(self, transform: TransformStamped, authority: str) -> None:
+        super().set_transform(transform, authority)
+        if self._tree.hear(*_ends(transform), pointcloud2.stamp_ns(transform.header) / 1e9):
+            self._health.count("transforms_received")
+
+    def set_transform_static(self, transform: TransformStamped, authority: str) -> None:
+        super().set_transform_static(transform, authority)
+        self._tree.hear_static(*_ends(transform))
+        self._health.count("transforms_received")
+
+
+def _ends(transform: TransformStamped) -> tuple[str, str]:
+    return transform.header.frame_id.lstrip("/"), transform.child_frame_id.lstrip("/")
 
 
 class Frames:
@@ -26,10 +49,10 @@ class Frames:
         self._shared = shared
         self._own_name = shared.node.get_fully_qualified_name().lstrip("/")
         self._broadcaster = tf2_ros.TransformBroadcaster(shared.node)
-        self._buffer = tf2_ros.Buffer(cache_time=Duration(seconds=_HISTORY_S))
+        self._tree = Tree()
+        self._buffer = _Buffer(self._tree, shared.health)
         self._listener: tf2_ros.TransformListener | None = None
-        self._sent: set[tuple[str, str]] = set()
-        self._lock = threading.Lock()
+        self._tree_known_at = 0.0
 
     @property
     def child(self) -> str:
@@ -46,10 +69,12 @@ class Frames:
             options.correct_odometry or options.child_frame or options.sensor_frame or options.gravity_frame
         )
         if needed and self._listener is None:
+            self._tree_known_at = time.monotonic() + _DISCOVERY_S
             self._listener = tf2_ros.TransformListener(self._buffer, self._shared.node)
 
     def forget(self) -> None:
         self._buffer.clear()
+        self._tree.forget()
 
     def lookup(self, target: str, source: str, stamp_ns: int, *, wait: bool = True) -> Array | None:
         """`T_target_source`, or None, which is diagnosed. It may wait, so it is not for callbacks."""
@@ -80,34 +105,14 @@ class Frames:
             scan.gravity = -T_cloud_upright[:3, 2]
 
     def may_send(self, parent: str, child: str, stamp_ns: int) -> bool:
-        """Whether the tree stays a tree with this edge in it. If not, that is diagnosed."""
-        with self._lock:
-            objection = self._objection(parent, child, stamp_ns / 1e9)
-            if objection is None:
-                self._sent.add((parent, child))
-                self._shared.health.mended("tf")
-                return True
+        """Whether the tree stays a tree with this edge in it. If not, that is diagnosed. It may wait."""
+        self._shared.cancel.wait(max(self._tree_known_at - time.monotonic(), 0))
+        objection = self._tree.claim(parent, child, stamp_ns / 1e9)
+        if objection is None:
+            self._shared.health.mended("tf")
+            return True
         self._shared.warn("tf", f"not publishing {parent!r} -> {child!r} on TF: {objection}")
         return False
 
     def send(self, T_parent_child: Array, stamp_ns: int, parent: str, child: str) -> None:
         self._broadcaster.sendTransform(geometry.transform_stamped(T_parent_child, stamp_ns, parent, child))
-
-    def _objection(self, parent: str, child: str, now_s: float) -> str | None:
-        if not parent:
-            return "the target has no frame_id"
-        if parent == child:
-            return "a frame cannot be its own parent"
-        parents = {
-            frame: its_parent
-            for frame, its_parent, last_s in _EDGE.findall(self._buffer.all_frames_as_yaml())
-            if float(last_s) == 0 or float(last_s) > now_s - _ABANDONED_S  # static edges have no time
-        }
-        if child in parents and (parents[child], child) not in self._sent:
-            return f"another node already gives it the parent {parents[child]!r}"
-        ancestor = parent
-        while ancestor in parents:
-            ancestor = parents.pop(ancestor)
-            if ancestor == child:
-                return "that would close a loop"
-        return None

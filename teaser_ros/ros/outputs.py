@@ -87,7 +87,9 @@ class Outputs:
         elif options.publish_tf and attempt.epoch == self._epoch:
             child = self._frames.child
             if self._frames.may_send(parent, child, stamp_ns(header)):
-                self._frames.send(pose, stamp_ns(header), parent, child)
+                with self._epoch_lock:
+                    if attempt.epoch == self._epoch:
+                        self._frames.send(pose, stamp_ns(header), parent, child)
         stamped = geometry.pose_with_covariance(pose, placement.covariance)
         self._pose.publish(PoseWithCovarianceStamped(header=header, pose=stamped))
 

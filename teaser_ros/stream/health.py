@@ -15,6 +15,7 @@ COUNTS = (
     "source_received",
     "target_received",
     "correspondences_received",
+    "transforms_received",
     "attempts",
     "accepted",
     "dropped",

@@ -88,7 +88,8 @@ class Teaser:
         for status in report.status:
             if status.name == f"/{self.namespace}/teaser: registration":
                 values = {item.key: item.value for item in status.values}
-                self.reports.append({**values, "message": status.message, "level": status.level})
+                values.update(message=status.message, level=status.level, stamp=report.header.stamp)
+                self.reports.append(values)
 
     @property
     def log(self):
@@ -140,9 +141,9 @@ class Teaser:
         return publisher
 
     def listen(self, topic, kind, qos=RELIABLE):
+        """The node may not have discovered the subscriber yet."""
         heard = []
         self._passing.append(self.node.create_subscription(kind, topic, heard.append, qos))
-        self.report()  # by then the node has seen the subscriber
         return heard
 
     def send(self, topic, message):

@@ -33,8 +33,9 @@ def broadcast(teaser, *edges, static=False):
     arguments = ("/tf_static", LATCHED) if static else ("/tf",)
     publisher = teaser.publisher(*arguments, kind=TFMessage)
     teaser.until(lambda: publisher.get_subscription_count() >= (1 if static else 2))  # we listen to /tf too
+    before = teaser.count("transforms_received")
     publisher.publish(TFMessage(transforms=list(edges)))
-    teaser.report()
+    assert teaser.counts("transforms_received", before + len(edges))
 
 
 def odometry(teaser, name, at):
@@ -54,9 +55,14 @@ class SimulatedClock:
         self.teaser, self.publisher = teaser, teaser.publisher("/clock", kind=Clock)
 
     def set(self, at):
-        for _ in range(2):  # the node listens with best effort
-            self.publisher.publish(Clock(clock=header("", at).stamp))
-            self.teaser.report()
+        stamp = header("", at).stamp
+
+        def arrived():  # the node listens with best effort
+            self.publisher.publish(Clock(clock=stamp))
+            return self.teaser.report()["stamp"] == stamp
+
+        self.teaser.until(arrived)
+        self.teaser.report()  # by then the timers that were due have run
 
 
 @pytest.mark.parametrize(("source", "target"), [("lidar", "lidar"), ("/lidar", "/map")])

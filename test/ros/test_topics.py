@@ -140,8 +140,9 @@ def test_the_aligned_cloud_and_the_markers_lie_on_the_target(teaser):
     aligned = teaser.listen("teaser/aligned", PointCloud2)
     markers = teaser.listen("teaser/markers", MarkerArray)
     teaser.send("target", cloud(moved(PLACES[0], scan(0)), "map"))
-    result = teaser.attempt("source", cloud(np.vstack([scan(1), [[np.nan, 0, 0], [0, 0, 0]]])))
-    teaser.until(lambda: aligned and markers)
+    source = cloud(np.vstack([scan(1), [[np.nan, 0, 0], [0, 0, 0]]]), at=7)
+    teaser.until(lambda: teaser.attempt("source", source) and aligned and markers)  # once we are discovered
+    result = teaser.results[-1]
 
     points = np.frombuffer(aligned[0].data, np.float32).reshape(-1, 3)
     assert aligned[0].header == result.header

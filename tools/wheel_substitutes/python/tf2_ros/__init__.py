@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import bisect
 import threading
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from geometry_msgs.msg import TransformStamped
@@ -30,8 +32,15 @@ class TransformBroadcaster:
 class TransformListener:
     def __init__(self, buffer: Buffer, node: Node) -> None:
         latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        node.create_subscription(TFMessage, "/tf", lambda message: buffer.add(message, False), 100)
-        node.create_subscription(TFMessage, "/tf_static", lambda message: buffer.add(message, True), latched)
+        node.create_subscription(TFMessage, "/tf", partial(_pass_on, buffer.set_transform), 100)
+        node.create_subscription(
+            TFMessage, "/tf_static", partial(_pass_on, buffer.set_transform_static), latched
+        )
+
+
+def _pass_on(store: Callable[[TransformStamped, str], None], message: TFMessage) -> None:
+    for edge in message.transforms:
+        store(edge, "unknown")
 
 
 class Buffer:
@@ -42,27 +51,25 @@ class Buffer:
         self._edges: dict[str, tuple[str, list[tuple[int, np.ndarray]], bool]] = {}
         self._lock = threading.Lock()
 
-    def add(self, message: TFMessage, static: bool) -> None:
+    def set_transform(self, transform: TransformStamped, authority: str) -> None:
+        self._add(transform, static=False)
+
+    def set_transform_static(self, transform: TransformStamped, authority: str) -> None:
+        self._add(transform, static=True)
+
+    def _add(self, edge: TransformStamped, *, static: bool) -> None:
         with self._lock:
-            for edge in message.transforms:
-                child, parent = edge.child_frame_id.lstrip("/"), edge.header.frame_id.lstrip("/")
-                history = [] if static or child not in self._edges else self._edges[child][1]
-                stamp = 0 if static else Time.from_msg(edge.header.stamp).nanoseconds
-                bisect.insort(history, (stamp, _matrix(edge)), key=lambda entry: entry[0])
-                while history[0][0] < history[-1][0] - self._cache_ns:
-                    del history[0]
-                self._edges[child] = parent, history, static
+            child, parent = edge.child_frame_id.lstrip("/"), edge.header.frame_id.lstrip("/")
+            history = [] if static or child not in self._edges else self._edges[child][1]
+            stamp = 0 if static else Time.from_msg(edge.header.stamp).nanoseconds
+            bisect.insort(history, (stamp, _matrix(edge)), key=lambda entry: entry[0])
+            while history[0][0] < history[-1][0] - self._cache_ns:
+                del history[0]
+            self._edges[child] = parent, history, static
 
     def clear(self) -> None:
         with self._lock:
             self._edges = {child: edge for child, edge in self._edges.items() if edge[2]}
-
-    def all_frames_as_yaml(self) -> str:
-        with self._lock:
-            return "".join(
-                f"{child}: \n  parent: '{parent}'\n  most_recent_transform: {history[-1][0] / 1e9:f}\n"
-                for child, (parent, history, _) in self._edges.items()
-            )
 
     def lookup_transform(self, target_frame: str, source_frame: str, time: Time) -> TransformStamped:
         with self._lock:
