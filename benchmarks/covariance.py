@@ -47,6 +47,13 @@ def office(rng, sigma=0.005):
     )
 
 
+def office_by_lidar(rng):
+    scene = simulation.office(rng.integers(10**6))
+    places = [pose(*rng.uniform([-2, -0.6, 0.8, 0], [2, 0.6, 1.5, 360])) for _ in range(2)]
+    sensor = {"beams": 32, "columns": 500, "elevation_deg": (-30, 20)}
+    return places, [scan(scene, place, seed=rng.integers(10**6), **sensor) for place in places], 0.1
+
+
 # Each is how to make a pair, and how far its frames' origins are from the sensors.
 CASES = {
     "street, 32 beams": (street, 0),
@@ -56,6 +63,7 @@ CASES = {
     "office, 15 mm noise": (lambda rng: office(rng, 0.015), 0),
     "street, origins 1 km off": (street, 1e3),
     "street, origins 5,000 km off": (street, 5e6),
+    "office, 32 beams": (office_by_lidar, 0),
 }
 
 
@@ -76,7 +84,7 @@ def squared_errors(case, runs, seed=0):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     print("| Scans | Accepted | Inside the 95% ellipsoid | Median χ² (5.3 if exact) |\n|---|---|---|---|")
@@ -84,7 +92,7 @@ def main():
         errors = squared_errors(case, options.runs, options.seed)
         inside = np.mean(errors < LIMIT)
         print(
-            f"| {case} | {len(errors)} of {options.runs} | {inside:.0%} | {np.median(errors):.1f} |",
+            f"| {case} | {len(errors)} of {options.runs} | {inside:.1%} | {np.median(errors):.1f} |",
             flush=True,
         )
 

@@ -14,7 +14,7 @@ UNKNOWN = np.diag([1e12] * 3 + [np.pi**2] * 3)
 # What yaw-only and planar motion hold fixed is given a milliradian, so that the matrix can be inverted.
 FIXED_ANGLE_VARIANCE = 1e-6
 _IDENTITY = np.eye(6)
-_ARC_TAILS = 4.0  # the square of a Gaussian has longer tails than its variance tells
+_ARC_TAILS = 2.0  # the square of a Gaussian has longer tails than its variance tells
 
 
 class Precision(NamedTuple):

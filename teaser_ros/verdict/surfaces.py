@@ -13,9 +13,10 @@ from .words import named
 
 _FACING = 0.3
 _HELD = 0.0006  # the share of the surfaces that must face a direction
-_PATCHES = 32
-_INFLATION = 1.9
-_USUAL_NOISE = 0.05  # of the weighted residuals, in voxels
+_PATCHES = 96
+# Shares of the covariance, set on simulated scans: of filled patches, of sparse ones, and the textbook's.
+_SOLID, _SPARSE, _TEXTBOOK = 1.85, 1.15, 0.2
+_LEAST_SLOPE = 0.1
 _FREE_VARIANCE = 1e4  # in squared voxels
 
 
@@ -33,13 +34,15 @@ def hold_of(points: Array, lines: Array, misses: Array, solid: Array, freedom: A
     pivot, basis = _even_motions(points[firm], freedom)
     about_pivot = np.eye(6)
     about_pivot[:3, 3:] = skew(pivot)
+    weights = np.sqrt(np.einsum("ij,ij->i", lines[:, :3], lines[:, :3]))  # each scales a unit normal
     lines = lines @ (about_pivot @ basis)
     directions = np.linalg.eigh(lines[firm].T @ lines[firm])[1]
     # Noise tilts every normal a little, which adds up along a free direction. Only those that face it count.
     along = lines[firm] @ directions
     holding = np.where(np.abs(along) > _FACING, along**2, 0.0).sum(axis=0)
     free = directions[:, holding < max(_HELD * len(along), 1)]
-    covariance = basis @ (_sandwich(lines, misses) + _FREE_VARIANCE * free @ free.T) @ basis.T
+    spread = _sandwich(lines, misses, weights, solid)
+    covariance = basis @ (spread + _FREE_VARIANCE * free @ free.T) @ basis.T
     covariance += FIXED_ANGLE_VARIANCE * (np.eye(6) - freedom @ freedom.T)
     conditioning = min(3 * float(holding.min()) / len(along), 1.0)
     return Hold(Precision(covariance, pivot), conditioning, _in_words(free, basis, freedom))
@@ -55,18 +58,32 @@ def _even_motions(points: Array, freedom: Array) -> tuple[Array, Array]:
     return pivot, freedom @ (axes / np.sqrt(values)) @ axes.T
 
 
-def _sandwich(lines: Array, misses: Array) -> Array:
+def _sandwich(lines: Array, misses: Array, weights: Array, solid: Array) -> Array:
     """Neighbouring residuals err together, so the spread is that of whole patches' pulls on the pose.
 
-    The textbook term is added, for the directions that only a few patches hold. It grows faster than the
-    noise, because nearest neighbours hide part of that. The factors were set on simulated scans.
+    A share of the textbook term stays, for the directions that only a few patches hold.
     """
-    normal = lines.T @ lines
-    inverse = np.linalg.inv(normal + 1e-9 * len(lines) * np.eye(len(normal)))
+    normal = lines.T @ lines + 1e-9 * len(lines) * np.eye(lines.shape[1])
+    scatter = _TEXTBOOK * max(float(misses @ misses) / (len(lines) - 6), 1e-4) * normal
     starts = np.unique(np.arange(_PATCHES) * len(lines) // _PATCHES)
-    pulls = np.add.reduceat(lines * misses[:, None], starts) @ inverse
-    variance = max(float(misses @ misses) / (len(lines) - 6), 1e-4)
-    return _INFLATION * (pulls.T @ pulls + variance**2 / _USUAL_NOISE**2 * inverse)
+    for share, kind in ((_SOLID, solid), (_SPARSE, ~solid)):
+        pulls = np.add.reduceat(lines * (misses * kind)[:, None], starts)
+        scatter += share * pulls.T @ pulls
+    give = _compliance(lines, weights, normal)
+    return give @ scatter @ give
+
+
+def _compliance(lines: Array, weights: Array, normal: Array) -> Array:
+    """How far the pose yields to a pull.
+
+    Under a Geman-McClure weight w², a residual's pull grows only 4w - 3 times as fast as the normal equations
+    suppose. So noisy surfaces hold the pose less firmly.
+    """
+    values, axes = np.linalg.eigh(normal)
+    whiten = axes / np.sqrt(np.maximum(values, 1e-9 * len(lines)))
+    slopes, turn = np.linalg.eigh(whiten.T @ ((lines.T * (4 * weights - 3)) @ lines) @ whiten)
+    root = whiten @ turn / np.sqrt(np.maximum(slopes, _LEAST_SLOPE))
+    return root @ root.T
 
 
 def _in_words(free: Array, basis: Array, freedom: Array) -> tuple[str, ...]:
