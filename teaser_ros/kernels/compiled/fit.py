@@ -70,11 +70,19 @@ def _best_rotation(h: Doubles2, model: int, out: Doubles2) -> None:
 
 
 @inner
-def _miss(pose: Doubles2, source: Doubles2, target: Doubles2, row: int, other: int) -> float:
-    x, y, z = source[row, 0], source[row, 1], source[row, 2]
-    dx = pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3] - target[other, 0]
-    dy = pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3] - target[other, 1]
-    dz = pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + pose[2, 3] - target[other, 2]
+def _moved(pose: Doubles2, points: Doubles2, row: int) -> tuple[float, float, float]:
+    x, y, z = points[row, 0], points[row, 1], points[row, 2]
+    return (
+        pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3],
+        pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3],
+        pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + pose[2, 3],
+    )
+
+
+@inner
+def _miss(pose: Doubles2, source: Doubles2, target: Doubles2, row: int) -> float:
+    x, y, z = _moved(pose, source, row)
+    dx, dy, dz = x - target[row, 0], y - target[row, 1], z - target[row, 2]
     return dx * dx + dy * dy + dz * dz
 
 
@@ -82,7 +90,7 @@ def _miss(pose: Doubles2, source: Doubles2, target: Doubles2, row: int, other: i
 def misses(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
     out = np.empty(len(bounds))
     for row in range(len(bounds)):
-        out[row] = _miss(pose, source, target, row, row) / bounds[row] ** 2
+        out[row] = _miss(pose, source, target, row) / bounds[row] ** 2
     return out
 
 
@@ -242,7 +250,7 @@ def settle(
         _fit(source, target, bounds, rows, model, pose)
         count, cost, same = 0, 0.0, True
         for row in among:
-            miss, allowed = _miss(pose, source, target, row, row), bounds[row] ** 2
+            miss, allowed = _miss(pose, source, target, row), bounds[row] ** 2
             if miss <= allowed:
                 same = same and count < len(rows) and rows[count] == row
                 inliers[count] = row
@@ -286,8 +294,10 @@ def settle_each(
 @kernel
 def coincidences(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles, shifts: Ints) -> int:
     count, hits = len(bounds), 0
-    for shift in shifts:
-        for row in range(count):
-            other = row + shift if row + shift < count else row + shift - count
-            hits += _miss(pose, source, target, row, other) <= bounds[row] ** 2
+    for row in range(count):
+        x, y, z = _moved(pose, source, row)
+        for shift in shifts:
+            other = np.uint64(row + shift if row + shift < count else row + shift - count)
+            dx, dy, dz = x - target[other, 0], y - target[other, 1], z - target[other, 2]
+            hits += dx * dx + dy * dy + dz * dz <= bounds[row] ** 2
     return hits

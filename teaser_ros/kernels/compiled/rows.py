@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import LARGEST_COORDINATE
 from ..types import GRID_REACH, Doubles, Doubles2, Floats2, Ints, Ints2
-from .jit import helper, kernel
+from .jit import helper, inner, kernel
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
@@ -61,24 +61,31 @@ def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
     return kept[:count], ids, repeats
 
 
+@inner
+def _ranked(values: Doubles, rank: int) -> float:
+    """`sorted(values)[rank]`. For a few values, counting beats a sort, whose branches cannot be foreseen."""
+    found = math.inf
+    for value in values:
+        count = 0
+        for other in range(len(values)):
+            count += values[other] <= value
+        found = min(found, value if count > rank else math.inf)
+    return found
+
+
 @kernel
 def centred(points: Doubles2, kept: Ints) -> tuple[Doubles2, Doubles, float]:
     samples = min(len(kept), 31)
-    ordered, middle = np.zeros(32), np.zeros(4)
-    for axis in range(4):
+    values, middle = np.full(32, math.inf), np.zeros(4)
+    for axis in range(4 if samples else 0):
         for sample in range(samples):
             row = kept[sample * len(kept) // samples]
             if axis < 3:
-                value = points[row, axis]
+                values[sample] = points[row, axis]
             else:
                 x, y, z = points[row, 0] - middle[0], points[row, 1] - middle[1], points[row, 2] - middle[2]
-                value = math.sqrt(x * x + y * y + z * z)
-            place = sample
-            while place and ordered[place - 1] > value:
-                ordered[place] = ordered[place - 1]
-                place -= 1
-            ordered[place] = value
-        middle[axis] = ordered[samples // 2 if axis < 3 else 3 * samples // 4]
+                values[sample] = math.sqrt(x * x + y * y + z * z)
+        middle[axis] = _ranked(values, samples // 2 if axis < 3 else 3 * samples // 4)
     out = np.empty((len(kept), 3))
     for place in range(len(kept)):
         for axis in range(3):
