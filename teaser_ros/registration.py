@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import kernels
-from .arrays import as_bounds, as_float64, as_paired_rows, as_points
+from .arrays import as_bounds, as_float64, as_paired_rows, as_points, in_range
 from .budget import Budget, OutOfTime
 from .clouds.prepared import PreparedCloud, with_keypoints
 from .errors import InputError
@@ -20,7 +20,7 @@ from .pipeline.contest import Contest, Outcome
 from .pipeline.outcome import refusal, stopped, with_certificate
 from .pipeline.start import started
 from .result import Evidence, Reason, Result
-from .settings import Settings, Spec, resolve, specs
+from .settings import Settings, Spec, resolve
 from .solver.graph import distance_graph, to_networkx
 from .solver.matches import Matches
 from .solver.search import Found, search_graph, search_pairs, with_rival_scale
@@ -28,8 +28,10 @@ from .verdict.matches import Verdict
 
 _SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit")
 _CLOUD_KERNELS = ("neighbours", "surfaces", "sight", "features", "matching")
-_CERTIFYING = {"timeout_s", "threads", "max_boxes"} | {
-    name for name in specs(Settings) if any(word in name for word in ("certif", "douglas_rachford", "sdp"))
+_CERTIFYING = {
+    *("certifier", "certificate_gap", "max_boxes", "timeout_s", "threads"),
+    *("douglas_rachford_iterations", "douglas_rachford_gamma", "max_douglas_rachford_vectors"),
+    *("sdp_iterations", "max_sdp_vectors"),
 }
 _CONVINCED = 2.0  # the confidence at which no further scale is tried
 
@@ -230,7 +232,7 @@ def compatibility_graph(
     first, second = as_paired_rows(source, target, Settings.max_correspondences)
     bounds = as_bounds(noise_bound, len(first))
     scale = Spec("scale", float, 1.0, "", above=0).checked(scale)
-    rows = np.flatnonzero(np.isfinite(first).all(axis=1) & np.isfinite(second).all(axis=1))
+    rows = np.flatnonzero(in_range(first) & in_range(second))
     matches = Matches(first[rows], second[rows], bounds[rows], np.zeros((0, 2), np.int64))
     return to_networkx(distance_graph(matches, scale, 0, Budget()) if len(rows) else rows, rows)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..settings import Settings, Spec, specs, updated
-from ..stream.parameters import NodeSettings
+from ..stream.parameters import NodeSettings, for_clouds
 from .config import parse_value, read_config
 
 
@@ -49,12 +49,15 @@ positive = functools.partial(flag_value, Spec("positive", float, 1.0, "", above=
 finite = functools.partial(flag_value, Spec("finite", float, 0.0, ""))
 
 
-def chosen_settings(arguments: argparse.Namespace) -> tuple[Settings, NodeSettings]:
+def chosen_settings(arguments: argparse.Namespace, *, clouds: bool = True) -> tuple[Settings, NodeSettings]:
     if arguments.node and not arguments.config:
         raise InputError("--node picks a part of the file that --config names")
+    if clouds and getattr(arguments, "estimate_scale", False):
+        raise InputError("--estimate-scale is for correspondences: descriptors need both clouds in one unit")
     settings, node = (
         read_config(arguments.config, arguments.node) if arguments.config else (Settings(), NodeSettings())
     )
+    settings = for_clouds(settings) if clouds else settings
     return updated(settings, _given(arguments, Settings)), updated(node, _given(arguments, NodeSettings))
 
 

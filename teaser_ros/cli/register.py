@@ -65,7 +65,8 @@ def _add_hints(group: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _check_request(arguments)
-    settings, _ = options.chosen_settings(arguments)
+    matched = arguments.matched or arguments.correspondences
+    settings, _ = options.chosen_settings(arguments, clouds=not matched)
     hints = _hints(arguments)
     source, target, result = (_solve_table if arguments.correspondences else _solve_files)(
         arguments, settings, hints

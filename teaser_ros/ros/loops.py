@@ -16,6 +16,7 @@ from ..result import Reason
 from ..stream.certifying import Outcome, Solved, solve
 from ..stream.keyframes import Keyframes
 from ..stream.pairing import Scan
+from ..stream.parameters import for_clouds
 from ..stream.refusals import Refusal
 from ..stream.tracking import gravity_of
 from . import geometry, replies, requests
@@ -50,7 +51,7 @@ class Loops:
         scan.gravity = requests.optional_vector(request.gravity)
         if scan.gravity is not None and not 0 < np.abs(scan.gravity).max() < np.inf:
             raise InputError("gravity must be finite and not zero")  # now, rather than at every later use
-        evicted = self._store.add(request.id, scan, requests.for_clouds(call.settings), call.options)
+        evicted = self._store.add(request.id, scan, for_clouds(call.settings), call.options)
         call.reply(AddKeyframe.Response(**_DONE, evicted_ids=evicted, **self._stored()))
         yield from ()
 
@@ -69,7 +70,7 @@ class Loops:
 
     def _close(self, call: Call) -> Iterator[None]:
         request, store = call.request, self._store
-        settings = requests.overridden(requests.for_clouds(call.settings), request.settings)
+        settings = requests.overridden(for_clouds(call.settings), request.settings)
         priors, query = _priors(request), store.scan(request.query_id)
         source = store.described(request.query_id, settings, call.options)
         items: list[Solved | Refusal] = []

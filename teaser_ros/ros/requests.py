@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -21,11 +20,6 @@ from . import geometry
 
 def overridden(settings: Settings, overrides: list[ParameterMessage]) -> Settings:
     return updated(settings, {item.name: _value(item) for item in overrides}, zero_unsets=True)
-
-
-def for_clouds(settings: Settings) -> Settings:
-    """The node's estimate_scale is meant for its correspondences, and must not make it refuse clouds."""
-    return dataclasses.replace(settings, estimate_scale=False)
 
 
 def _value(override: ParameterMessage) -> Any:

@@ -12,6 +12,7 @@ from ..registration import register_clouds, register_correspondences
 from ..result import Array
 from ..settings import Settings
 from ..stream.certifying import Outcome, solve
+from ..stream.parameters import for_clouds
 from . import replies, requests
 from .calls import Call, Calls
 
@@ -23,7 +24,7 @@ def advertise(calls: Calls) -> None:
 
 def _clouds(call: Call) -> Iterator[None]:
     hints = call.request.hints
-    settings = requests.overridden(requests.for_clouds(call.settings), hints.settings)
+    settings = requests.overridden(for_clouds(call.settings), hints.settings)
     solved = solve(
         register_clouds,
         settings,

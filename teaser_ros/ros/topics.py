@@ -17,7 +17,7 @@ from ..io.pointcloud2 import stamp_ns
 from ..registration import register_correspondences
 from ..stream.certifying import Solved, solve, without_certificate
 from ..stream.pairing import Pair, Pairer, Scan
-from ..stream.parameters import MEGABYTE, NodeSettings
+from ..stream.parameters import MEGABYTE, NodeSettings, for_clouds
 from ..stream.queues import Job, one_step
 from ..stream.tracking import Tracker
 from . import geometry, requests
@@ -141,7 +141,7 @@ class Topics:
     # The rest runs on the solver's thread.
 
     def _register_pair(self, pair: Pair, attempt: Attempt) -> None:
-        settings, options = requests.for_clouds(self._shared.settings), self._shared.options
+        settings, options = for_clouds(self._shared.settings), self._shared.options
         self._consult_tf(pair, options)
         tracked = self._tracker.register(pair, without_certificate(settings), options)
         if tracked is None:

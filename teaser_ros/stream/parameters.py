@@ -117,3 +117,8 @@ def all_specs() -> dict[str, Spec]:
 
 def parameter_default(spec: Spec) -> Any:
     return 0.0 if spec.default is None else spec.default
+
+
+def for_clouds(settings: Settings) -> Settings:
+    """The node's estimate_scale is meant for its correspondences, and must not make it refuse clouds."""
+    return updated(settings, {"estimate_scale": False})

@@ -16,7 +16,7 @@ from teaser_ros.stream.parameters import NodeSettings
 def chosen(*words):
     parser = argparse.ArgumentParser()
     options.add_settings(parser)
-    return options.chosen_settings(parser.parse_args([str(word) for word in words]))[0]
+    return options.chosen_settings(parser.parse_args([str(word) for word in words]), clouds=False)[0]
 
 
 @pytest.fixture
@@ -98,3 +98,13 @@ def test_one_of_several_nodes_must_be_chosen(config):
 def test_faults_name_their_cause(config, text, cause):
     with pytest.raises(InputError, match=f"params.yaml: .*{cause}"):
         read_config(config(text))
+
+
+def test_the_nodes_estimate_scale_leaves_clouds_alone_as_it_does_in_the_node(teaser, drive, config):
+    ran = teaser("register", *drive.pair, "--config", config("estimate_scale: true"), "--json")
+    assert (ran.status, ran.json["scale"]) == (0, 1)
+
+
+@pytest.mark.parametrize("words", [("register", "a.npy", "b.npy"), ("batch", "pairs.json"), ("bag", "a.bag")])
+def test_asking_for_the_scale_of_clouds_is_refused_before_any_work(refused, words):
+    assert "--estimate-scale is for correspondences" in refused(*words, "--estimate-scale")
