@@ -96,7 +96,9 @@ def prepare(
         eye, located = find_viewpoint(local, normals, eye, voxels.mean) if viewpoint is None else (eye, True)
         normals, slants = facing(local, normals, eye)
         budget.check("normals")
-        sight = sight_from(local, slants, eye) if located else None
+        # A 2D scanner gets few points from a pillar. In 3D, lone points are as often dust or rain.
+        lone = voxels.points[planar & (planes.neighbours < _LEAST_NEIGHBOURS)]
+        sight = sight_from(local, slants, lone, eye) if located else None
         if sight is not None:  # a LiDAR's ring, where it turns a corner, looks like a plane seen edge on
             solid &= slants > 0.06
     return PreparedCloud(

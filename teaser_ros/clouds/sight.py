@@ -21,10 +21,11 @@ class Sight(NamedTuple):
     depths: Array  # (6, side, side), infinite where nothing was seen
 
 
-def sight_from(points: Array, slants: Array, eye: Array) -> Sight | None:
+def sight_from(points: Array, slants: Array, lone: Array, eye: Array) -> Sight | None:
     """None if much of the cloud is hidden from `eye`, as in a map: no one sensor there has seen it.
 
     Each cell takes the nearest depth of those around it, so that an edge is never called empty space.
+    `lone` points have no normal, but they too stopped a ray.
     """
     typical = np.median(np.linalg.norm(points[:: len(points) // 200 + 1] - eye, axis=1))
     side = int(np.clip(2 * typical / _CELL, 8, 200))
@@ -32,6 +33,7 @@ def sight_from(points: Array, slants: Array, eye: Array) -> Sight | None:
     kernels.sight.project(points, eye, depths, hidden)
     if np.mean(hidden < 3 + 2 / np.maximum(slants, 0.1)) < _VISIBLE:
         return None
+    kernels.sight.project(lone, eye, depths, np.empty(len(lone)))
     safe = depths.copy()
     for lines in (safe, safe.transpose(0, 2, 1)):
         before = lines.copy()
@@ -51,7 +53,8 @@ def find_viewpoint(points: Array, normals: Array, origin: Array, mean: Array) ->
     """A place to turn the normals to, and whether it is the frame's `origin`, where sensors put themselves.
 
     Scenes are seen from their hollow side. The origin is believed if it sees most surfaces from that side,
-    unless it is the `mean` of the raw points, which says only that someone has centred them.
+    unless it is the `mean` of the raw points, which says only that someone has centred them. Where those
+    crowd towards it or away from it, as the points of a sensor that looks one way do, that decides.
     """
     step = len(points) // _SAMPLE + 1
     points, normals = points[::step].astype(float), normals[::step]
@@ -73,4 +76,8 @@ def find_viewpoint(points: Array, normals: Array, origin: Array, mean: Array) ->
     distance = np.linalg.norm(origin - centre) / radius
     agreeing = np.mean(((origin - points) * turned).sum(axis=1) > 0)
     believed = agreeing > 0.6 if distance < 0.7 else distance < 6 and agreeing > 0.75
+    crowding = (mean - centre) / radius
+    towards = crowding @ (origin - centre) / (radius * distance + 1e-12)
+    if distance > 1 and abs(towards) > max(0.2, 0.95 * np.linalg.norm(crowding)):
+        believed = towards > 0 and (believed or distance < 2.5)
     return (origin, True) if believed and np.abs(origin - mean).max() > 0.1 else (eye, False)

@@ -1,30 +1,40 @@
-"""Turns that might map a cloud onto itself. Matches alone can miss them, as when both scans share a place."""
+"""Turns and shifts that might map a scene onto itself.
+
+Matches alone can miss them: they favour the pose that puts both sensors in one place, since what is seen
+alike is described alike.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import rotation_from_vector, transform_from
+from ..geometry import apply, rotation_from_vector, transform_from
 from ..result import Array
+from .downsample import evenly
 from .prepared import PreparedCloud
 
+_SAMPLE = 1200
+_FACING = 0.8
+_PROBES = 150  # for each axis
+_BEAM = 2.0  # the width of the line along which a probe slides, in voxels
+_NEAREST, _FURTHEST = 6, 400  # shifts, in voxels
+_ECHO = 0.3  # of the probes that land without a shift
+_ECHOES = 4  # for each axis
 
-def likely_symmetries(cloud: PreparedCloud, axis: Array | None) -> list[Array]:
+
+def likely_turns(cloud: PreparedCloud, axis: Array | None) -> list[Array]:
     """Half and quarter turns, in local coordinates, of the box that the main planes span.
 
     With `axis`, only those about it. Whether the cloud really has one is for the caller to test.
     """
-    points, normals, _ = cloud.sample(1200)
-    first = _commonest(normals) if axis is None else axis
-    across = normals[np.abs(normals @ first) < 0.2]
-    if not len(across):
+    points, normals, _ = cloud.sample(_SAMPLE)
+    axes = _main_axes(normals, axis)
+    if axes is None:
         return []
-    second = _commonest(across)
-    second = second - (second @ first) * first
-    second /= np.linalg.norm(second)
-    axes = np.array([first, second, np.cross(first, second)])
     ordered = np.sort(points @ axes.T, axis=0)
     low, high = ordered[len(ordered) // 100], ordered[-1 - len(ordered) // 100]
     centre, sides = (low + high) / 2 @ axes, high - low
@@ -35,6 +45,81 @@ def likely_symmetries(cloud: PreparedCloud, axis: Array | None) -> list[Array]:
             rotation = rotation_from_vector(angle * axes[index])
             turns.append(transform_from(rotation, centre - rotation @ centre))
     return turns
+
+
+def likely_shifts(
+    small: PreparedCloud, large: PreparedCloud, T_large_small: Array, signed: bool
+) -> list[Array]:
+    """Other poses of `small`, a whole number of bays along a main axis, as in a row of pillars or racks.
+
+    Surfaces that face an axis slide along it. At a repeat, many of them land on such a surface again.
+    """
+    points, normals, _ = small.sample(_SAMPLE)
+    points, normals = apply(T_large_small, points), normals @ T_large_small[:3, :3].T
+    axes = _main_axes(normals, None)
+    if axes is None:
+        return []
+    poses = []
+    for index in range(3):
+        frame = np.roll(axes, -index, axis=0).astype(np.float32)
+        probes = _facing(points, normals, frame, signed, _PROBES)
+        landings = _facing(large.surface, large.normals, frame, signed, len(large.surface))
+        for shift in _echoes(_landed(probes, landings)):
+            poses.append(transform_from(np.eye(3), shift * frame[0]) @ T_large_small)
+    return poses
+
+
+class _Sliders(NamedTuple):
+    lines: Array  # a number for the line along the axis that each point is on, and the way that it faces
+    places: Array  # along it
+
+
+def _facing(points: Array, normals: Array, frame: Array, signed: bool, most: int) -> _Sliders:
+    """Up to `most` of the points that face the frame's first axis."""
+    cosines = normals @ frame[0]
+    rows = np.flatnonzero(np.abs(cosines) > _FACING)
+    rows = rows[evenly(len(rows), most)]
+    turned = frame @ points.take(rows, axis=0).T
+    first, second = np.floor(turned[1:] / _BEAM).astype(np.int64)
+    return _Sliders((first << 26) + 2 * second + (signed & (cosines[rows] > 0)), turned[0])
+
+
+def _landed(probes: _Sliders, landings: _Sliders) -> Array:
+    """For each shift from -_FURTHEST to _FURTHEST, how many probes come within a voxel of a landing."""
+    order = np.argsort(landings.lines)
+    starts, stops = (np.searchsorted(landings.lines[order], probes.lines, side) for side in ("left", "right"))
+    counts = stops - starts
+    probe = np.repeat(np.arange(len(counts)), counts)
+    landing = order[np.arange(len(probe)) + np.repeat(stops - np.cumsum(counts), counts)]
+    shifts = np.floor(landings.places[landing] - probes.places[probe]).astype(np.int64) + _FURTHEST
+    near = (shifts >= 0) & (shifts < 2 * _FURTHEST)
+    lands = np.zeros((len(counts), 2 * _FURTHEST + 1), bool)
+    lands[probe[near], shifts[near]] = lands[probe[near], shifts[near] + 1] = True
+    return lands.sum(axis=0)
+
+
+def _echoes(votes: Array) -> Iterator[int]:
+    """The shifts at the highest peaks, which it removes from `votes`."""
+    least = _ECHO * max(votes[_FURTHEST], 10)
+    votes[_FURTHEST - _NEAREST + 1 : _FURTHEST + _NEAREST] = 0
+    for _ in range(_ECHOES):
+        peak = int(votes.argmax())
+        if votes[peak] < least:
+            return
+        votes[max(peak - 3, 0) : peak + 4] = 0
+        yield peak - _FURTHEST
+
+
+def _main_axes(normals: Array, first: Array | None) -> Array | None:
+    """As rows: the commonest normal unless `first` is given, the commonest across it, and the third."""
+    first = _commonest(normals) if first is None else first
+    across = normals[np.abs(normals @ first) < 0.2]
+    if not len(across):
+        return None
+    second = _commonest(across)
+    second = second - (second @ first) * first
+    second /= np.linalg.norm(second)
+    return np.array([first, second, np.cross(first, second)])
 
 
 def _commonest(normals: Array) -> Array:

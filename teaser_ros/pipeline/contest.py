@@ -11,11 +11,12 @@ import numpy as np
 from .. import kernels
 from ..budget import Budget, OutOfTime
 from ..clouds.refine import CLOSE, ROUGH, Aligner, Stage
-from ..clouds.symmetry import likely_symmetries
-from ..result import Array
+from ..clouds.symmetry import likely_shifts, likely_turns
+from ..geometry import inverse
+from ..result import Array, Reason
 from ..settings import Settings
 from ..solver.matches import Matches
-from ..verdict.clouds import Candidate, Judgement, is_twin, judge_clouds
+from ..verdict.clouds import Candidate, Judgement, is_repeat, is_twin, judge_clouds
 
 _ROUNDS = (5, 14, 28)  # different poses tried so far
 _DECISIVE = 1.5  # the confidence at which no further round is needed
@@ -74,7 +75,7 @@ class Contest:
                 break
             with contextlib.suppress(OutOfTime):
                 poses = next(batches, poses)
-        if outcome.winner.plausible:
+        if outcome.winner.plausible or outcome.judgement.reason is Reason.OK:
             self._enter_symmetries(outcome.winner)
             outcome = self._standings()
         return outcome
@@ -110,8 +111,11 @@ class Contest:
     def _enter_symmetries(self, winner: Candidate) -> None:
         aligner = self._field.aligner
         axis = None if self._settings.motion == "free" else aligner.freedom[3:, -1]
-        for turn in likely_symmetries(aligner.target, axis):
-            pose = turn @ winner.pose
+        poses = [turn @ winner.pose for turn in likely_turns(aligner.target, axis)]
+        oriented = inverse if aligner.swapped else np.asarray
+        shifted = likely_shifts(aligner.moving, aligner.fixed, oriented(winner.pose), self._field.signed)
+        poses += map(oriented, shifted)
+        for pose in poses:
             if aligner.nearby(pose) > 0.5 * winner.overlap:
                 self._enter(pose)
 
@@ -144,9 +148,8 @@ class Contest:
         groups = [[self._entries[entry][0] for entry in group] for group in (rivals, others)]
         leader = self._entries[order[0]][0]
         # Where the prior chooses between a symmetric scene's poses, the matches of either prove the place.
-        proven = (
-            winner._replace(places=max(winner.places, leader.places)) if is_twin(winner, leader) else winner
-        )
+        alike = is_twin(winner, leader) or (winner.plausible and is_repeat(winner, leader, 1.0))
+        proven = winner._replace(places=max(winner.places, leader.places)) if alike else winner
         judgement = judge_clouds(proven, groups[0], groups[1], self._settings)
         outside = order[0] != first and leader.plausible
         return Outcome(winner, groups[0], judgement, bool(inside), outside)

@@ -6,12 +6,14 @@ docs/verdict.md says how the weights and thresholds were set.
 from __future__ import annotations
 
 import math
+import operator
 import statistics
 from typing import NamedTuple
 
 from ..result import Array, Reason
 from ..settings import Settings
 
+_WEIGHTS = 2.0, 3.5, 1.2, 2.0, 2.5  # of `Candidate.measures`
 _ENOUGH = 15.0  # of `_evidence`
 _LEAD = 1.5  # in merit, over the best different pose
 _MOST_CONFLICT = 0.11
@@ -31,16 +33,21 @@ class Candidate(NamedTuple):
     rmse: float
 
     @property
-    def merit(self) -> float:
-        """A logarithmic score, by which poses of one pair are ranked."""
+    def measures(self) -> tuple[float, ...]:
+        """Logarithms, each the higher the better."""
         conflict = _UNSEEN_CONFLICT if self.conflict is None else self.conflict
         return (
-            2.0 * math.log(self.places + 1)
-            + 3.5 * math.log(self.overlap + 0.02)
-            + 1.2 * math.log(self.structure + 0.002)
-            - 2.0 * math.log(1.05 - self.fit)
-            - 2.5 * math.log(conflict + 0.01)
+            math.log(self.places + 1),
+            math.log(self.overlap + 0.02),
+            math.log(self.structure + 0.002),
+            -math.log(1.05 - self.fit),
+            -math.log(conflict + 0.01),
         )
+
+    @property
+    def merit(self) -> float:
+        """The score by which poses of one pair are ranked."""
+        return float(sum(map(operator.mul, _WEIGHTS, self.measures)))
 
     @property
     def plausible(self) -> bool:
@@ -68,8 +75,9 @@ def judge_clouds(
     confidence = min(_evidence(winner, chance, lead) / _ENOUGH, winner.places / needed_places)
     confidence = max(confidence, 0.0) / settings.strictness
     close = lead < _LEAD * settings.strictness
+    repeated = any(is_repeat(rival, winner, settings.strictness) for rival in rivals)
     if any(is_twin(rival, winner) for rival in rivals) or (
-        close and rivals[0].plausible and winner.plausible
+        winner.plausible and (repeated or (close and rivals[0].plausible))
     ):
         reason = Reason.AMBIGUOUS
     elif confidence < 1:
@@ -78,6 +86,8 @@ def judge_clouds(
         reason = Reason.AMBIGUOUS
     elif (winner.conflict or 0.0) > _tolerated_conflict(winner, chance) / settings.strictness:
         reason = Reason.INCONSISTENT
+    elif repeated:
+        reason = Reason.AMBIGUOUS
     elif winner.overlap < settings.min_overlap:
         reason = Reason.LOW_OVERLAP
     else:
@@ -104,4 +114,21 @@ def is_twin(rival: Candidate, winner: Candidate) -> bool:
         and rival.structure > 0.15 * winner.structure
         and rival.fit > winner.fit - 0.06
         and (rival.conflict or 0.0) < (winner.conflict or 0.0) + 0.012
+    )
+
+
+def is_repeat(rival: Candidate, winner: Candidate, strictness: float) -> bool:
+    """Whether the rival is another bay of a scene that repeats, which nothing seen rules out.
+
+    Two scans overlap and fit best where their sensors coincide, rightly or not, so those measures get much
+    slack, and only conflict can choose. A winner with a fair part of the rival's may be a wrong bay too.
+    """
+    return (
+        rival.conflict is not None
+        and winner.conflict is not None
+        and rival.overlap > 0.4 * winner.overlap
+        and (rival.overlap > 0.35 or rival.structure > 0.04)
+        and rival.structure > 0.4 * winner.structure
+        and rival.fit > winner.fit - 0.18
+        and rival.conflict < 4 * strictness * winner.conflict + 0.008
     )
