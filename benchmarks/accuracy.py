@@ -24,7 +24,7 @@ FILES = {
     "3DLoMatch": "3dmatch/pairs_3dlomatch.json",
 }
 RIGHT = {"LiDAR": (5, 2), "3DMatch": (15, 0.3), "3DLoMatch": (15, 0.3)}  # degrees and metres
-SETS = [*FILES, "Generated"]
+SETS = [*FILES, *generated.SETS]
 METHODS = ("ours", "ours, no voxel size", "ours, both clouds moved", *peers.CLOUD_PEERS)
 
 
@@ -119,8 +119,8 @@ def table(records, by_group):
 
 def chosen_pairs(options, folder):
     for name in options.sets:
-        if name == "Generated":
-            yield from generated.write_pairs(folder)
+        if name in generated.SETS:
+            yield from generated.write_pairs(folder, name)
         else:
             yield from list(load_pairs(name))[:: 1 if name == "LiDAR" else options.every]
     yield from strangers(options.strangers)
