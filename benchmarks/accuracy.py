@@ -143,7 +143,6 @@ def main():
     methods = [METHODS[index] for index in options.methods]
     for name, (module, _) in peers.CLOUD_PEERS.items():
         if name in methods and not peers.installed(module):
-            print(f"{name} is not installed, and is left out")
             methods.remove(name)
     teaser_ros.warm_up()
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")

@@ -1,8 +1,9 @@
 """Other libraries, each called in its quickest documented way. A peer that does not import is left out."""
 
 import contextlib
-import importlib.util
+import functools
 import os
+import subprocess
 import sys
 
 import numpy as np
@@ -10,8 +11,14 @@ import numpy as np
 from teaser_ros.geometry import transform_from
 
 
+@functools.cache
 def installed(module):
-    return importlib.util.find_spec(module) is not None
+    """Tried in another process, so that its threads never run beside ours. Open3D needs system libraries."""
+    tried = subprocess.run([sys.executable, "-c", f"import {module}"], capture_output=True, text=True)
+    if tried.returncode:
+        cause = (tried.stderr.strip() or "it crashes").splitlines()[-1]
+        print(f"{module} is left out: {cause}", file=sys.stderr)
+    return not tried.returncode
 
 
 @contextlib.contextmanager
