@@ -52,32 +52,45 @@ def facing(points: Array, normals: Array, eye: Array) -> tuple[Array, Array]:
 def find_viewpoint(points: Array, normals: Array, origin: Array, mean: Array) -> tuple[Array, bool]:
     """A place to turn the normals to, and whether it is the frame's `origin`, where sensors put themselves.
 
-    Scenes are seen from their hollow side. The origin is believed if it sees most surfaces from that side,
-    unless it is the `mean` of the raw points, which says only that someone has centred them. Where those
-    crowd towards it or away from it, as the points of a sensor that looks one way do, that decides.
+    Scenes are mostly seen from their hollow side. The origin is believed if it sees most surfaces from that
+    side, unless it is the `mean` of the raw points, which says only that someone has centred them. Raw points
+    crowd towards their sensor, and where that shows clearly, it decides.
     """
     step = len(points) // _SAMPLE + 1
     points, normals = points[::step].astype(float), normals[::step]
     centre = points.mean(axis=0)
-    offsets = points - centre
-    radius = float(np.sqrt((offsets**2).sum(axis=1).mean()))
-    pull, depth = np.tanh(-5 * (offsets * normals).sum(axis=1) / radius) @ normals, 0.5
-    for _ in range(4):
-        direction = pull / (np.linalg.norm(pull) + 1e-12)
-        eye = (
-            centre
-            + min(depth * (float((offsets @ direction).std()) + 0.02 * radius), 1.5 * radius) * direction
-        )
-        turned, _ = facing(points, normals, eye)
-        pull = turned.sum(axis=0)
-        if np.linalg.norm(pull) < 0.2 * len(points):  # surfaces on all sides: the eye is among them
-            break
-        depth = 5.0
+    radius = float(np.sqrt(((points - centre) ** 2).sum(axis=1).mean()))
+    eye, turned = _hollow_side(points, normals, centre, radius)
     distance = np.linalg.norm(origin - centre) / radius
     agreeing = np.mean(((origin - points) * turned).sum(axis=1) > 0)
     believed = agreeing > 0.6 if distance < 0.7 else distance < 6 and agreeing > 0.75
     crowding = (mean - centre) / radius
     towards = crowding @ (origin - centre) / (radius * distance + 1e-12)
     if distance > 1 and abs(towards) > max(0.2, 0.95 * np.linalg.norm(crowding)):
-        believed = towards > 0 and (believed or distance < 2.5)
+        believed = towards > 0 and (believed or distance < 2.5)  # a sensor that looks one way
+    elif not believed and np.linalg.norm(origin - mean) < 0.3 * radius:  # open country has no hollow side
+        believed = _stands_clear(points, normals, origin)
     return (origin, True) if believed and np.abs(origin - mean).max() > 0.1 else (eye, False)
+
+
+def _hollow_side(points: Array, normals: Array, centre: Array, radius: float) -> tuple[Array, Array]:
+    """A place there, and the normals turned to it."""
+    offsets = points - centre
+    pull, depth = np.tanh(-5 * (offsets * normals).sum(axis=1) / radius) @ normals, 0.5
+    for _ in range(4):
+        direction = pull / (np.linalg.norm(pull) + 1e-12)
+        reach = min(depth * (float((offsets @ direction).std()) + 0.02 * radius), 1.5 * radius)
+        eye = centre + reach * direction
+        turned, _ = facing(points, normals, eye)
+        pull = turned.sum(axis=0)
+        if np.linalg.norm(pull) < 0.2 * len(points):  # surfaces on all sides: the eye is among them
+            break
+        depth = 5.0
+    return eye, turned
+
+
+def _stands_clear(points: Array, normals: Array, eye: Array) -> bool:
+    """Whether `eye` is off the surfaces nearest to it, unlike the origin of a robot's base on the ground."""
+    ranges = np.linalg.norm(points - eye, axis=1)
+    near = ranges <= np.quantile(ranges, 0.2)
+    return bool(np.quantile(facing(points[near], normals[near], eye)[1], 0.25) > 0.1)

@@ -1,12 +1,14 @@
 """Scenes that repeat, where two scans fit best with their sensors in one bay, rightly or not."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from benchmarks.scenes import arcade, garage, warehouse
 from teaser_ros import prepare_cloud, register_clouds
 from teaser_ros.geometry import inverse, pose_error
-from teaser_ros.simulation import pose, scan
+from teaser_ros.simulation import plane, pose, scan
 
 HERE, THERE = pose(-3, 0.5, 1.5, 20), pose(2.5, -0.4, 1.5, 140)
 TRUTH = inverse(THERE) @ HERE
@@ -55,3 +57,13 @@ def test_a_sensor_that_looks_along_an_aisle_is_found_at_its_origin(seed):
     cloud = prepare_cloud(ahead, 0.25)
     assert np.allclose(cloud.origin + 0.25 * cloud.sight.eye, 0)
     assert prepare_cloud(ahead - [60, 0, 0], 0.25).sight is None
+
+
+def test_a_sensor_among_trees_is_found_at_its_origin():
+    orchard = plane()
+    for x, y in itertools.product(range(-38, 40, 4), range(-39, 40, 6)):
+        orchard.add_box(x, y, 0, [0.25, 0.25, 2])
+        orchard.add_ball(x, y, 2.8, 1.2)
+    points = scan(orchard, pose(0.7, 0.4, 1.5, 30), reach=35)
+    cloud = prepare_cloud(points, 0.25)
+    assert np.allclose(cloud.origin + 0.25 * cloud.sight.eye, 0)
