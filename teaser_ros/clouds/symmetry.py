@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..budget import Budget
 from ..geometry import apply, rotation_from_vector, transform_from
 from ..result import Array
 from .downsample import evenly
@@ -48,8 +49,8 @@ def likely_turns(cloud: PreparedCloud, axis: Array | None) -> list[Array]:
 
 
 def likely_shifts(
-    small: PreparedCloud, large: PreparedCloud, T_large_small: Array, signed: bool
-) -> list[Array]:
+    small: PreparedCloud, large: PreparedCloud, T_large_small: Array, signed: bool, budget: Budget
+) -> Iterator[Array]:
     """Other poses of `small`, a whole number of bays along a main axis, as in a row of pillars or racks.
 
     Surfaces that face an axis slide along it. At a repeat, many of them land on such a surface again.
@@ -58,15 +59,25 @@ def likely_shifts(
     points, normals = apply(T_large_small, points), normals @ T_large_small[:3, :3].T
     axes = _main_axes(normals, None)
     if axes is None:
-        return []
-    poses = []
+        return
+    surfaces = _within_reach(large, points)
     for index in range(3):
+        if budget.stops("refinement"):
+            return
         frame = np.roll(axes, -index, axis=0).astype(np.float32)
         probes = _facing(points, normals, frame, signed, _PROBES)
-        landings = _facing(large.surface, large.normals, frame, signed, len(large.surface))
+        landings = _facing(*surfaces, frame, signed, len(large.surface))
         for shift in _echoes(_landed(probes, landings)):
-            poses.append(transform_from(np.eye(3), shift * frame[0]) @ T_large_small)
-    return poses
+            yield transform_from(np.eye(3), shift * frame[0]) @ T_large_small
+
+
+def _within_reach(cloud: PreparedCloud, points: Array) -> tuple[Array, Array]:
+    """The surface points and normals that `points` could slide to, which is little of a large map."""
+    low, high = points.min(axis=0) - _FURTHEST - _BEAM, points.max(axis=0) + _FURTHEST + _BEAM
+    inside = np.ones(len(cloud.surface), bool)
+    for column, least, most in zip(cloud.surface.T, low.tolist(), high.tolist(), strict=True):
+        inside &= (column > least) & (column < most)
+    return (cloud.surface, cloud.normals) if inside.all() else (cloud.surface[inside], cloud.normals[inside])
 
 
 class _Sliders(NamedTuple):

@@ -113,9 +113,11 @@ class Contest:
         axis = None if self._settings.motion == "free" else aligner.freedom[3:, -1]
         poses = [turn @ winner.pose for turn in likely_turns(aligner.target, axis)]
         oriented = inverse if aligner.swapped else np.asarray
-        shifted = likely_shifts(aligner.moving, aligner.fixed, oriented(winner.pose), self._field.signed)
-        poses += map(oriented, shifted)
+        placed = aligner.moving, aligner.fixed, oriented(winner.pose)
+        poses += map(oriented, likely_shifts(*placed, self._field.signed, self._budget))
         for pose in poses:
+            if self._budget.stops("refinement"):
+                break
             if aligner.nearby(pose) > 0.5 * winner.overlap:
                 self._enter(pose)
 
