@@ -83,14 +83,19 @@ def run(method, pair, seed):
     return *peers.CLOUD_PEERS[method][1](source, target, pair["voxel"]), None
 
 
+def against_truth(pose, pair):
+    """Whether the pose is right, and its error where there is a true pose."""
+    if pair["T_target_source"] is None:
+        return {"right": False}
+    error = pose_error(pose, np.reshape(pair["T_target_source"], (4, 4)))
+    return {"right": bool(np.all(np.less(error, pair["right_within"]))), "error": error}
+
+
 def score(job):
     method, pair, seed = job
     pose, accepted, result = run(method, pair, seed)
     record = {key: pair.get(key) for key in ("row", "group", "source", "target")}
-    record |= {"method": method, "accepted": accepted, "right": False}
-    if pair["T_target_source"] is not None:
-        record["error"] = pose_error(pose, np.reshape(pair["T_target_source"], (4, 4)))
-        record["right"] = bool(np.all(np.less(record["error"], pair["right_within"])))
+    record |= {"method": method, "accepted": accepted} | against_truth(pose, pair)
     if result is not None:
         record |= {key: value for key, value in result.to_dict().items() if key in ("reason", "evidence")}
     return record
@@ -126,6 +131,13 @@ def chosen_pairs(options, folder):
     yield from strangers(options.strangers)
 
 
+def workers(count=None):
+    """A pool of processes with one thread each, which find the kernels compiled."""
+    teaser_ros.warm_up()
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -144,10 +156,7 @@ def main():
     for name, (module, _) in peers.CLOUD_PEERS.items():
         if name in methods and not peers.installed(module):
             methods.remove(name)
-    teaser_ros.warm_up()
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(options.jobs, context) as pool:
+    with tempfile.TemporaryDirectory() as folder, workers(options.jobs) as pool:
         pairs = list(chosen_pairs(options, folder))
         jobs = [(method, pair, seed) for method in methods for seed, pair in enumerate(pairs)]
         # RANSAC has no verdict, so different places would show nothing of it.

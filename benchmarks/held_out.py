@@ -3,9 +3,7 @@
 `python -m benchmarks.held_out` records the poses that each pair's search compared, and judges those again.
 """
 
-import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import numpy as np
@@ -13,7 +11,6 @@ from scipy.optimize import minimize
 
 import teaser_ros
 from benchmarks import accuracy
-from teaser_ros.geometry import pose_error
 from teaser_ros.pipeline import cloud_results
 from teaser_ros.verdict.clouds import _ENOUGH, Candidate, judge_clouds
 
@@ -32,14 +29,10 @@ def recorded(pair):
     with mock.patch.object(cloud_results, "reported", wraps=cloud_results.reported) as reported:
         result = accuracy.run("ours", pair, 0)[2]
     clouds, _, outcome, *_ = reported.call_args.args
-
-    def right(candidate):
-        if pair["T_target_source"] is None:
-            return False
-        truth = np.reshape(pair["T_target_source"], (4, 4))
-        return np.less(pose_error(clouds.frames.transform(candidate.pose), truth), pair["right_within"]).all()
-
-    poses = [(candidate, right(candidate)) for candidate in (outcome.winner, *outcome.rivals)]
+    poses = [
+        (candidate, accuracy.against_truth(clouds.frames.transform(candidate.pose), pair)["right"])
+        for candidate in (outcome.winner, *outcome.rivals)
+    ]
     return pair | {"poses": poses, "degenerate": result.reason == "degenerate"}
 
 
@@ -82,9 +75,7 @@ def fitted_strictness(pairs, weights):
 def main():
     pairs = [pair for name in accuracy.FILES for pair in accuracy.load_pairs(name)]
     pairs = [pair for pair in (*pairs, *accuracy.strangers(3000)) if half_of(pair) is not None]
-    teaser_ros.warm_up()
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with accuracy.workers() as pool:
         pairs = list(pool.map(recorded, pairs, chunksize=8))
     halves = [[pair for pair in pairs if half_of(pair) == half] for half in (0, 1)]
     for seen, unseen in (halves, halves[::-1]):
