@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 import teaser_ros
-from teaser_ros.result import Array
+from teaser_ros.arrays import Array
 from teaser_ros.simulation import random_rotation
 
 SIGMA, BOUND = 0.01, 0.0554

@@ -68,7 +68,10 @@ def generated_matches():
             call = functools.partial(teaser_ros.register_correspondences, *planted[:3], **keywords)
             yield f"{count} matches {outliers} {name}", call
     points = np.random.default_rng(0).random((60, 3))
-    line, two_poses = points * [1, 0, 0], np.vstack([points[:30], apply(simulation.pose(3, 0, 0), points[30:])])
+    line, two_poses = (
+        points * [1, 0, 0],
+        np.vstack([points[:30], apply(simulation.pose(3, 0, 0), points[30:])]),
+    )
     pairs = {"mirror": (points, -points), "line": (line, line), "two poses": (points, two_poses)}
     for name, pair in pairs.items():
         for bound in (0.01, 5.0):

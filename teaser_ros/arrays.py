@@ -1,14 +1,15 @@
-"""The door: callers' arrays are checked here, and leave as the one kind that kernels are compiled for."""
+"""Checks of callers' arrays, which leave here in the one layout that the kernels are compiled for."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .errors import InputError
-from .geometry import nearest_rotation
-from .result import Array
+
+Array = NDArray[Any]
 
 # Fourth powers of coordinates must stay finite; nothing that a sensor measures comes near.
 LARGEST_COORDINATE = 1e30
@@ -80,8 +81,8 @@ def as_bounds(value: Any, rows: int) -> Array:
         raise InputError(f"noise_bound must be one number or one per row ({rows}), not shape {array.shape}")
     bad = np.flatnonzero(~((array > 1 / LARGEST_COORDINATE) & (array < LARGEST_COORDINATE)))
     if len(bad):
-        place = f" in row {bad[0]}" if array.ndim else ""
-        raise InputError(f"noise_bound must be positive and finite, not {array.flat[bad[0]]}{place}")
+        where = f" in row {bad[0]}" if array.ndim else ""
+        raise InputError(f"noise_bound must be positive and finite, not {array.flat[bad[0]]}{where}")
     return np.full(rows, array)
 
 
@@ -93,12 +94,3 @@ def as_finite(value: Any, name: str, shape: tuple[int, ...]) -> Array:
     if not (np.abs(array) < LARGEST_COORDINATE).all():
         raise InputError(f"{name} must be finite")
     return array
-
-
-def as_rotation(value: Any, name: str) -> Array:
-    """A proper rotation. Rounding, as in a matrix printed to a few decimals, is projected away."""
-    matrix = as_finite(value, name, (3, 3))
-    rotation = nearest_rotation(matrix)
-    if np.abs(rotation - matrix).max() > 1e-2:
-        raise InputError(f"{name} must be a proper rotation: orthonormal, with determinant +1")
-    return rotation

@@ -7,10 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import as_finite, as_numbers, as_rotation
+from .arrays import Array, as_finite, as_numbers
 from .errors import InputError
-from .geometry import apply, nearest_yaw, rotation_from_vector, skew, transform_from, vector_from_rotation
-from .result import Array
+from .geometry import (
+    apply,
+    as_rotation,
+    nearest_yaw,
+    rotation_from_vector,
+    skew,
+    transform_from,
+    vector_from_rotation,
+)
 from .settings import Settings, resolve
 
 _GATE = 22.46  # χ² with six degrees of freedom stays below this 999 times in 1,000

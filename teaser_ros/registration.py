@@ -27,7 +27,7 @@ from .solver.search import Found, search_graph, search_pairs, with_rival_scale
 from .verdict.matches import Verdict
 
 _SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit")
-_CLOUD_KERNELS = ("neighbours", "surfaces", "sight", "features", "matching")
+_CLOUD_KERNELS = ("neighbours", "surfaces", "visibility", "features", "matching")
 _CERTIFYING = {
     *("certifier", "certificate_gap", "max_boxes", "timeout_s", "threads"),
     *("douglas_rachford_iterations", "douglas_rachford_gamma", "max_douglas_rachford_vectors"),

@@ -9,11 +9,9 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .arrays import Array
 from .settings import Settings
-
-Array = NDArray[Any]
 
 
 class _Text(str, Enum):

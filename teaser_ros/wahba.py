@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import as_bounds, as_paired_rows, as_rotation, in_range
+from .arrays import Array, as_bounds, as_paired_rows, in_range
 from .budget import Budget
 from .certify import RANK_ONE, certify_problem, refuse_oversized, solve_relaxed
 from .errors import InputError
-from .geometry import angle_between, nearest_yaw
+from .geometry import angle_between, as_rotation, nearest_yaw
 from .pipeline.start import started
-from .result import Array, Certificate, RotationProblem, RotationResult
+from .result import Certificate, RotationProblem, RotationResult
 from .settings import Settings, resolve
 from .solver.rotation import solve_rotation
 

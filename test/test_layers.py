@@ -16,14 +16,14 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     {"__main__"},
     {"ros", "cli", "compat"},
-    {"stream"},
+    {"mapping"},
     {"__init__"},
     {"registration", "wahba", "io"},
     {"pipeline"},
     {"solver", "certify", "clouds", "verdict"},
     {"kernels", "hints", "simulation"},
-    {"arrays", "geometry"},
-    {"settings", "result", "errors", "budget"},
+    {"geometry"},
+    {"settings", "result", "errors", "budget", "arrays"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 EDGES = LAYERS[1]
@@ -104,7 +104,7 @@ BLOCKED = "import sys; sys.modules.update(dict.fromkeys(['rclpy', 'sensor_msgs',
     ("program", "status", "said"),
     [
         (
-            "import runpy, teaser_ros.cli.main, teaser_ros.stream.keyframes, teaser_ros.stream.certifying\n"
+            "import runpy, teaser_ros.cli.main, teaser_ros.mapping.keyframes, teaser_ros.ros.certifying\n"
             "runpy.run_path('examples/demo.py', run_name='__main__')",
             0,
             "Certificate: certified",

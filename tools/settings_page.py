@@ -5,8 +5,8 @@ from pathlib import Path
 
 import yaml
 
+from teaser_ros.mapping.parameters import NodeSettings, parameter_default
 from teaser_ros.settings import Settings, Spec, specs
-from teaser_ros.stream.parameters import NodeSettings, parameter_default
 
 ROOT = Path(__file__).resolve().parents[1]
 NOTICE = "Written by `make docs` from teaser_ros/settings.py and teaser_ros/stream/parameters.py."

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teaser_ros.result import Array
+from teaser_ros.arrays import Array
 
 from . import trials
 from .trials import Outcomes

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from teaser_ros.arrays import Array
 from teaser_ros.geometry import transform_from
-from teaser_ros.result import Array
 
 _BATCH = 100
 

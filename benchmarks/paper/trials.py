@@ -11,8 +11,8 @@ import numpy as np
 
 import teaser_ros
 from teaser_ros import Budget, Settings
+from teaser_ros.arrays import Array
 from teaser_ros.geometry import angle_between, apply, pose_error
-from teaser_ros.result import Array
 from teaser_ros.simulation import planted_matches
 from teaser_ros.simulation.matches import PlantedMatches, in_ball
 from teaser_ros.solver.clique import maximum_clique

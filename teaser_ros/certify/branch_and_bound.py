@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..geometry import rotation_from_vector
 from ..kernels.threads import ranges, spread
-from ..result import Array
 from ..settings import Settings
 from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
 

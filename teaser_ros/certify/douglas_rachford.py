@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..arrays import Array
 from ..budget import Budget
-from ..result import Array
 from ..settings import Settings
 from .objective import Candidate, Objective, Proof, bound_to_prove
 from .relaxation import Pace, blocks, cost_matrix, dual_bound

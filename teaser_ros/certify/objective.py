@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..geometry import nearest_rotation, nearest_yaw
-from ..result import Array
 
 STAGE = "certificate"
 EPSILON = 2.0**-52

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from ..arrays import Array
 from ..budget import Budget
-from ..result import Array
 from .objective import EPSILON, STAGE
 
 

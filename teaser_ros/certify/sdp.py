@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..budget import Budget
 from ..errors import require
 from ..geometry import rotation_from_quaternion
-from ..result import Array
 from ..settings import Settings
 from .objective import EPSILON, Candidate, Objective, Proof, bound_to_prove
 from .relaxation import Pace, blocks, residual_forms

@@ -14,9 +14,9 @@ from ..io import read_cloud_file
 from ..io.bags import Bag, bag_files, open_bag
 from ..io.files import check_outputs, replacing
 from ..io.writing import tum_line
+from ..mapping.pairing import Scan
+from ..mapping.parameters import NodeSettings
 from ..settings import Settings, specs
-from ..stream.pairing import Scan
-from ..stream.parameters import NodeSettings
 from . import options, report
 from .console import ACCEPTED, NOT_ACCEPTED, json_line, note, printable
 from .replay import Replay, Step

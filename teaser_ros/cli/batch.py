@@ -12,9 +12,9 @@ from pathlib import Path
 from ..errors import InputError, MissingExtraError, require
 from ..io.files import check_outputs
 from ..kernels.threads import thread_count
+from ..mapping.parameters import MEGABYTE
 from ..registration import warm_up
 from ..settings import Settings
-from ..stream.parameters import MEGABYTE
 from . import options
 from .batching import cluster, graph, local, score
 from .batching.pairs import Pair, read_pairs

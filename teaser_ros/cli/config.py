@@ -9,8 +9,8 @@ from typing import Any
 from ..errors import InputError
 from ..io.files import PathLike, bytes_left, reading
 from ..io.text import read_document
+from ..mapping.parameters import NodeSettings, with_parameters
 from ..settings import Settings, Spec, specs
-from ..stream.parameters import NodeSettings, with_parameters
 
 _SECTION = "ros__parameters"
 _OF_EVERY_NODE = ("use_sim_time", "qos_overrides", "start_type_description_service")

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+from ..mapping.refusals import Refusal
 from ..result import Result
-from ..stream.refusals import Refusal
 
 ACCEPTED, NOT_ACCEPTED, BAD_INPUT = 0, 1, 2
 # Of the lines that `bag` and `batch` write. Keys may be added within a version, but never change meaning.

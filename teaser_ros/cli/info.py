@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
 from ..io import read_cloud_file
 from ..io.bags import is_bag, open_bag
 from ..io.clouds import finite_rows
 from ..io.files import blaming
-from ..result import Array, plain
+from ..mapping.pairing import Scan
+from ..result import plain
 from ..settings import Settings, specs
-from ..stream.pairing import Scan
 from . import options
 from .console import BAD_INPUT, json_line, note, printable
 

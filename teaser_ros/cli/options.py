@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError
+from ..mapping.parameters import NodeSettings, for_clouds
 from ..settings import Settings, Spec, specs, updated
-from ..stream.parameters import NodeSettings, for_clouds
 from .config import parse_value, read_config
 
 

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
 from ..io.bags import Bag
+from ..mapping.pairing import Pairer, Scan, ScanPair
+from ..mapping.parameters import NodeSettings
+from ..mapping.tracking import Tracked, Tracker
 from ..registration import warm_up
-from ..result import Array, plain
+from ..result import plain
 from ..settings import Settings
-from ..stream.pairing import Pair, Pairer, Scan
-from ..stream.parameters import NodeSettings
-from ..stream.tracking import Tracked, Tracker
 from .console import FORMAT_VERSION, brief, failure
 
 
@@ -87,7 +88,7 @@ class Replay:
         }
         return [*self._warnings, *(f"{what}: {count:,}" for what, count in counted.items() if count)]
 
-    def _registered(self, pairs: Iterable[Pair]) -> Iterator[Step]:
+    def _registered(self, pairs: Iterable[ScanPair]) -> Iterator[Step]:
         for pair in pairs:
             time_ns = pair.source.stamp_ns or self._origins[pair.source]["recorded_ns"]
             chain, breaks = self._tracker.chain, self._tracker.chain.breaks

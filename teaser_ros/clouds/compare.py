@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..geometry import inverse
-from ..result import Array
 from .prepared import PreparedCloud
 
 _NEAR = 3.0
@@ -53,6 +53,6 @@ def _conflict(small: PreparedCloud, large: PreparedCloud, T_large_small: Array, 
     shares = []
     for seen, seeing, pose in ((small, large, T_large_small), (large, small, inverse(T_large_small))):
         if seeing.sight is not None:
-            ahead, visible = kernels.sight.intruders(*seeing.sight, seen.sample(samples)[0], pose)
+            ahead, visible = kernels.visibility.intruders(*seeing.sight, seen.sample(samples)[0], pose)
             shares.append(ahead / (visible + 0.02 * samples))
     return max(shares, default=None)

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
-from ..arrays import in_range
+from ..arrays import Array, in_range
 from ..budget import Budget
 from ..kernels.threads import ranges
-from ..result import Array
 
 _POINTS_PER_CALL = 50_000  # or up to three times that in one call, which spares a scan the merge
 _SPREADING = (

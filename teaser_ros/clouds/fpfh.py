@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.threads import ranges, spread
 from ..kernels.types import BINS, FLAT_BINS
-from ..result import Array
 from .normals import POINTS_PER_CALL
 
 _RADIUS = 5.0

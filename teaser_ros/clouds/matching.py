@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.threads import ranges, spread
-from ..result import Array
 from .downsample import evenly
 
 _QUERIES = 2500

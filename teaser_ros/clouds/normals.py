@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.threads import ranges, spread
-from ..result import Array
 
 # Weights fall to zero here. Dense surfaces get a plane from about two voxels, and sparse rings still reach.
 RADIUS = 3.2

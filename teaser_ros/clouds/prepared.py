@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.types import GRID_REACH
-from ..result import Array, Reason
+from ..result import Reason
 from .downsample import Voxels, downsample, evenly, precision_warnings, usable_sample
 from .fpfh import Features, describe
 from .normals import fit_planes
-from .sight import Sight, facing, find_viewpoint, sight_from
+from .visibility import Sight, facing, find_viewpoint, sight_from
 
 _LEAST_POINTS = 30
 _LEAST_NEIGHBOURS = 2

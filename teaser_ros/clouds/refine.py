@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..geometry import apply, inverse, rotation_from_vector, skew, transform_from
-from ..result import Array
 from .compare import Agreement, compare
 from .prepared import PreparedCloud
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..budget import Budget
 from ..geometry import apply, rotation_from_vector, transform_from
-from ..result import Array
 from .downsample import evenly
 from .prepared import PreparedCloud
 

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
-from ..result import Array
 from .downsample import usable_sample
 
 _SAMPLE = 200_000

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, TypeVar
 
-from ..arrays import as_numbers, as_paired_rows
+from ..arrays import Array, as_numbers, as_paired_rows
 from ..errors import InputError
 from ..kernels.threads import thread_count
-from ..result import Array
 from ..settings import Settings, Spec, specs
 
 OMP_MAX_THREADS = thread_count(0)

@@ -7,10 +7,9 @@ import functools
 import numpy as np
 
 from .. import kernels
-from ..arrays import as_bounds, in_range
+from ..arrays import Array, as_bounds, in_range
 from ..budget import Budget
 from ..kernels.bitsets import members
-from ..result import Array
 from ..settings import Settings
 from ..solver.clique import maximum_clique, select_inliers
 from ..solver.graph import distance_graph

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..result import Array
+from ..arrays import Array
 from .parameters import (
     InlierGraphFormulation,
     InlierSelectionMode,

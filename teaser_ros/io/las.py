@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError, require
-from ..result import Array
 from .files import bytes_left, damaged
 from .records import CloudFile, check_claim, read_records, truncated
 

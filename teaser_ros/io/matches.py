@@ -6,8 +6,8 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
-from ..result import Array
 from ..settings import Settings
 from . import npy
 from .columns import MATCH

@@ -6,9 +6,8 @@ import io
 import re
 from typing import Any
 
-from ..arrays import as_finite
+from ..arrays import Array, as_finite
 from ..errors import InputError
-from ..result import Array
 from . import npy
 from .files import PathLike, bytes_left, reading
 from .rows import data_cells

@@ -7,8 +7,8 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError, require
-from ..result import Array
 from .files import bytes_left, damaged
 from .records import CloudFile, check_claim, find_axes, header_lines, read_records, whole_number
 from .rows import read_counted_rows

@@ -8,8 +8,8 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
-from ..result import Array
 from .files import bytes_left
 from .records import CloudFile, check_claim, find_axes, header_lines, read_records, truncated, whole_number
 from .rows import read_counted_rows

@@ -9,8 +9,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
-from ..result import Array
 from .files import bytes_left
 
 AXES = ("x", "y", "z")

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
-from ..result import Array
 from .records import truncated
 from .text import as_text, blocks, is_two_faced, number
 

@@ -10,8 +10,8 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
-from ..result import Array
 from .columns import UNIT, Schema
 from .records import check_claim, check_count, truncated
 from .rows import COMMENT, Layout, data_cells, split, two_faced

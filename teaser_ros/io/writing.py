@@ -9,10 +9,9 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import as_float64, as_points
+from ..arrays import Array, as_float64, as_points
 from ..errors import InputError
 from ..geometry import nearest_rotation, quaternion_from_rotation
-from ..result import Array
 from . import las, pcd, ply
 from .clouds import finite_rows
 from .files import PathLike, replacing

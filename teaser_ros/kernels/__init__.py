@@ -26,8 +26,8 @@ if TYPE_CHECKING:
         matching,
         neighbours,
         rows,
-        sight,
         surfaces,
+        visibility,
         voting,
     )
 
@@ -40,7 +40,7 @@ __all__ = [
     "matching",
     "neighbours",
     "rows",
-    "sight",
+    "visibility",
     "surfaces",
     "voting",
 ]

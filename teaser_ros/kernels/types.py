@@ -1,6 +1,6 @@
 """The kinds of array that kernels take, all C-contiguous. The digit is the number of dimensions."""
 
-from ..result import Array
+from ..arrays import Array
 
 # float64
 Doubles = Array
@@ -14,7 +14,7 @@ Floats3 = Array
 Ints = Array
 Ints2 = Array
 # int32
-Places = Array
+Indices = Array
 # uint64, in which bit i % 64 of word i // 64 stands for item i
 Bits = Array
 Bits2 = Array

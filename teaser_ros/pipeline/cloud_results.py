@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import Array
 from ..budget import Budget
 from ..clouds.downsample import evenly
 from ..clouds.prepared import PreparedCloud
 from ..clouds.refine import CLOSE, FINE, Aligner
 from ..geometry import apply, inverse, vector_from_rotation
-from ..result import Alternative, Array, Evidence, Reason, Result
+from ..result import Alternative, Evidence, Reason, Result
 from ..settings import Settings
 from ..solver.estimate import estimate_pose
 from ..verdict.covariance import Precision

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..clouds.compare import is_object
 from ..clouds.fpfh import Features
@@ -18,7 +19,6 @@ from ..clouds.refine import Aligner, freedom_of
 from ..geometry import apply, transform_from
 from ..hints import Frames, Prior, levelled, within_noise
 from ..kernels.threads import spread
-from ..result import Array
 from ..settings import Settings
 from ..solver.graph import oriented_graph, prune
 from ..solver.hypotheses import by_degree, grow_hypotheses

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget, OutOfTime
 from ..clouds.refine import CLOSE, ROUGH, Aligner, Stage
 from ..clouds.symmetry import likely_shifts, likely_turns
 from ..geometry import inverse
-from ..result import Array, Reason
+from ..result import Reason
 from ..settings import Settings
 from ..solver.matches import Matches
 from ..verdict.clouds import Candidate, Judgement, is_repeat, is_twin, judge_clouds

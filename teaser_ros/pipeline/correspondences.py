@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..errors import InputError
 from ..hints import Frames, Prior, levelled, within_noise
-from ..result import Alternative, Array, CliqueBound, Evidence, Reason, Result, RotationProblem
+from ..result import Alternative, CliqueBound, Evidence, Reason, Result, RotationProblem
 from ..settings import Settings
 from ..solver.estimate import scale_of
 from ..solver.graph import caller_pairs

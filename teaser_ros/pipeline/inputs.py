@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import LARGEST_COORDINATE, as_finite, as_float64, as_numbers, as_points, in_range
+from ..arrays import LARGEST_COORDINATE, Array, as_finite, as_float64, as_numbers, as_points, in_range
 from ..budget import Budget
 from ..clouds.prepared import PreparedCloud, prepare
 from ..clouds.voxel_size import choose_size
 from ..errors import InputError
-from ..result import Array
 from ..settings import Settings, resolve
 
 Cloud = Array | PreparedCloud

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..budget import Budget
 from ..certify import certify_problem, error_bounds
 from ..geometry import angle_between
 from ..hints import Frames
 from ..result import (
-    Array,
     Certificate,
     CertificateStatus,
     CliqueBound,

@@ -12,9 +12,9 @@ from rclpy.qos import QoSProfile
 from rclpy.task import Future
 
 from ..budget import OutOfTime
-from ..stream.certifying import Outcome, Solved
-from ..stream.queues import Job
-from ..stream.refusals import BUSY, Refusal
+from ..mapping.refusals import BUSY, Refusal
+from .certifying import Answer, Solved
+from .queues import Job
 from .shared import Shared
 
 # The default of 10 would lose requests in a burst, before they could be told "busy".
@@ -45,9 +45,9 @@ class Call:
         self.reply(self.refusal_response(self, self.shared.refusal(error, self.name)))
 
     def reply_certified(
-        self, items: Sequence[Solved | Refusal], respond: Callable[[list[Outcome]], Any]
+        self, items: Sequence[Solved | Refusal], respond: Callable[[list[Answer]], Any]
     ) -> None:
-        def deliver(outcomes: list[Outcome]) -> None:
+        def deliver(outcomes: list[Answer]) -> None:
             try:
                 self.reply(respond(outcomes))
             except Exception as error:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from ..arrays import Array
 from ..geometry import inverse
-from ..result import Array
 from .frames import Frames
 from .shared import Shared
 

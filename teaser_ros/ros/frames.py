@@ -10,13 +10,13 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.duration import Duration
 from rclpy.time import Time
 
+from ..arrays import Array
 from ..io import pointcloud2
-from ..result import Array
-from ..stream.health import Health
-from ..stream.pairing import Scan
-from ..stream.tree import Tree
+from ..mapping.pairing import Scan
 from . import geometry
+from .health import Health
 from .shared import Shared
+from .tree import Tree
 
 _HISTORY_S = 60  # a lossless queue looks transforms up long after they came
 _DISCOVERY_S = 1.0  # how long a new listener is given to hear the tree

@@ -9,10 +9,10 @@ from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Point, Pose, PoseWithCovariance, Quaternion, TransformStamped, Vector3
 from std_msgs.msg import Header
 
+from ..arrays import Array
 from ..errors import InputError
 from ..geometry import nearest_rotation, quaternion_from_rotation, rotation_from_quaternion, transform_from
-from ..result import Array
-from ..stream.pairing import Scan
+from ..mapping.pairing import Scan
 
 
 def header(stamp_ns: int, frame: str) -> Header:

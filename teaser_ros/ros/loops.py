@@ -11,16 +11,16 @@ from teaser_ros_interfaces.msg import LoopCandidate
 from teaser_ros_interfaces.srv import AddKeyframe, CloseLoop, RemoveKeyframes
 
 from ..errors import InputError
+from ..mapping.keyframes import Keyframes
+from ..mapping.pairing import Scan
+from ..mapping.parameters import for_clouds
+from ..mapping.refusals import Refusal
+from ..mapping.tracking import gravity_of
 from ..registration import register_clouds
 from ..result import Reason
-from ..stream.certifying import Outcome, Solved, solve
-from ..stream.keyframes import Keyframes
-from ..stream.pairing import Scan
-from ..stream.parameters import for_clouds
-from ..stream.refusals import Refusal
-from ..stream.tracking import gravity_of
 from . import geometry, replies, requests
 from .calls import Call, Calls
+from .certifying import Answer, Solved, solve
 from .shared import Shared
 
 _DONE: dict[str, Any] = {"success": True, "reason": Reason.OK.value}
@@ -89,7 +89,7 @@ class Loops:
             except Exception as error:  # one bad candidate does not spoil the others
                 items.append(call.shared.refusal(error, call.name))
 
-        def respond(outcomes: list[Outcome]) -> CloseLoop.Response:
+        def respond(outcomes: list[Answer]) -> CloseLoop.Response:
             results = _ranked(call, outcomes, geometry.header_of(query), targets)
             return CloseLoop.Response(**_DONE, results=results)
 
@@ -106,7 +106,7 @@ def _priors(request: CloseLoop.Request) -> dict[int, dict[str, Any]]:
     return {key: requests.prior_of(prior) for key, prior in zip(keys, request.priors, strict=True)}
 
 
-def _ranked(call: Call, outcomes: list[Outcome], source: Header, targets: dict[int, Header]) -> list[Any]:
+def _ranked(call: Call, outcomes: list[Answer], source: Header, targets: dict[int, Header]) -> list[Any]:
     results = [
         LoopCandidate(id=key, result=replies.registration(outcome, source, target, call.arrived))
         for (key, target), outcome in zip(targets.items(), outcomes, strict=True)

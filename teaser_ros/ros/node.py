@@ -11,13 +11,13 @@ from rclpy.duration import Duration
 from rclpy.node import Node
 
 from .. import kernels, warm_up
-from ..stream.parameters import NodeSettings
-from ..stream.queues import Job, one_step
+from ..mapping.parameters import NodeSettings
 from . import replies, services
 from .calls import Calls
 from .correction import Correction
 from .frames import Frames
 from .loops import Loops
+from .queues import Job, one_step
 from .shared import Shared
 from .topics import Topics
 

@@ -12,11 +12,12 @@ from std_msgs.msg import Header
 from teaser_ros_interfaces.msg import Registration
 from visualization_msgs.msg import MarkerArray
 
+from ..arrays import Array
 from ..io.pointcloud2 import stamp_ns
-from ..result import Array, Result
-from ..stream.certifying import Outcome, Solved
-from ..stream.refusals import Refusal
+from ..mapping.refusals import Refusal
+from ..result import Result
 from . import geometry, replies, visuals
+from .certifying import Answer, Solved
 from .correction import Correction
 from .frames import Frames
 from .shared import Shared
@@ -100,7 +101,7 @@ class Outputs:
         on_tf = options.publish_tf and not options.correct_odometry
         child = self._frames.child if on_tf else attempt.source.frame_id
 
-        def publish(outcomes: list[Outcome]) -> None:
+        def publish(outcomes: list[Answer]) -> None:
             message = replies.registration(outcomes[0], attempt.source, attempt.target, attempt.arrived)
             message.header, message.child_frame_id = header, child
             if placement is not None:

@@ -10,8 +10,8 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ..errors import InputError
+from ..mapping.parameters import NodeSettings, all_specs, parameter_default, with_parameters
 from ..settings import Settings
-from ..stream.parameters import NodeSettings, all_specs, parameter_default, with_parameters
 
 _OF_ROS_ITSELF = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 

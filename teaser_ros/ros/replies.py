@@ -16,16 +16,17 @@ from std_msgs.msg import Header
 from teaser_ros_interfaces import msg
 
 from .. import covariance_for_gtsam, covariance_for_ros, information_for_g2o
+from ..arrays import Array
 from ..io.pointcloud2 import stamp_ns
-from ..result import Alternative, Array, Certificate, ErrorBounds, Evidence, Result
-from ..stream.certifying import Outcome
+from ..result import Alternative, Certificate, ErrorBounds, Evidence, Result
 from . import geometry
+from .certifying import Answer
 
 # Zeros would claim that the identity is certain.
 _UNKNOWN = 1e12 * np.eye(6)
 
 
-def registration(outcome: Outcome, source: Header, target: Header, arrived: float) -> msg.Registration:
+def registration(outcome: Answer, source: Header, target: Header, arrived: float) -> msg.Registration:
     """`arrived` is on the monotonic clock."""
     message = (
         _of_result(outcome) if isinstance(outcome, Result) else _of_refusal(outcome.reason, str(outcome))

@@ -11,9 +11,9 @@ from rclpy.parameter import Parameter
 from std_msgs.msg import Header
 from teaser_ros_interfaces.msg import Correspondences, Hints
 
+from ..arrays import Array
 from ..errors import InputError
 from ..io.pointcloud2 import frame_name, stamp_ns
-from ..result import Array
 from ..settings import Settings, updated
 from . import geometry
 

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 
 from teaser_ros_interfaces.srv import RegisterClouds, RegisterCorrespondences
 
+from ..arrays import Array
 from ..errors import InputError
 from ..io.pointcloud2 import decode_xyz
+from ..mapping.parameters import for_clouds
 from ..registration import register_clouds, register_correspondences
-from ..result import Array
 from ..settings import Settings
-from ..stream.certifying import Outcome, solve
-from ..stream.parameters import for_clouds
 from . import replies, requests
 from .calls import Call, Calls
+from .certifying import Answer, solve
 
 
 def advertise(calls: Calls) -> None:
@@ -46,7 +46,7 @@ def _points(request: RegisterClouds.Request, name: str, settings: Settings) -> A
         raise InputError(f"{name}: {error}") from error
 
 
-def _clouds_response(call: Call, outcome: Outcome) -> RegisterClouds.Response:
+def _clouds_response(call: Call, outcome: Answer) -> RegisterClouds.Response:
     source, target = requests.tidy(call.request.source.header), requests.tidy(call.request.target.header)
     return RegisterClouds.Response(result=replies.registration(outcome, source, target, call.arrived))
 
@@ -62,7 +62,7 @@ def _matches(call: Call) -> Iterator[None]:
     yield from ()
 
 
-def _matches_response(call: Call, outcome: Outcome) -> RegisterCorrespondences.Response:
+def _matches_response(call: Call, outcome: Answer) -> RegisterCorrespondences.Response:
     source, target = requests.headers_of(call.request.correspondences)
     return RegisterCorrespondences.Response(
         result=replies.registration(outcome, source, target, call.arrived)

@@ -8,13 +8,13 @@ import traceback
 
 from rclpy.node import Node
 
+from ..mapping.parameters import NodeSettings
+from ..mapping.refusals import INTERNAL_ERROR, INVALID_INPUT, Refusal
 from ..settings import Settings
-from ..stream.certifying import Certifier
-from ..stream.health import Health
-from ..stream.parameters import NodeSettings
-from ..stream.queues import Worker
-from ..stream.refusals import INTERNAL_ERROR, INVALID_INPUT, Refusal
+from .certifying import Certifier
+from .health import Health
 from .parameters import Parameters
+from .queues import Worker
 
 
 class Shared:

@@ -11,7 +11,7 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from ..io.pointcloud2 import stamp_ns
-from ..stream.parameters import NodeSettings
+from ..mapping.parameters import NodeSettings
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks

@@ -14,16 +14,16 @@ from teaser_ros_interfaces.msg import Correspondences
 
 from ..errors import InputError
 from ..io.pointcloud2 import stamp_ns
+from ..mapping.pairing import Pairer, Scan, ScanPair
+from ..mapping.parameters import MEGABYTE, NodeSettings, for_clouds
+from ..mapping.tracking import Tracker
 from ..registration import register_correspondences
-from ..stream.certifying import Solved, solve, without_certificate
-from ..stream.pairing import Pair, Pairer, Scan
-from ..stream.parameters import MEGABYTE, NodeSettings, for_clouds
-from ..stream.queues import Job, one_step
-from ..stream.tracking import Tracker
 from . import geometry, requests
+from .certifying import Solved, solve, without_certificate
 from .correction import Correction
 from .frames import Frames
 from .outputs import Attempt, Outputs, Placement
+from .queues import Job, one_step
 from .shared import Shared
 from .subscriptions import Input
 
@@ -95,7 +95,7 @@ class Topics:
         add = self._pairer.add_source if topic == "source" else self._pairer.add_target
         self._pair(lambda: add(scan))
 
-    def _pair(self, step: Callable[[], list[Pair]]) -> None:
+    def _pair(self, step: Callable[[], list[ScanPair]]) -> None:
         unpaired, pairs = self._pairer.unpaired, step()
         lossless = self._shared.options.lossless
         if self._pairer.unpaired > unpaired:
@@ -140,7 +140,7 @@ class Topics:
 
     # The rest runs on the solver's thread.
 
-    def _register_pair(self, pair: Pair, attempt: Attempt) -> None:
+    def _register_pair(self, pair: ScanPair, attempt: Attempt) -> None:
         settings, options = for_clouds(self._shared.settings), self._shared.options
         self._consult_tf(pair, options)
         tracked = self._tracker.register(pair, without_certificate(settings), options)
@@ -156,7 +156,7 @@ class Topics:
             pair.source.points,
         )
 
-    def _consult_tf(self, pair: Pair, options: NodeSettings) -> None:
+    def _consult_tf(self, pair: ScanPair, options: NodeSettings) -> None:
         self._frames.find_viewpoint(pair.source)
         self._frames.find_gravity(pair.source)
         if pair.target is None or pair.target.gravity is not None or not options.gravity_frame:

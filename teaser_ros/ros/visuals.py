@@ -8,8 +8,9 @@ from sensor_msgs_py.point_cloud2 import create_cloud_xyz32
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
+from ..arrays import Array
 from ..geometry import apply
-from ..result import Array, Result
+from ..result import Result
 from . import geometry
 
 _MOST_LINES = 500  # each point is a Python object

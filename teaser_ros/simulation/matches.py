@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..geometry import apply, rotation_from_quaternion, transform_from
-from ..result import Array
 
 
 class PlantedMatches(NamedTuple):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.bitsets import members, words_for
 from ..kernels.threads import ranges
-from ..result import Array
 from ..settings import Settings
 
 _WORK_PER_CALL = {"numba": 1_000_000, "numpy": 100_000}  # a few milliseconds

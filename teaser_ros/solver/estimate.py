@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.types import SCALE
-from ..result import Array
 from ..settings import Settings
 from .matches import Matches, model_of
 from .rotation import solve_rotation, tim_pairs

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..errors import InputError
 from ..kernels.bitsets import members, words_for
 from ..kernels.threads import ranges, spread
-from ..result import Array
 from .matches import Matches
 
 # Tiles of 64×64 pairs: how many are worth waking a thread for, and how many take a few milliseconds.

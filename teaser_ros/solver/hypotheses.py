@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.bitsets import members, unpack
-from ..result import Array
 from .matches import Matches
 
 NEAR_MISS = 4.0  # a match within twice its bound of a pose speaks for no other

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..kernels.types import SCALE, TILT
-from ..result import Array
 from ..settings import Settings
 
 

@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..errors import InputError
 from ..kernels.types import TILT
-from ..result import Array
 from ..settings import Settings
 
 MOST_TIMS = 2_000_000

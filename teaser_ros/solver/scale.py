@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.threads import spread
-from ..result import Array
 from ..settings import Settings
 from .clique import improve
 from .estimate import scale_of, settle

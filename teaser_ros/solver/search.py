@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..budget import Budget
 from ..kernels.bitsets import pack
-from ..result import Array
 from ..settings import Settings
 from .clique import select_inliers
 from .estimate import Estimate, estimate_pose, mirrored

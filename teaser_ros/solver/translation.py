@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import Array
 from ..budget import Budget
-from ..result import Array
 from ..settings import Settings
 from .voting import vote_each
 

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from .. import kernels
-from ..result import Array
+from ..arrays import Array
 
 
 def vote_each(values: Array, bounds: Array, method: str = "tls") -> Array:

@@ -10,7 +10,8 @@ import operator
 import statistics
 from typing import NamedTuple
 
-from ..result import Array, Reason
+from ..arrays import Array
+from ..result import Reason
 from ..settings import Settings
 
 _WEIGHTS = 2.0, 3.5, 1.2, 2.0, 2.5  # of `Candidate.measures`

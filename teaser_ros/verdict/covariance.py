@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..hints import Frames
-from ..result import Array, Result
+from ..result import Result
 
 # Variances of what the data leaves free: of a position, in the points' unit, and of an angle.
 UNKNOWN = np.diag([1e12] * 3 + [np.pi**2] * 3)

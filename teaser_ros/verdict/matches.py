@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
+from ..arrays import Array
 from ..hints import Frames
 from ..kernels.types import TILT
-from ..result import Array, Reason
+from ..result import Reason
 from ..settings import Settings
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
 from .words import named

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Array
 from ..geometry import skew
-from ..result import Array
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
 from .words import named
 

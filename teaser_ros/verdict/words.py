@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..result import Array
+from ..arrays import Array
 
 
 def named(motion: str, direction: Array) -> str:

@@ -9,8 +9,8 @@ import pytest
 from teaser_ros import InputError, Settings
 from teaser_ros.cli import options
 from teaser_ros.cli.config import read_config
+from teaser_ros.mapping.parameters import NodeSettings
 from teaser_ros.settings import specs
-from teaser_ros.stream.parameters import NodeSettings
 
 
 def chosen(*words):

@@ -10,7 +10,7 @@ from teaser_ros.clouds.downsample import downsample
 from teaser_ros.clouds.matching import match
 from teaser_ros.clouds.normals import fit_planes
 from teaser_ros.clouds.prepared import prepare
-from teaser_ros.clouds.sight import sight_from
+from teaser_ros.clouds.visibility import sight_from
 from teaser_ros.geometry import apply, transform_from
 from teaser_ros.simulation import depth_image, office, pose, random_transform, scan
 
@@ -101,12 +101,14 @@ def test_matching_finds_the_nearest_descriptor(sizes, least):
 def test_only_points_in_seen_space_intrude():
     shell = ball(30).astype(np.float32)
     sight = sight_from(shell, np.ones(len(shell)), shell[:0], np.zeros(3))
-    counts = [kernels.sight.intruders(*sight, factor * shell[:100], np.eye(4)) for factor in (0.5, 1.0, 2.0)]
+    counts = [
+        kernels.visibility.intruders(*sight, factor * shell[:100], np.eye(4)) for factor in (0.5, 1.0, 2.0)
+    ]
     assert counts == [(100, 100), (0, 100), (0, 0)]
     layers = np.vstack([shell, 2 * shell, 3 * shell])
     assert sight_from(layers, np.ones(len(layers)), shell[:0], np.zeros(3)) is None
     screened = sight_from(shell, np.ones(len(shell)), 0.4 * shell[:100], np.zeros(3))
-    assert kernels.sight.intruders(*screened, 0.5 * shell[:100], np.eye(4))[0] == 0
+    assert kernels.visibility.intruders(*screened, 0.5 * shell[:100], np.eye(4))[0] == 0
 
 
 def test_a_viewpoint_is_found_when_the_origin_is_not_the_sensor():

@@ -3,7 +3,7 @@ import json
 
 import numpy as np
 import pytest
-from stream.layouts import FAULTS, LAYOUTS, packed
+from mapping.layouts import FAULTS, LAYOUTS, packed
 
 from teaser_ros import InputError
 from teaser_ros.io.pointcloud2 import decode_xyz

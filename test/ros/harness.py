@@ -23,7 +23,7 @@ from teaser_ros_interfaces import msg, srv
 from tf2_msgs.msg import TFMessage
 
 from examples.common import node_command
-from teaser_ros.stream.parameters import all_specs, parameter_default
+from teaser_ros.mapping.parameters import all_specs, parameter_default
 
 RELIABLE = QoSProfile(depth=100)
 BEST_EFFORT = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)

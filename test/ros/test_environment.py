@@ -5,7 +5,7 @@ def test_every_reason_has_a_constant_in_the_messages(ros):
     from teaser_ros_interfaces.msg import Certificate, Registration
 
     from teaser_ros import CertificateStatus, Reason
-    from teaser_ros.stream import refusals
+    from teaser_ros.mapping import refusals
 
     of_the_node = [value for name, value in vars(refusals).items() if name.isupper()]
     assert "busy" in of_the_node

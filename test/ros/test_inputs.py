@@ -5,10 +5,10 @@ import json
 
 import numpy as np
 import pytest
+from mapping.layouts import FAULTS, LAYOUTS, packed
 from rclpy.serialization import deserialize_message
 from ros.samples import assert_near, between, cloud, header, matches, matrix, moved, planted, scan
 from sensor_msgs.msg import PointCloud2, PointField
-from stream.layouts import FAULTS, LAYOUTS, packed
 
 from teaser_ros.io.bags import open_bag
 from teaser_ros.io.pointcloud2 import decode_xyz

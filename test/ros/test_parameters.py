@@ -10,7 +10,7 @@ from ros.samples import matches, planted
 
 from examples.common import node_command
 from teaser_ros import Settings
-from teaser_ros.stream.parameters import NodeSettings
+from teaser_ros.mapping.parameters import NodeSettings
 
 FIELDS = dataclasses.fields(Settings) + dataclasses.fields(NodeSettings)
 

@@ -9,11 +9,10 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-from ...arrays import as_finite
+from ...arrays import Array, as_finite
 from ...errors import InputError
 from ...io.files import reading
 from ...io.text import parse_json, read_document
-from ...result import Array
 from ...settings import Spec
 
 _VOXEL = Spec("voxel", float, None, "", above=0)

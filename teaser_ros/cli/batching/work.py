@@ -15,10 +15,10 @@ from typing import Any
 from ... import __version__, information_for_g2o
 from ...budget import Budget
 from ...io import CloudFile, read_cloud_file
+from ...mapping.refusals import Refusal
 from ...registration import PreparedCloud, choose_voxel_size, prepare_cloud, register_clouds, warm_up
 from ...result import plain
 from ...settings import Settings
-from ...stream.refusals import Refusal
 from ..console import brief, failure
 from .pairs import Cloud
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...result import Array
+from ...arrays import Array
 from .views import MATCH_COLOUR, SOURCE_COLOUR, TARGET_COLOUR, Scene, match_lines
 
 _CONFIG = {"displaylogo": False, "responsive": True, "showSendToCloud": False}

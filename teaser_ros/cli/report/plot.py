@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ...result import Array
+from ...arrays import Array
 from .. import wording
 from ..console import printable
 from .views import MATCH_COLOUR, SOURCE_COLOUR, TARGET_COLOUR, DriveView, PairView, Scene, match_lines

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import in_range
+from ...arrays import Array, in_range
 from ...geometry import apply
-from ...result import Array, Result
+from ...result import Result
 
 SOURCE_COLOUR, TARGET_COLOUR, MATCH_COLOUR = "#e8830c", "#1f6fb5", "#12864b"  # apart for colour-blind eyes
 _MOST_POINTS, _MOST_MATCHES, _MOST_RIVALS = 20_000, 100, 5

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..types import BINS, Floats2, Ints, Places
+from ..types import BINS, Floats2, Indices, Ints
 from .jit import kernel
 from .simd import LANES, absolute, load, root, splat, store, total, where_below
 
@@ -15,7 +15,7 @@ _EDGES = tuple(math.cos((sector + 0.5) * 2 * math.pi / 11) for sector in range(5
 
 @kernel
 def histograms(
-    points: Floats2, normals: Floats2, start: int, ends: Ints, found: Places, signed: bool, out: Floats2
+    points: Floats2, normals: Floats2, start: int, ends: Ints, found: Indices, signed: bool, out: Floats2
 ) -> None:
     width = LANES
     for place in range(len(ends) - 1):
@@ -69,7 +69,7 @@ def histograms(
 
 
 @kernel
-def blend(simple: Floats2, start: int, ends: Ints, found: Places, own_share: float, out: Floats2) -> None:
+def blend(simple: Floats2, start: int, ends: Ints, found: Indices, own_share: float, out: Floats2) -> None:
     for place in range(len(ends) - 1):
         point = start + place
         low = high = splat(0)

@@ -16,7 +16,7 @@ _njit: Any = numba.njit
 _config: Any = numba.config
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_ELEMENTS = {"Doubles": "f8", "Floats": "f4", "Ints": "i8", "Places": "i4", "Bits": "u8", "Flags": "b1"}
+_ELEMENTS = {"Doubles": "f8", "Floats": "f4", "Ints": "i8", "Indices": "i4", "Bits": "u8", "Flags": "b1"}
 _SHAPES = {"": "[::1]", "2": "[:, ::1]", "3": "[:, :, ::1]"}
 _TYPES = {"int": "i8", "float": "f8", "bool": "b1"} | {
     name + digit: element + shape for name, element in _ELEMENTS.items() for digit, shape in _SHAPES.items()

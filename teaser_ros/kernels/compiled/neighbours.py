@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..types import Doubles2, Floats2, Ints, Ints2, Places
+from ..types import Doubles2, Floats2, Indices, Ints, Ints2
 from .jit import inner, kernel
 from .simd import LANES, below, bit, least, load, lowest_bit, splat, without_lowest
 
@@ -71,7 +71,7 @@ def _distances(points: Floats2, first: int, query: Any) -> Any:
 
 @kernel
 def _within(
-    points: Floats2, nodes: Ints2, boxes: Floats2, radius: float, start: int, ends: Ints, found: Places
+    points: Floats2, nodes: Ints2, boxes: Floats2, radius: float, start: int, ends: Ints, found: Indices
 ) -> None:
     """One walk of the tree serves all points of a leaf. Nearby leaves are joined into runs of points."""
     runs, reach = np.empty((len(nodes), 2), np.int64), np.float32(radius * radius)
@@ -159,7 +159,7 @@ class Tree:
         count = _build(self._points, keys, nodes, boxes) if len(points) else 0
         self._parts = self._points, nodes[:count].copy(), boxes[:count].copy()
 
-    def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Places]:
+    def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Indices]:
         most = min(int(4.2 * (radius + 1.8) ** 3), self._points.shape[1])  # the voxels that a ball can touch
         ends, found = np.empty(stop - start + 1, np.int64), np.empty((stop - start) * most, np.int32)
         _within(*self._parts, radius, start, ends, found)

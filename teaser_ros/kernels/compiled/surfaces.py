@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..types import Doubles2, Floats2, Ints, Places
+from ..types import Doubles2, Floats2, Indices, Ints
 from .jit import inner, kernel
 
 
@@ -36,7 +36,7 @@ def _thinnest(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) 
 
 @kernel
 def fit_planes(
-    points: Floats2, start: int, ends: Ints, found: Places, radius: float, flat: bool, out: Floats2
+    points: Floats2, start: int, ends: Ints, found: Indices, radius: float, flat: bool, out: Floats2
 ) -> None:
     per_square, one = np.float32(1 / radius**2), np.float32(1)
     for place in range(len(ends) - 1):

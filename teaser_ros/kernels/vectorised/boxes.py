@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...result import Array
+from ...arrays import Array
 
 # For each term of a sum; eight times what the error analysis of summation and of Cholesky needs.
 ROUNDING = 8 * 2.0**-52

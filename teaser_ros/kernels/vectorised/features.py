@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from ..types import BINS, Floats2, Ints, Places
+from ..types import BINS, Floats2, Indices, Ints
 from .lists import dots, far_ends, own_ends, summed
 
 
 def histograms(
-    points: Floats2, normals: Floats2, start: int, ends: Ints, found: Places, signed: bool, out: Floats2
+    points: Floats2, normals: Floats2, start: int, ends: Ints, found: Indices, signed: bool, out: Floats2
 ) -> None:
     """Write each point's histograms of three angles to its neighbours, in the frame of the steeper normal.
 
@@ -39,7 +39,7 @@ def histograms(
     out[start : start + len(counts)] = np.reshape(filled, (-1, BINS)) / np.maximum(counts, 1)[:, None]
 
 
-def blend(simple: Floats2, start: int, ends: Ints, found: Places, own_share: float, out: Floats2) -> None:
+def blend(simple: Floats2, start: int, ends: Ints, found: Indices, own_share: float, out: Floats2) -> None:
     """Add the neighbours' mean histogram to a point's own, and write the root of that, of length 1."""
     part, counts = slice(start, start + len(ends) - 1), np.diff(ends)
     lists = csr_matrix((np.ones(len(found), np.float32), found, ends), shape=(len(counts), len(simple)))

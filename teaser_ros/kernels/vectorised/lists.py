@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..types import Floats2, Ints, Places
+from ..types import Floats2, Indices, Ints
 
 
 def own_ends(values: Floats2, start: int, ends: Ints) -> Floats2:
     return np.repeat(values[start : start + len(ends) - 1].T, np.diff(ends), axis=1)
 
 
-def far_ends(values: Floats2, found: Places) -> Floats2:
+def far_ends(values: Floats2, found: Indices) -> Floats2:
     return np.ascontiguousarray(values.take(found, axis=0).T)
 
 

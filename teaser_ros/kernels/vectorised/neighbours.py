@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...geometry import apply
-from ..types import Doubles2, Floats2, Ints, Places
+from ..types import Doubles2, Floats2, Indices, Ints
 
 
 class Tree:
@@ -15,7 +15,7 @@ class Tree:
     def __init__(self, points: Floats2, keys: Ints) -> None:
         self._tree = cKDTree(points, balanced_tree=False)
 
-    def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Places]:
+    def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Indices]:
         """For a range of points, the others nearer than `radius`: the k-th has found[ends[k]:ends[k + 1]]."""
         part = cKDTree(self._tree.data[start:stop], balanced_tree=False)
         pairs = part.sparse_distance_matrix(self._tree, radius, output_type="ndarray")

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...geometry import apply
-from ..types import Doubles2, Floats2, Ints, Places
+from ..types import Doubles2, Floats2, Indices, Ints
 from .lists import dots, far_ends, own_ends, summed
 
 
 def fit_planes(
-    points: Floats2, start: int, ends: Ints, found: Places, radius: float, flat: bool, out: Floats2
+    points: Floats2, start: int, ends: Ints, found: Indices, radius: float, flat: bool, out: Floats2
 ) -> None:
     """For a range of points, write the normal, and the mean height along it of the points right beside.
 

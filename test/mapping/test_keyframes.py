@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from teaser_ros import Settings, simulation
-from teaser_ros.stream.keyframes import Keyframes
-from teaser_ros.stream.pairing import Scan
-from teaser_ros.stream.parameters import NodeSettings
-from teaser_ros.stream.refusals import Refusal
+from teaser_ros.mapping.keyframes import Keyframes
+from teaser_ros.mapping.pairing import Scan
+from teaser_ros.mapping.parameters import NodeSettings
+from teaser_ros.mapping.refusals import Refusal
 
 POINTS = simulation.scan(simulation.street(), simulation.pose(0, 0, 1.8), beams=16, columns=300)
 SETTINGS, ROOMY = Settings(voxel_size=0.5), NodeSettings()

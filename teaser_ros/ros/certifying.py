@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..budget import Budget
+from ..mapping.refusals import Refusal
 from ..registration import certify_result
 from ..result import Certificate, CertificateStatus, Result
 from ..settings import Settings
 from .queues import Job, Worker, one_step
-from .refusals import Refusal
 
-Outcome = Result | Refusal
+Answer = Result | Refusal
 _FULL = "too many certificates were waiting; see max_waiting_certificates"
 
 
@@ -54,7 +54,7 @@ class Certifier:
     def submit(
         self,
         items: Sequence[Solved | Refusal],
-        deliver: Callable[[list[Outcome]], None],
+        deliver: Callable[[list[Answer]], None],
         most_waiting: int,
         *,
         in_order: bool = False,
@@ -83,7 +83,7 @@ class Certifier:
     def close(self, timeout_s: float) -> bool:
         return self._worker.close(timeout_s)
 
-    def _outcome(self, item: Solved | Refusal, waited_s: float | None) -> Outcome:
+    def _outcome(self, item: Solved | Refusal, waited_s: float | None) -> Answer:
         if isinstance(item, Refusal):
             return item
         if item.certifier == "none":

@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from teaser_ros import Settings
-from teaser_ros.stream.parameters import NodeSettings, with_parameters
+from teaser_ros.mapping.parameters import NodeSettings, with_parameters
 from tools.settings_page import FILES, ROOT
 
 

@@ -1,4 +1,4 @@
-"""Depth maps on the faces of a cube. `vectorised.sight` states what each function does."""
+"""Depth maps on the faces of a cube. `vectorised.visibility` states what each function does."""
 
 from __future__ import annotations
 

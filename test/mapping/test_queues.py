@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from teaser_ros.stream.queues import Job, Worker, one_step
+from teaser_ros.ros.queues import Job, Worker, one_step
 
 
 class Held:

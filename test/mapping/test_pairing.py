@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from teaser_ros.stream.pairing import Pairer, Scan
-from teaser_ros.stream.parameters import NodeSettings
+from teaser_ros.mapping.pairing import Pairer, Scan
+from teaser_ros.mapping.parameters import NodeSettings
 
 MS = 1_000_000
 

@@ -8,12 +8,13 @@ import weakref
 from dataclasses import dataclass
 from typing import Any
 
+from ..arrays import Array
 from ..budget import Budget
 from ..registration import PreparedCloud, prepare_cloud, register_clouds
-from ..result import Array, Result
+from ..result import Result
 from ..settings import Settings
 from .chain import Chain
-from .pairing import Pair, Scan
+from .pairing import Scan, ScanPair
 from .parameters import NodeSettings
 
 
@@ -73,7 +74,7 @@ class Tracker:
         self._cancel = cancel
         self._epoch = 0
 
-    def register(self, pair: Pair, settings: Settings, options: NodeSettings) -> Tracked | None:
+    def register(self, pair: ScanPair, settings: Settings, options: NodeSettings) -> Tracked | None:
         """None for the first scan of a chain, whose pose is the identity."""
         if pair.epoch != self._epoch:
             self._epoch, self.chain = pair.epoch, Chain()

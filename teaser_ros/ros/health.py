@@ -8,7 +8,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 
-from .parameters import NodeSettings
+from ..mapping.parameters import NodeSettings
 
 _WINDOW_S = 10.0
 COUNTS = (

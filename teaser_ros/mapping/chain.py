@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import Array
 from ..geometry import skew
-from ..result import Array, Result
+from ..result import Result
 from .pairing import Scan
 
 

@@ -6,8 +6,8 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
+from ..arrays import Array
 from ..io.pointcloud2 import decode_xyz, frame_name, stamp_ns
-from ..result import Array
 from ..settings import Settings
 from .parameters import MEGABYTE, NodeSettings
 
@@ -33,7 +33,7 @@ class Scan:
 
 
 @dataclass(frozen=True, eq=False)
-class Pair:
+class ScanPair:
     source: Scan
     # None for previous_scan: the tracker chooses, as only it knows which scans were dropped or refused.
     target: Scan | None
@@ -62,14 +62,14 @@ class Pairer:
             self._start_afresh()
         self.options = options
 
-    def add_source(self, scan: Scan) -> list[Pair]:
+    def add_source(self, scan: Scan) -> list[ScanPair]:
         pairs = self.follow_time("source", scan.stamp_ns)
         if self.options.pairing == "previous_scan":
-            return [*pairs, Pair(scan, None, self.epoch)]
+            return [*pairs, ScanPair(scan, None, self.epoch)]
         self._sources.append(scan)
         return pairs + self._complete(patient=True)
 
-    def add_target(self, scan: Scan) -> list[Pair]:
+    def add_target(self, scan: Scan) -> list[ScanPair]:
         pairs = []
         if self.options.pairing == "nearest_stamp":
             pairs = self.follow_time("target", scan.stamp_ns)
@@ -78,11 +78,11 @@ class Pairer:
         self._targets.append(scan)
         return pairs + self._complete(patient=True)
 
-    def flush(self) -> list[Pair]:
+    def flush(self) -> list[ScanPair]:
         """Stop waiting for nearer targets: at the end of a bag, or when the topics pause."""
         return self._complete(patient=False)
 
-    def follow_time(self, topic: str, stamp: int) -> list[Pair]:
+    def follow_time(self, topic: str, stamp: int) -> list[ScanPair]:
         """Note a topic's stamp. If time went back, returns the last pairs from before."""
         if stamp == 0:
             return []
@@ -90,12 +90,12 @@ class Pairer:
         self._last_stamps[topic] = stamp
         return pairs
 
-    def follow_clock(self, now_ns: int) -> list[Pair]:
+    def follow_clock(self, now_ns: int) -> list[ScanPair]:
         """A simulated clock was set to `now_ns`. If the stamps told of that first, nothing happens twice."""
         jumped = any(self._is_before(now_ns, stamp) for stamp in self._last_stamps.values())
         return self._restart() if jumped else []
 
-    def _restart(self) -> list[Pair]:
+    def _restart(self) -> list[ScanPair]:
         """Time went back. A map is kept, since a latched one does not come again."""
         pairs = self.flush()
         self.time_jumps += 1
@@ -117,11 +117,11 @@ class Pairer:
     def _is_before(self, stamp: int, last: int) -> bool:
         return stamp < last - round(self.options.time_jump_s * 1e9)
 
-    def _complete(self, patient: bool) -> list[Pair]:
+    def _complete(self, patient: bool) -> list[ScanPair]:
         pairs = []
         if self._sources and self._targets:
             if self.options.pairing != "nearest_stamp":
-                pairs = [Pair(source, self._targets[-1], self.epoch) for source in self._sources]
+                pairs = [ScanPair(source, self._targets[-1], self.epoch) for source in self._sources]
                 self._sources.clear()
             elif self._sources[-1].stamp_ns and self._targets[-1].stamp_ns:
                 pairs = self._by_stamp(patient)
@@ -131,14 +131,14 @@ class Pairer:
         self._trim(self._targets)
         return pairs
 
-    def _by_stamp(self, patient: bool) -> list[Pair]:
+    def _by_stamp(self, patient: bool) -> list[ScanPair]:
         pairs, undecided = [], deque[Scan]()
         newest = max(target.stamp_ns for target in self._targets)
         for source in self._sources:
             gaps = [abs(target.stamp_ns - source.stamp_ns) for target in self._targets]
             decided = newest >= source.stamp_ns  # no later target can be nearer
             if min(gaps) <= self._gap_ns and (decided or not patient):
-                pairs.append(Pair(source, self._targets[gaps.index(min(gaps))], self.epoch))
+                pairs.append(ScanPair(source, self._targets[gaps.index(min(gaps))], self.epoch))
             elif decided:
                 self.unpaired += 1
             else:
@@ -148,9 +148,9 @@ class Pairer:
             self._targets.popleft()
         return pairs
 
-    def _by_arrival(self) -> list[Pair]:
+    def _by_arrival(self) -> list[ScanPair]:
         """Without stamps, the newest of each topic belong together, and each is used once."""
-        pair = Pair(self._sources.pop(), self._targets.pop(), self.epoch)
+        pair = ScanPair(self._sources.pop(), self._targets.pop(), self.epoch)
         self.unpaired += len(self._sources)
         self._sources.clear()
         self._targets.clear()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .result import Array
+from ..arrays import Array, as_finite
+from ..errors import InputError
 
 _IDENTITY = np.eye(4)
 
@@ -99,3 +101,12 @@ def pose_error(estimate: Array, truth: Array) -> tuple[float, float]:
     """Degrees and distance between two transforms. Scale and rounding are projected out of the rotations."""
     angle = angle_between(nearest_rotation(estimate[:3, :3]), nearest_rotation(truth[:3, :3]))
     return math.degrees(angle), float(np.linalg.norm(estimate[:3, 3] - truth[:3, 3]))
+
+
+def as_rotation(value: Any, name: str) -> Array:
+    """A proper rotation. Rounding, as in a matrix printed to a few decimals, is projected away."""
+    matrix = as_finite(value, name, (3, 3))
+    rotation = nearest_rotation(matrix)
+    if np.abs(rotation - matrix).max() > 1e-2:
+        raise InputError(f"{name} must be a proper rotation: orthonormal, with determinant +1")
+    return rotation

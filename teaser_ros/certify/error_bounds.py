@@ -12,9 +12,9 @@ import math
 import numpy as np
 
 from .. import kernels
-from ..arrays import as_float64
+from ..arrays import Array, as_float64
 from ..budget import Budget, OutOfTime
-from ..result import Array, ErrorBounds
+from ..result import ErrorBounds
 from ..settings import Settings
 from .objective import EPSILON
 

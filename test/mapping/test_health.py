@@ -1,7 +1,7 @@
 import pytest
 
-from teaser_ros.stream.health import Health
-from teaser_ros.stream.parameters import NodeSettings
+from teaser_ros.mapping.parameters import NodeSettings
+from teaser_ros.ros.health import Health
 
 NAMES = {name: f"/{name}" for name in ("source", "target", "correspondences")}
 

@@ -3,8 +3,8 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from teaser_ros.mapping.chain import Chain
 from teaser_ros.simulation import pose
-from teaser_ros.stream.chain import Chain
 
 
 def step(transform, covariance=None, accepted=True):

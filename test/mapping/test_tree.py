@@ -2,7 +2,7 @@
 
 import pytest
 
-from teaser_ros.stream.tree import Tree
+from teaser_ros.ros.tree import Tree
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
-from ..result import Array
+from ..arrays import Array
 
 _CELL = 2.0  # voxels, at the cloud's median range
 _SAMPLE = 1500
@@ -30,10 +30,10 @@ def sight_from(points: Array, slants: Array, lone: Array, eye: Array) -> Sight |
     typical = np.median(np.linalg.norm(points[:: len(points) // 200 + 1] - eye, axis=1))
     side = int(np.clip(2 * typical / _CELL, 8, 200))
     depths, hidden = np.full((6, side, side), np.inf, np.float32), np.empty(len(points))
-    kernels.sight.project(points, eye, depths, hidden)
+    kernels.visibility.project(points, eye, depths, hidden)
     if np.mean(hidden < 3 + 2 / np.maximum(slants, 0.1)) < _VISIBLE:
         return None
-    kernels.sight.project(lone, eye, depths, np.empty(len(lone)))
+    kernels.visibility.project(lone, eye, depths, np.empty(len(lone)))
     safe = depths.copy()
     for lines in (safe, safe.transpose(0, 2, 1)):
         before = lines.copy()
