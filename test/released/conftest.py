@@ -1,0 +1,1 @@
+from cli.conftest import teaser, write_bag  # noqa: F401
