@@ -1,0 +1,40 @@
+"""What programs written against release 0.1.0 use of the node. See also test/released."""
+
+from released.surface import STORED, broken_promises, python_facts
+
+from examples.common import node_command
+
+
+def graph_facts(teaser):
+    """The node's topics, services and diagnostics keys."""
+    place = "teaser", f"/{teaser.namespace}"
+    listed = {
+        "publishes": teaser.node.get_publisher_names_and_types_by_node(*place),
+        "subscribes to": teaser.node.get_subscriber_names_and_types_by_node(*place),
+        "serves": teaser.node.get_service_names_and_types_by_node(*place),
+    }
+    return {f"reports {key}": True for key in teaser.report()} | {
+        f"{verb} {name.removeprefix(place[1] + '/')}": kinds
+        for verb, entries in listed.items()
+        for name, kinds in entries
+    }
+
+
+def test_the_helpers_that_the_examples_import_remain(ros):
+    assert broken_promises("ros_helpers", python_facts(["teaser_ros.ros.geometry"])) == []
+
+
+def test_the_released_parameter_file_starts_a_node_with_the_released_topics_and_services(start):
+    words = ["--params-file", str(STORED / "registration.yaml"), "-p", "diagnostics_rate_hz:=20.0"]
+    teaser = start(command=[*node_command(), *words, "-r", "__ns:=/old"], namespace="old").ready()
+    teaser.until(lambda: "/old/teaser/close_loop" in dict(teaser.node.get_service_names_and_types()))
+    broken = []
+
+    def all_are_discovered():
+        broken[:] = broken_promises("graph", graph_facts(teaser))
+        return not broken
+
+    try:
+        teaser.until(all_are_discovered, 20)
+    finally:
+        assert broken == []
