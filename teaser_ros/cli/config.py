@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..errors import InputError
-from ..io.files import PathLike, bytes_left, reading
-from ..io.text import read_document
+from ..io.files import PathLike, bytes_left, parse_yaml, reading
 from ..mapping.parameters import NodeSettings, with_parameters
 from ..settings import Settings, Spec, specs
 
@@ -41,26 +40,13 @@ def read_config(path: PathLike, node_name: str | None = None) -> tuple[Settings,
     with reading(path) as stream:
         if bytes_left(stream) > _LARGEST_BYTES:
             raise InputError("this is too large for a parameter file")
-        top = _mapping(_compose(read_document(stream)))
+        top = _mapping(parse_yaml(stream.read()))
         sections = dict(_sections(top, ""))
         if not sections and any(item.id == "mapping" for item in top.values()):
             raise InputError(f"it has sections, but no {_SECTION} (with two underscores)")
         parameters = _for_node(sections, node_name) if sections else top
         ours = {key: item for key, item in parameters.items() if key.split(".")[0] not in _OF_EVERY_NODE}
         return with_parameters(Settings(), NodeSettings(), {key: _value(key, ours[key]) for key in ours})
-
-
-def _compose(text: str) -> Any:
-    """Values stay text, since PyYAML would take 1e-3 for a word where ROS takes it for a number."""
-    import yaml
-
-    try:
-        return yaml.compose(re.sub(r"(?m)(?<=\S)[ \t]+(?=\r?$)|^[ \t]+(?=#|\r?$)", "", text), yaml.BaseLoader)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(f"line {line} is not YAML: {error.problem}") from error
-    except (yaml.YAMLError, RecursionError) as error:
-        raise InputError("this is not YAML") from error
 
 
 def _mapping(node: Any) -> _Mapping:

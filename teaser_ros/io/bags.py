@@ -16,7 +16,7 @@ from .files import PathLike, blaming, damaged, reading
 
 _CLOUD = "sensor_msgs/msg/PointCloud2"
 _MCAP_MAGIC = b"\x89MCAP0\r\n"
-_LONE_TOPIC = "/points"  # for a .cdr file, which is one message with no topic of its own
+_CDR_TOPIC = "/points"  # for a .cdr file, which is one message with no topic of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,20 +91,22 @@ def _open(path: Path, start: bytes, stack: contextlib.ExitStack) -> Bag:
         return _open_rosbag(path, stack.enter_context(reader), "cdr")
     if path.suffix.lower() == ".cdr":
         return Bag(
-            path, {_LONE_TOPIC: 1}, lambda _: iter([BagMessage(_LONE_TOPIC, 0, path.read_bytes(), "cdr")])
+            path, {_CDR_TOPIC: 1}, lambda _: iter([BagMessage(_CDR_TOPIC, 0, path.read_bytes(), "cdr")])
         )
     raise InputError("this is no bag: neither ROS 1, MCAP nor SQLite")
 
 
 def _open_rosbag(path: Path, reader: Any, encoding: str) -> Bag:
-    clouds = [link for link in reader.connections if link.msgtype == _CLOUD]
+    clouds = [connection for connection in reader.connections if connection.msgtype == _CLOUD]
     counts: Counter[str] = Counter()
-    for link in clouds:
-        counts[link.topic] += link.msgcount
+    for connection in clouds:
+        counts[connection.topic] += connection.msgcount
 
     def read(topics: Collection[str]) -> Iterator[BagMessage]:
-        for link, recorded_ns, data in reader.messages([link for link in clouds if link.topic in topics]):
-            yield BagMessage(link.topic, recorded_ns, data, encoding)
+        for connection, recorded_ns, data in reader.messages(
+            [connection for connection in clouds if connection.topic in topics]
+        ):
+            yield BagMessage(connection.topic, recorded_ns, data, encoding)
 
     return Bag(path, dict(sorted(counts.items())), read)
 

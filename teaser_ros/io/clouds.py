@@ -15,14 +15,14 @@ from ..settings import Settings, specs
 from . import las, npy, pcd, ply
 from .columns import POINT
 from .files import PathLike, bytes_left, reading
-from .records import CloudFile, check_count, read_records
+from .records import CloudFile, check_count, map_records, stack_points
 from .table import read_table
 
 TEXT_SUFFIXES = (".xyz", ".pts", ".csv", ".txt", ".asc", ".tsv", ".xyzn", ".xyzrgb")
 BAG_SUFFIXES = (".bag", ".mcap", ".db3", ".cdr")
 
 _Reader = Callable[[BinaryIO, int], CloudFile]
-_SIGNED: dict[str, tuple[bytes, _Reader]] = {
+_WITH_SIGNATURE: dict[str, tuple[bytes, _Reader]] = {
     ".pcd": (
         rb"(\xef\xbb\xbf)?(\s*#[^\n]*\n)*\s*(VERSION[^\n]*\n\s*)?(FIELDS|COLUMNS) [^\n]*\n\s*SIZE",
         pcd.read,
@@ -53,23 +53,25 @@ def finite_rows(points: Array) -> Array:
 
 
 def _reader_for(stream: BinaryIO, name: str) -> _Reader:
-    """A file's first bytes outrank its name."""
+    """A format's signature in the first bytes counts for more than the file's suffix."""
     start, suffix = stream.read(1024), Path(name).suffix
     stream.seek(0)
-    for signature, reader in _SIGNED.values():
+    for signature, reader in _WITH_SIGNATURE.values():
         if re.match(signature, start):
             return reader
     if start.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not the data; run git lfs pull")
-    if suffix in _SIGNED:
-        return _SIGNED[suffix][1]
+    if suffix in _WITH_SIGNATURE:
+        return _WITH_SIGNATURE[suffix][1]
     if suffix == ".bin":
         return lambda stream, limit: _read_floats(stream, limit, 5 if name.endswith(".pcd.bin") else 4)
     if suffix in TEXT_SUFFIXES:
-        return lambda stream, limit: CloudFile(read_table(stream, POINT, limit, counted=suffix == ".pts"))
+        return lambda stream, limit: CloudFile(read_table(stream, POINT, limit, has_counts=suffix == ".pts"))
     if suffix in BAG_SUFFIXES:
         raise InputError("this is a bag, not one cloud; use teaser bag")
-    raise InputError(f"unknown format; the known ones are {' '.join([*_SIGNED, '.bin', *TEXT_SUFFIXES])}")
+    raise InputError(
+        f"unknown format; the known ones are {' '.join([*_WITH_SIGNATURE, '.bin', *TEXT_SUFFIXES])}"
+    )
 
 
 def _read_floats(stream: BinaryIO, limit: int, floats: int) -> CloudFile:
@@ -81,4 +83,5 @@ def _read_floats(stream: BinaryIO, limit: int, floats: int) -> CloudFile:
             f"({floats} float32 for each point)"
         )
     check_count(count, limit)
-    return CloudFile(read_records(stream, count, 4 * floats, [(np.dtype("<f4"), 4 * i) for i in range(3)]))
+    axes = {axis: (np.dtype("<f4"), 4 * i) for i, axis in enumerate("xyz")}
+    return CloudFile(stack_points(map_records(stream, count, 4 * floats, axes)))

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import contextlib
+import json
 import os
 import secrets
 import shutil
 import stat
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from ..errors import InputError
 
 PathLike = str | os.PathLike[str]
+_DEEPEST_YAML = 100
 
 
 @contextlib.contextmanager
 def blaming(path: PathLike) -> Iterator[None]:
-    """Faults inside leave as an `InputError` that starts with `path`."""
+    """Raise any fault of the block as an `InputError` whose message starts with `path`."""
     try:
         yield
     except InputError as error:
@@ -31,7 +33,7 @@ def blaming(path: PathLike) -> Iterator[None]:
 
 @contextlib.contextmanager
 def damaged(what: str) -> Iterator[None]:
-    """Around another package's parser, which may meet bad bytes with any exception, or a Rust panic."""
+    """Report any failure of another package's parser, even a Rust panic, as an `InputError`."""
     try:
         yield
     except (InputError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
@@ -43,7 +45,7 @@ def damaged(what: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def reading(path: PathLike) -> Iterator[BinaryIO]:
-    """A regular file with something in it."""
+    """Open a regular file that is not empty. Errors in the block name the file."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"a file's path is needed, not {path!r:.60}")
     with blaming(path):
@@ -58,18 +60,49 @@ def reading(path: PathLike) -> Iterator[BinaryIO]:
             yield stream
 
 
+def parse_json(document: str | bytes) -> Any:
+    try:
+        return json.loads(document)
+    except json.JSONDecodeError as error:
+        raise InputError(f"line {error.lineno}, column {error.colno} is not JSON: {error.msg}") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"byte {error.start} is not {error.encoding}; save the file as UTF-8") from error
+    except (RecursionError, ValueError) as error:
+        raise InputError("this JSON is nested too deeply, or holds a number that is too long") from error
+
+
+def parse_yaml(document: bytes) -> Any:
+    """The document's nodes, with their line numbers. Values stay text, since PyYAML takes 1e-3 for a word."""
+    import yaml
+
+    # ROS uses libyaml too. Deep nesting would overflow its stack, so the depth is checked first.
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    try:
+        depth = 0
+        for event in yaml.parse(document, loader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > _DEEPEST_YAML:
+                raise InputError("this is not YAML that we can read: it is nested too deeply")
+        return yaml.compose(document, loader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"line {line} is not YAML: {error.problem}") from error
+    except yaml.reader.ReaderError as error:
+        raise InputError(f"byte {error.position} is not text; save the file as UTF-8") from error
+
+
 def bytes_left(stream: BinaryIO) -> int:
     return max(os.fstat(stream.fileno()).st_size - stream.tell(), 0)
 
 
 def is_device(path: PathLike) -> bool:
-    """Such as /dev/null or a pipe, which are written to and never replaced."""
+    """Whether the path is something like /dev/null or a pipe, which is written to and never replaced."""
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream that becomes the file at `path` only when the block ends well."""
+    """A stream that becomes the file at `path` only if the block raises nothing."""
     if is_device(path):
         with _writing(path), open(path, "wb") as stream:
             yield stream

@@ -10,9 +10,9 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, require
 from .files import bytes_left, damaged
-from .records import CloudFile, check_claim, read_records, truncated
+from .records import CloudFile, check_claim, truncated
 
-_CHUNK_BYTES = 1 << 23
+_CHUNK_BYTES = 1 << 19
 _RECORD_HEADER_BYTES = 54
 
 
@@ -21,34 +21,29 @@ def read(stream: BinaryIO, limit: int) -> CloudFile:
     size = bytes_left(stream)
     _check_preamble(stream, size)
     with damaged("the LAS header is damaged or truncated"):
-        header = laspy.LasHeader.read_from(stream)
-    check_claim(header.point_count, limit)
+        reader = laspy.open(stream, closefd=False, laz_backend=laspy.LazBackend.Lazrs, read_evlrs=False)
+    header, count = reader.header, reader.header.point_count
+    check_claim(count, limit)
     if not (np.isfinite([header.scales, header.offsets]).all() and header.scales.all()):
         raise InputError("the header's scales and offsets are damaged")
+    if header.are_points_compressed and count:
+        _check_compression(stream, size, header)
+    elif (held := (size - header.offset_to_point_data) // header.point_format.size) < count:
+        raise truncated(count, held)
     stream.seek(header.offset_to_point_data)
-    if header.are_points_compressed and header.point_count:
-        _check_chunk_table(stream, size, header.point_count)
-        points = _decompress(laspy, stream, header)
-    else:
-        # Every point format starts with three int32, and laspy would copy the other fields too.
-        axes = [(np.dtype("<i4"), 4 * i) for i in range(3)]
-        points = read_records(stream, header.point_count, header.point_format.size, axes)
-    _rescale(points, header.scales, header.offsets)
+    points, held = np.empty((count, 3)), 0
+    with damaged("the points are damaged or truncated"):
+        for chunk in reader.chunk_iterator(_CHUNK_BYTES // header.point_format.size):
+            for column, axis in enumerate("xyz"):
+                points[held : held + len(chunk), column] = chunk[axis]
+            held += len(chunk)
+    if held < count:
+        raise truncated(count, held)
     return CloudFile(points)
 
 
-def _rescale(points: Array, scales: Array, offsets: Array) -> None:
-    """In long rows, since NumPy is several times slower along an axis of length three."""
-    rows = 1 << 13
-    scales, offsets = np.tile(scales, (rows, 1)), np.tile(offsets, (rows, 1))
-    for start in range(0, len(points), rows):
-        block = points[start : start + rows]
-        block *= scales[: len(block)]
-        block += offsets[: len(block)]
-
-
 def _check_preamble(stream: BinaryIO, size: int) -> None:
-    """laspy trusts these two numbers, and would allocate or loop as far as they say."""
+    """laspy trusts the offset of the points and the number of records, however large they are."""
     start = stream.read(104)
     stream.seek(0)
     if not start.startswith(b"LASF"):
@@ -58,35 +53,23 @@ def _check_preamble(stream: BinaryIO, size: int) -> None:
         raise InputError("the LAS header is damaged or truncated: it claims more than the file holds")
 
 
-def _check_chunk_table(stream: BinaryIO, size: int, count: int) -> None:
-    """lazrs allocates for the table that ends a LAZ file, and aborts the process if it cannot."""
-    start = stream.tell()
-    place = int.from_bytes(stream.read(8), "little", signed=True)
-    if place == -1:  # a writer that could not seek puts the place last
-        stream.seek(size - 8)
-        place = int.from_bytes(stream.read(8), "little", signed=True)
-    if not start <= place <= size - 8:
-        raise InputError("the file is truncated or damaged: the table of compressed chunks is missing")
-    stream.seek(place + 4)
-    if int.from_bytes(stream.read(4), "little") > min(count + 1, size):
-        raise InputError("the table of compressed chunks is damaged")
-
-
-def _decompress(laspy: Any, stream: BinaryIO, header: Any) -> Array:
+def _check_compression(stream: BinaryIO, size: int, header: Any) -> None:
+    """lazrs trusts a LAZ file's description and its table of chunks, and may abort the process over them."""
     lazrs = require("lazrs", "las", "reading LAZ")
     with damaged("the description of the compression is damaged"):
         scheme = lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data)
-    if scheme.item_size() != header.point_format.size or not scheme.chunk_size():  # lazrs would panic
+    if scheme.item_size() != header.point_format.size or not scheme.chunk_size():
         raise InputError("the description of the compression does not fit the points")
-    stream.seek(0)
-    blocks = []
-    with damaged("the compressed points are damaged or truncated"):
-        reader = laspy.open(stream, closefd=False, laz_backend=laspy.LazBackend.Lazrs, read_evlrs=False)
-        for chunk in reader.chunk_iterator(_CHUNK_BYTES // header.point_format.size):
-            blocks.append(np.column_stack([chunk.X, chunk.Y, chunk.Z]))
-    if (held := sum(map(len, blocks))) < header.point_count:
-        raise truncated(header.point_count, held)
-    return np.concatenate(blocks, dtype=float)
+    stream.seek(header.offset_to_point_data)
+    table = int.from_bytes(stream.read(8), "little", signed=True)
+    if table == -1:  # a writer that could not seek puts the table's offset last
+        stream.seek(size - 8)
+        table = int.from_bytes(stream.read(8), "little", signed=True)
+    if not header.offset_to_point_data <= table <= size - 8:
+        raise InputError("the file is truncated or damaged: the table of compressed chunks is missing")
+    stream.seek(table + 4)
+    if int.from_bytes(stream.read(4), "little") > min(header.point_count + 1, size):
+        raise InputError("the table of compressed chunks is damaged")
 
 
 def write(stream: BinaryIO, points: Array, compress: bool) -> None:

@@ -29,9 +29,7 @@ def read_correspondences(
 ) -> Correspondences:
     """A text table or .npy array whose rows are a source point, its target, and perhaps a noise bound."""
     with reading(path) as stream, np.errstate(invalid="ignore", over="ignore"):
-        is_array = stream.read(len(npy.MAGIC)) == npy.MAGIC or str(path).lower().endswith(".npy")
-        stream.seek(0)
-        if is_array:
+        if npy.is_array(stream) or str(path).lower().endswith(".npy"):
             table = _read_array(stream, max_correspondences)
         else:
             table = read_table(stream, MATCH, max_correspondences)
@@ -39,8 +37,8 @@ def read_correspondences(
 
 
 def _read_array(stream: BinaryIO, limit: int) -> Array:
-    header = npy.read_header(stream)
-    if header.shape[1:] not in ((6,), (7,), (2, 3)):
-        raise InputError(f"correspondences must have shape (N, 6), (N, 7) or (N, 2, 3), not {header.shape}")
-    check_count(header.shape[0], limit, MATCH.limit_name)
-    return npy.read_values(stream, header).astype(float).reshape(-1, 7 if header.shape[1] == 7 else 6)
+    array = npy.check_real(npy.load(stream))
+    if array.shape[1:] not in ((6,), (7,), (2, 3)):
+        raise InputError(f"correspondences must have shape (N, 6), (N, 7) or (N, 2, 3), not {array.shape}")
+    check_count(len(array), limit, MATCH.limit_name)
+    return array.astype(float).reshape(-1, 7 if array.shape[1] == 7 else 6)

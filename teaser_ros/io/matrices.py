@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import io
 import re
-from typing import Any
 
 from ..arrays import Array, as_finite
 from ..errors import InputError
 from . import npy
-from .files import PathLike, bytes_left, reading
-from .rows import data_cells
-from .text import number, parse_json, read_document
+from .files import PathLike, bytes_left, parse_json, reading
+from .text import open_text, parse_number, split_cells
 
 _LARGEST_BYTES = 1 << 26
 
@@ -21,14 +19,11 @@ def read_matrix(path: PathLike, size: int, key: str) -> Array:
     with reading(path) as stream:
         if bytes_left(stream) > _LARGEST_BYTES:
             raise InputError(f"this is far too large for a {size}×{size} matrix")
-        is_array = stream.read(len(npy.MAGIC)) == npy.MAGIC
-        stream.seek(0)
-        if is_array:
-            values: Any = npy.read_values(stream, npy.read_header(stream))
-        elif (text := read_document(stream)).lstrip().startswith("{"):
-            values = parse_json(text).get(key, [])
-        else:
-            values = _rows(text, size)
+        if npy.is_array(stream):
+            return as_finite(npy.load(stream), key, (size, size))
+        with open_text(stream) as lines:
+            text = lines.read()
+        values = parse_json(text).get(key, []) if text.lstrip().startswith("{") else _rows(text, size)
         return as_finite(values, key, (size, size))
 
 
@@ -37,8 +32,8 @@ def _rows(text: str, size: int) -> list[list[float | None]]:
     rows = []
     for line_number, line in enumerate(io.StringIO(re.sub(r"\] *,", "\n", text), newline=None), 1):
         bare = re.sub(r"[][]", " ", line).strip(" \t\n,;")
-        ways = ([number(cell) for cell in data_cells(bare, way)] for way in (";", None, ","))
-        numeric = [values for values in ways if len(values) > 1 and None not in values]
+        readings = ([parse_number(cell) for cell in split_cells(bare, mark)] for mark in (";", None, ","))
+        numeric = [values for values in readings if len(values) > 1 and None not in values]
         rows += [values for values in numeric if len(values) == size][:1]
         if numeric and all(len(values) != size for values in numeric):
             raise InputError(f"line {line_number} has {len(numeric[0])} numbers, not {size}")

@@ -1,7 +1,12 @@
-"""The Point Cloud Library's PCD: ASCII, binary and compressed."""
+"""The Point Cloud Library's PCD: ASCII, binary and compressed.
+
+We parse it ourselves because pypcd4 refuses old headers and upper-case field names, and the node must read
+a map with NumPy alone.
+"""
 
 from __future__ import annotations
 
+import io
 import struct
 from typing import BinaryIO, NamedTuple
 
@@ -10,8 +15,9 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, require
 from .files import bytes_left, damaged
-from .records import CloudFile, check_claim, find_axes, header_lines, read_records, whole_number
+from .records import CloudFile, check_claim, find_axes, header_lines, map_records, stack_points, whole_number
 from .rows import read_counted_rows
+from .text import split_cells
 
 _TYPES = {("F", 4), ("F", 8)} | {(kind, size) for kind in "IU" for size in (1, 2, 4, 8)}
 _NO_VIEWPOINT = [0, 0, 0, 1, 0, 0, 0]
@@ -27,30 +33,29 @@ class _Field(NamedTuple):
     repeats: int
 
     @property
-    def dtype(self) -> np.dtype:
-        if (self.kind, self.size) not in _TYPES or self.repeats != 1:
-            raise InputError(
-                f"the field {self.name} must be one number, not TYPE {self.kind[:20]} SIZE {self.size} "
-                f"COUNT {self.repeats}"
-            )
-        return np.dtype(f"<{self.kind.lower()}{self.size}")
+    def is_number(self) -> bool:
+        return (self.kind, self.size) in _TYPES and self.repeats == 1
 
 
 def read(stream: BinaryIO, limit: int) -> CloudFile:
-    header, lines = _read_header(stream)
+    header, header_length = _read_header(stream)
     fields, count, viewpoint = _fields(header), _count(header), _viewpoint(header)
     check_claim(count, limit)
-    step, axes = _layout(fields)
+    for name, kind, size, repeats in (fields[i] for i in find_axes([field.name for field in fields])):
+        if (kind, size) not in _TYPES or repeats != 1:
+            raise InputError(
+                f"the field {name} must be one number, not TYPE {kind[:20]} SIZE {size} COUNT {repeats}"
+            )
     encoding = " ".join(header["DATA"][:1]).lower()
-    if encoding not in ("ascii", "binary", "binary_compressed"):
-        raise InputError(f"DATA must be ascii, binary or binary_compressed, not {encoding[:30]!r}")
-    if count == 0:
-        return CloudFile(np.empty((0, 3)), viewpoint)
     if encoding == "ascii":
-        return CloudFile(_read_ascii(stream, fields, count, lines + 1), viewpoint)
-    if encoding == "binary":
-        return CloudFile(read_records(stream, count, step, axes), viewpoint)
-    return CloudFile(_read_compressed(stream, fields, count), viewpoint)
+        values = _read_ascii(stream, fields, count, header_length + 1)
+    elif encoding == "binary_compressed" and count:
+        values = _read_compressed(stream, fields, count)
+    elif encoding in ("binary", "binary_compressed"):
+        values = map_records(stream, count, *_layout(fields))
+    else:
+        raise InputError(f"DATA must be ascii, binary or binary_compressed, not {encoding[:30]!r}")
+    return CloudFile(stack_points(values), viewpoint)
 
 
 def _read_header(stream: BinaryIO) -> tuple[_Header, int]:
@@ -93,7 +98,7 @@ def _count(header: _Header) -> int:
 
 
 def _viewpoint(header: _Header) -> Array | None:
-    """Writers that know no viewpoint put the identity, even on a map, so that says nothing."""
+    """Writers that know no viewpoint put the identity, even on a map, so the identity counts as none."""
     try:
         pose = [float(word) for word in header["VIEWPOINT"]] if "VIEWPOINT" in header else _NO_VIEWPOINT
     except ValueError:
@@ -103,11 +108,14 @@ def _viewpoint(header: _Header) -> Array | None:
     return None if pose[:6] in (_NO_VIEWPOINT[:6], [0] * 6) else np.array(pose[:3])
 
 
-def _layout(fields: list[_Field]) -> tuple[int, list[tuple[np.dtype, int]]]:
-    """The bytes of one point, and the type and offset of each axis in them."""
-    sizes = [field.size * field.repeats for field in fields]
-    places = find_axes([field.name for field in fields])
-    return sum(sizes), [(fields[place].dtype, sum(sizes[:place])) for place in places]
+def _layout(fields: list[_Field]) -> tuple[int, dict[str, tuple[np.dtype, int]]]:
+    """The bytes of one point, and the type and offset of each field that is one number."""
+    step, numbers = 0, dict[str, tuple[np.dtype, int]]()
+    for field in fields:
+        if field.is_number:
+            numbers.setdefault(field.name, (np.dtype(f"<{field.kind.lower()}{field.size}"), step))
+        step += field.size * field.repeats
+    return step, numbers
 
 
 def _unpadded(fields: list[_Field]) -> list[_Field]:
@@ -115,26 +123,32 @@ def _unpadded(fields: list[_Field]) -> list[_Field]:
     return [field for field in fields if field.name != "_"]
 
 
-def _read_ascii(stream: BinaryIO, fields: list[_Field], count: int, first_line: int) -> Array:
+def _read_ascii(stream: BinaryIO, fields: list[_Field], count: int, first_line: int) -> dict[str, Array]:
     start = stream.tell()
     width = len(stream.readline(1 << 20).partition(b"\r")[0].split())
     stream.seek(start)
     if width == sum(field.repeats for field in _unpadded(fields)):
         fields = _unpadded(fields)
     repeats = [field.repeats for field in fields]
-    columns = [sum(repeats[:place]) for place in find_axes([field.name for field in fields])]
-    return read_counted_rows(stream, count, sum(repeats), columns, first_line, last=True)
+    if count and sum(repeats) > bytes_left(stream):
+        raise InputError("the file is truncated: it holds less than one point")
+    columns = [sum(repeats[:index]) for index in find_axes([field.name for field in fields])]
+    with io.TextIOWrapper(stream, "utf-8", "replace") as text:
+        table = read_counted_rows(text, count, sum(repeats), columns, first_line)
+        if count and any(split_cells(line, None) for line in text):
+            raise InputError(f"it holds more than the {count:,} points that its header claims")
+    return dict(zip("xyz", table.T, strict=True))
 
 
-def _read_compressed(stream: BinaryIO, fields: list[_Field], count: int) -> Array:
+def _read_compressed(stream: BinaryIO, fields: list[_Field], count: int) -> dict[str, Array]:
     """One LZF block, which holds all of the first field, then all of the second, and so on."""
     sizes = stream.read(8)
     packed, unpacked = struct.unpack("<II", sizes.ljust(8, b"\xff"))
     if len(sizes) < 8 or packed > bytes_left(stream):
         raise InputError("the file is truncated: it ends inside its compressed block")
-    step, axes = _layout(fields)
+    step, numbers = _layout(fields)
     if unpacked != count * step:
-        step, axes = _layout(_unpadded(fields))
+        step, numbers = _layout(_unpadded(fields))
     if unpacked != count * step or unpacked > packed * _LZF_LARGEST_RATIO:
         raise InputError(
             f"the header claims {count:,} points of {step} bytes, but the compressed block of {packed:,} "
@@ -146,9 +160,9 @@ def _read_compressed(stream: BinaryIO, fields: list[_Field], count: int) -> Arra
     if raw is None or len(raw) != unpacked:
         fault = "expands past" if raw is None else "falls short of"
         raise InputError(f"the compressed block {fault} its stated size of {unpacked:,} bytes")
-    return np.stack([np.frombuffer(raw, kind, count, offset * count) for kind, offset in axes], 1).astype(
-        float
-    )
+    return {
+        name: np.frombuffer(raw, dtype, count, offset * count) for name, (dtype, offset) in numbers.items()
+    }
 
 
 def write(stream: BinaryIO, points: Array, viewpoint: Array | None) -> None:

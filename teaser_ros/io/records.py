@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -13,9 +13,8 @@ from ..arrays import Array
 from ..errors import InputError
 from .files import bytes_left
 
-AXES = ("x", "y", "z")
-_BLOCK_BYTES = 1 << 18  # small enough to be converted while it is still in the processor's cache
 _HEADER_BYTES = 1 << 20
+_BLOCK_ROWS = 1 << 13  # few enough to stay in the processor's cache while all three axes are copied
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +40,7 @@ def truncated(claimed: int, held: int) -> InputError:
 
 
 def whole_number(word: str, name: str) -> int:
-    if not (word.isascii() and word.isdigit() and len(word) < 20):
+    if not (word.isdecimal() and len(word) < 20):
         raise InputError(f"{name} must be a whole number, not {word[:30]!r}")
     return int(word)
 
@@ -56,25 +55,34 @@ def header_lines(stream: BinaryIO, last: str) -> Iterator[tuple[int, list[str]]]
 
 
 def find_axes(names: Sequence[str]) -> list[int]:
-    """The places of x, y and z among a header's field names, in either case."""
+    """The indices of x, y and z among a header's field names, in either case."""
     lowered = [name.lower() for name in names]
-    for axis in AXES:
+    for axis in "xyz":
         if axis not in lowered:
             raise InputError(f"it has no {axis} field, only {' '.join(names)[:120] or 'none'}")
-    return [names.index(axis) if axis in names else lowered.index(axis) for axis in AXES]
+    return [names.index(axis) if axis in names else lowered.index(axis) for axis in "xyz"]
 
 
-def read_records(stream: BinaryIO, count: int, step: int, axes: Sequence[tuple[np.dtype, int]]) -> Array:
-    """`count` records of `step` bytes, in which x, y and z each have a type and an offset."""
+def map_records(
+    stream: BinaryIO, count: int, step: int, fields: Mapping[str, tuple[np.dtype, int]]
+) -> dict[str, Array]:
+    """A view of each field, given its type and offset, in the next `count` records of `step` bytes."""
     if count * step > bytes_left(stream):
         raise truncated(count, bytes_left(stream) // step)
-    points = np.empty((count, 3))
-    rows = max(_BLOCK_BYTES // step, 1)
-    for start in range(0, count, rows):
-        block = points[start : start + rows]
-        raw = stream.read(len(block) * step)
-        if len(raw) < len(block) * step:
-            raise truncated(count, start + len(raw) // step)
-        for column, (dtype, offset) in enumerate(axes):
-            block[:, column] = np.ndarray(len(block), dtype, raw, offset, (step,))
+    if count == 0:
+        return {name: np.empty(0, dtype) for name, (dtype, _) in fields.items()}
+    start = stream.tell()
+    raw = np.memmap(stream, np.uint8, "r", start, count * step)
+    stream.seek(start + count * step)
+    return {name: np.ndarray(count, dtype, raw, offset, (step,)) for name, (dtype, offset) in fields.items()}
+
+
+def stack_points(fields: Mapping[str, Array]) -> Array:
+    """The fields x, y and z as a new (N, 3) float64 array."""
+    names = list(fields)
+    axes = [fields[names[index]] for index in find_axes(names)]
+    points = np.empty((len(axes[0]), 3))
+    for start in range(0, len(points), _BLOCK_ROWS):
+        for column, values in enumerate(axes):
+            points[start : start + _BLOCK_ROWS, column] = values[start : start + _BLOCK_ROWS]
     return points

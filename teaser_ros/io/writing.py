@@ -17,11 +17,11 @@ from .clouds import finite_rows
 from .files import PathLike, replacing
 
 CLOUD_SUFFIXES = (".pcd", ".ply", ".las", ".laz", ".npy", ".bin", ".xyz", ".pts", ".csv", ".txt", ".asc")
-_FLOAT32_REACH = 2048.0  # within it, float32 rounds metres by less than 0.1 mm
+_FLOAT32_RANGE = 2048.0  # within it, float32 rounds metres by less than 0.1 mm
 
 
 def write_cloud(path: PathLike, points: ArrayLike, *, viewpoint: Array | None = None) -> None:
-    """Write the finite points in the format that the suffix names. A failure harms no old file."""
+    """Write the finite points in the format that the suffix names. A failure leaves any old file."""
     suffix = cloud_suffix(path)
     finite = finite_rows(as_float64(as_points(points, "points", 2**62, "the limit")))
     with replacing(path) as stream:
@@ -36,7 +36,7 @@ def cloud_suffix(path: PathLike) -> str:
 
 
 def dump_cloud(stream: BinaryIO, suffix: str, points: Array, viewpoint: Array | None) -> None:
-    near = np.abs(points).max(initial=0) < _FLOAT32_REACH
+    near = np.abs(points).max(initial=0) < _FLOAT32_RANGE
     if suffix == ".pcd":  # PCL's own point types take only float32
         pcd.write(stream, points.astype("<f4" if near else "<f8"), viewpoint)
     elif suffix == ".ply":

@@ -11,8 +11,7 @@ from typing import Any
 
 from ...arrays import Array, as_finite
 from ...errors import InputError
-from ...io.files import reading
-from ...io.text import parse_json, read_document
+from ...io.files import parse_json, reading
 from ...settings import Spec
 
 _VOXEL = Spec("voxel", float, None, "", above=0)
@@ -55,7 +54,7 @@ class Pair:
 
 def read_pairs(path: str, root: str | None) -> list[Pair]:
     with reading(path) as stream:
-        entries = parse_json(read_document(stream))
+        entries = parse_json(stream.read())
         entries = entries.get("pairs") if isinstance(entries, dict) else entries
         if not isinstance(entries, list):
             raise InputError('it must be a list of pairs, such as [{"source": "a.pcd", "target": "b.pcd"}]')
