@@ -8,12 +8,13 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_bounds, as_finite, as_numbers, as_rotation
+from ..arrays import Array, as_bounds, as_finite, as_numbers
 from ..budget import Budget
 from ..certify import refuse_oversized
 from ..certify.douglas_rachford import DualSpace, dual_bounds
 from ..certify.objective import bound_to_prove, relative_gap
 from ..errors import InputError
+from ..geometry import as_rotation
 from ..settings import Spec
 from .parameters import as_rows, noise_bound, renamed
 
