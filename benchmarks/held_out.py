@@ -4,15 +4,16 @@
 """
 
 import os
-from unittest import mock
 
 import numpy as np
 from scipy.optimize import minimize
 
 import teaser_ros
 from benchmarks import accuracy
-from teaser_ros.pipeline import cloud_results
-from teaser_ros.verdict.clouds import _ENOUGH, Candidate, judge_clouds
+from teaser_ros.registration.clouds import search_poses
+from teaser_ros.registration.preparation import prepare_pair
+from teaser_ros.verdict.clouds import Candidate, Selection, judge_selection
+from teaser_ros.verdict.thresholds import THRESHOLDS
 
 FIRST_HALF = ("redkitchen", "hotel1", "kitti")  # parts of the clouds' paths
 
@@ -26,12 +27,13 @@ def half_of(pair):
 
 def recorded(pair):
     """The pair with its `poses`, each a candidate and whether it is right."""
-    with mock.patch.object(cloud_results, "reported", wraps=cloud_results.reported) as reported:
-        result = accuracy.run("ours", pair, 0)[2]
-    clouds, _, outcome, *_ = reported.call_args.args
+    result = accuracy.run("ours", pair, 0)[2]
+    given = [(accuracy.prepared(pair[side], pair["voxel"]), None) for side in ("source", "target")]
+    clouds = prepare_pair(given, (None, None), None, result.settings, teaser_ros.Budget())
+    _, selection = search_poses(clouds, result.settings, teaser_ros.Budget())
     poses = [
         (candidate, accuracy.against_truth(clouds.frames.transform(candidate.pose), pair)["right"])
-        for candidate in (outcome.winner, *outcome.rivals)
+        for candidate in (selection.winner, *selection.rivals)
     ]
     return pair | {"poses": poses, "degenerate": result.reason == "degenerate"}
 
@@ -49,17 +51,20 @@ def fitted_weights(pairs):
 
 
 def judged(pairs, weights, strictness):
-    """Records for `accuracy.table`. The merit is the log of the odds, and even odds are enough."""
+    """Records for `accuracy.table`. The score is the log of the odds, and even odds are enough."""
 
     class Refitted(Candidate):
-        merit = property(lambda self: weights @ (*self.measures, 1) + _ENOUGH)
+        score = property(lambda self: weights @ (*self.measures, 1) + THRESHOLDS.min_evidence)
 
     settings = teaser_ros.Settings(strictness=strictness)
     for pair in pairs:
         poses = [(Refitted(*pose), right) for pose, right in pair["poses"]]
-        poses.sort(key=lambda pose: -pose[0].merit)
+        poses.sort(key=lambda pose: -pose[0].score)
         (winner, right), rivals = poses[0], [rival for rival, _ in poses[1:]]
-        accepted = judge_clouds(winner, rivals, rivals, settings).reason == "ok" and not pair["degenerate"]
+        accepted = (
+            judge_selection(Selection(winner, rivals, rivals, winner), settings).reason == "ok"
+            and not pair["degenerate"]
+        )
         yield {"row": pair["row"], "method": "ours", "right": right, "accepted": accepted}
 
 

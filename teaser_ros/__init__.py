@@ -14,11 +14,16 @@ from .registration import (
     register_correspondences,
     warm_up,
 )
+from .registration.rotation import (
+    RelaxationResult,
+    certify_rotation,
+    estimate_rotation,
+    estimate_rotation_sdp,
+)
 from .result import Certificate, CertificateStatus, Reason, Result
 from .settings import Settings
 from .solver.noise import noise_bound_from_sigma
 from .verdict.covariance import covariance_for_gtsam, covariance_for_ros, information_for_g2o
-from .wahba import RelaxationResult, certify_rotation, estimate_rotation, estimate_rotation_sdp
 
 __version__ = "0.1.0"
 __all__ = [

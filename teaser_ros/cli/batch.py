@@ -17,7 +17,7 @@ from ..registration import warm_up
 from ..settings import Settings
 from . import options
 from .batching import cluster, graph, local, score
-from .batching.pairs import Pair, read_pairs
+from .batching.pairs import FilePair, read_pairs
 from .batching.store import Store, request_of
 from .batching.work import Task
 from .console import failure, json_line, note
@@ -85,14 +85,14 @@ def run(arguments: argparse.Namespace) -> int:
     return _SOME_FAILED if summary["failed"] else _ALL_ANSWERED
 
 
-def _sized(pair: Pair, arguments: argparse.Namespace, settings: Settings) -> Pair:
+def _sized(pair: FilePair, arguments: argparse.Namespace, settings: Settings) -> FilePair:
     """The flag outranks a pair's own voxel size, which outranks the configuration file's."""
     own = pair.voxel_size is not None and "voxel_size" not in arguments
     return pair if own else dataclasses.replace(pair, voxel_size=settings.voxel_size)
 
 
 def _register_the_rest(
-    arguments: argparse.Namespace, pairs: list[Pair], settings: Settings, store: Store
+    arguments: argparse.Namespace, pairs: list[FilePair], settings: Settings, store: Store
 ) -> None:
     for pair in pairs:
         if pair.fault:
@@ -114,7 +114,7 @@ def _register_the_rest(
             advance()
 
 
-def _tasks(arguments: argparse.Namespace, pairs: list[Pair], settings: Settings) -> list[Task]:
+def _tasks(arguments: argparse.Namespace, pairs: list[FilePair], settings: Settings) -> list[Task]:
     """Sorted so that a cloud's pairs come together, while its description is still in the cache."""
     threads = settings.threads or (
         1 if arguments.scheduler else max(thread_count(0) // (arguments.jobs or 1), 1)

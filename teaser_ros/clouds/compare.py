@@ -9,28 +9,29 @@ import numpy as np
 from .. import kernels
 from ..arrays import Array
 from ..geometry import inverse
+from .icp import ROUGH, IcpPair
 from .prepared import PreparedCloud
 
 _NEAR = 3.0
-_OBJECT = 0.15  # of the other cloud's voxels
+_OBJECT_SHARE = 0.15  # of the other cloud's voxels
+_LEAST_VISIBLE = 0.02  # of the samples: keeps a few visible points from giving a large conflict
 
 
 class Agreement(NamedTuple):
     overlap: float  # the share of the smaller cloud that lies on the other
     fit: float  # the share of what comes near the other that also lies on it
-    structure: float  # the overlap that faces the direction which least of it faces
-    conflict: float | None  # the share of what a sensor could see that lies where it saw empty space
+    structure: float  # the part of the overlap whose normals hold its least constrained direction
+    conflict: float | None  # the share of what a sensor could see that lies where it saw free space
     rmse: float  # of the overlap, along the normals
 
 
-def compare(
-    small: PreparedCloud, large: PreparedCloud, T_large_small: Array, signed: bool, samples: int
-) -> Agreement:
+def compare(pair: IcpPair, pose: Array, signed: bool, samples: int) -> Agreement:
+    small, large, T_large_small = pair.moving, pair.fixed, pair.directed(pose)
     points, normals, _ = small.sample(samples)
-    found = np.full(len(points), -1)
-    large.tree.nearest(points, T_large_small, _NEAR, found)
+    nearest = np.full(len(points), -1)
+    large.tree.nearest(points, T_large_small, _NEAR, nearest)
     on, off, squares, scatter = kernels.surfaces.contact(
-        points, normals, large.surface, large.normals, found, T_large_small, signed
+        points, normals, large.surface, large.normals, nearest, T_large_small, signed
     )
     return Agreement(
         on / len(points),
@@ -41,18 +42,27 @@ def compare(
     )
 
 
+def share_nearby(pair: IcpPair, pose: Array) -> float:
+    """The share of the smaller cloud that a pose brings near the other. It costs far less than ICP."""
+    points = pair.moving.sample(ROUGH.samples)[0]
+    nearest = np.full(len(points), -1)
+    pair.fixed.tree.nearest(points, pair.directed(pose), ROUGH.radius, nearest)
+    return np.count_nonzero(nearest >= 0) / len(nearest)
+
+
 def is_object(small: PreparedCloud, large: PreparedCloud) -> bool:
-    """Whether one cloud is a small thing in the other's single view, rather than a second view of a place."""
-    return large.sight is not None and len(small.local) < _OBJECT * len(large.local)
+    """Whether one cloud is a small thing in the other's single view, rather than a second view of a scene."""
+    return large.depth_map is not None and len(small.local) < _OBJECT_SHARE * len(large.local)
 
 
 def _conflict(small: PreparedCloud, large: PreparedCloud, T_large_small: Array, samples: int) -> float | None:
-    """The worse of the two views. An object is not judged so: parts of it may be missing from the scene."""
+    """The worse of the two views. An object has none, since parts of it may be missing from the scene."""
     if is_object(small, large):
         return None
     shares = []
     for seen, seeing, pose in ((small, large, T_large_small), (large, small, inverse(T_large_small))):
-        if seeing.sight is not None:
-            ahead, visible = kernels.visibility.intruders(*seeing.sight, seen.sample(samples)[0], pose)
-            shares.append(ahead / (visible + 0.02 * samples))
+        if seeing.depth_map is not None:
+            points = seen.sample(samples)[0]
+            violations, visible = kernels.visibility.free_space_violations(*seeing.depth_map, points, pose)
+            shares.append(violations / (visible + _LEAST_VISIBLE * samples))
     return max(shares, default=None)

@@ -33,7 +33,7 @@ class Voxels(NamedTuple):
 
 
 def evenly(count: int, most: int) -> Array:
-    """Up to `most` evenly spaced places among `count`."""
+    """Up to `most` evenly spaced indices below `count`."""
     return np.arange(min(count, most)) * count // max(min(count, most), 1)
 
 

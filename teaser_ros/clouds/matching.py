@@ -19,25 +19,26 @@ _MOST_CHOICES = 6
 
 
 def match(source: Array, target: Array, unit: bool, threads: int, budget: Budget) -> tuple[Array, Array]:
-    """Places in `source` and in `target`. `unit` says that all descriptors have length 1.
+    """Indices into `source` and `target`. `unit` says that all descriptors have length 1.
 
-    A sample of the smaller set asks the whole larger one. Between like-sized sets the answers of the larger
-    come for free, and are added. A small set gets several answers each, from interleaved shares of the other.
+    A sample of the smaller set finds its nearest neighbours in the larger. Where the sets are of like size,
+    the neighbours in the other direction come at no cost and are added. Each descriptor of a small set gets
+    several neighbours, one from each interleaved share of the other set.
     """
     if len(source) > len(target):
         second, first = match(target, source, unit, threads, budget)
         return first, second
     alike = len(target) <= 4 * len(source)
-    asking = evenly(len(source), _QUERIES if alike else _MATCHES)
-    queries, targets = _as_costs(source[asking], target, unit)
-    shares = int(np.clip(_MATCHES // (len(asking) * (1 + alike)), 1, min(_MOST_CHOICES, len(target))))
+    query_rows = evenly(len(source), _QUERIES if alike else _MATCHES)
+    queries, targets = _as_costs(source[query_rows], target, unit)
+    shares = int(np.clip(_MATCHES // (len(query_rows) * (1 + alike)), 1, min(_MOST_CHOICES, len(target))))
     rows, columns = [], np.empty(len(target), np.int64)
     for share in range(shares):
-        answers, columns[share::shares] = _cheapest(queries, targets[share::shares], threads, budget)
-        rows.append(np.stack([asking, answers * shares + share]))
+        nearest, columns[share::shares] = _cheapest(queries, targets[share::shares], threads, budget)
+        rows.append(np.stack([query_rows, nearest * shares + share]))
     if alike:
-        answering = evenly(len(target), _MATCHES - shares * len(asking))
-        rows.append(np.stack([asking[columns[answering]], answering]))
+        reverse_rows = evenly(len(target), _MATCHES - shares * len(query_rows))
+        rows.append(np.stack([query_rows[columns[reverse_rows]], reverse_rows]))
     first, second = np.concatenate(rows, axis=1)
     return np.divmod(np.unique(first * len(target) + second), len(target))
 
@@ -62,9 +63,9 @@ def _cheapest(queries: Array, targets: Array, threads: int, budget: Budget) -> t
     if len(queries) * len(targets) > _EXACT_PAIRS and min(len(queries), len(targets)) > 10 * _CELLS:
         groups = _cells(queries, targets, threads, budget)
     calls = [
-        (asking, asked[start:stop])
-        for asking, asked in groups
-        for start, stop in ranges(len(asked), max(_PAIRS_PER_CALL // len(asking), 1))
+        (query_rows, target_rows[start:stop])
+        for query_rows, target_rows in groups
+        for start, stop in ranges(len(target_rows), max(_PAIRS_PER_CALL // len(query_rows), 1))
     ]
 
     def search(call: tuple[Array, Array]) -> tuple[Array, Array, Array]:
@@ -76,15 +77,17 @@ def _cheapest(queries: Array, targets: Array, threads: int, budget: Budget) -> t
         np.zeros(len(targets), np.int64),
         np.full(len(queries), np.inf),
     )
-    for (asking, asked), (best, costs, askers) in zip(calls, spread(search, calls, threads), strict=True):
-        better = costs < least[asking]
-        rows[asking[better]], least[asking[better]] = asked[best[better]], costs[better]
-        columns[asked] = asking[askers]
+    for (query_rows, target_rows), (best, costs, best_queries) in zip(
+        calls, spread(search, calls, threads), strict=True
+    ):
+        better = costs < least[query_rows]
+        rows[query_rows[better]], least[query_rows[better]] = target_rows[best[better]], costs[better]
+        columns[target_rows] = query_rows[best_queries]
     return rows, columns
 
 
 def _cells(queries: Array, targets: Array, threads: int, budget: Budget) -> list[tuple[Array, Array]]:
-    """Each target joins the cell of the nearest of a few queries. A query asks only its nearest cells."""
+    """Each target joins the cell of the nearest of a few queries. A query searches only its nearest cells."""
     pivots = queries[evenly(len(queries), _CELLS)]
 
     def assign(part: tuple[int, int]) -> Array:
@@ -92,9 +95,14 @@ def _cells(queries: Array, targets: Array, threads: int, budget: Budget) -> list
         return kernels.matching.cheapest(targets[part[0] : part[1]], pivots)[0]
 
     cells = np.concatenate(spread(assign, ranges(len(targets), _PAIRS_PER_CALL // _CELLS), threads))
-    members = [asked for cell in range(_CELLS) if len(asked := (cells == cell).nonzero()[0])]
-    centres = np.array([targets[asked[:: len(asked) // 32 + 1]].mean(axis=0) for asked in members])
+    members = [target_rows for cell in range(_CELLS) if len(target_rows := (cells == cell).nonzero()[0])]
+    centres = np.array(
+        [targets[target_rows[:: len(target_rows) // 32 + 1]].mean(axis=0) for target_rows in members]
+    )
     costs = np.einsum("qd,cd->cq", queries, centres)
     probed = costs <= np.sort(costs, axis=0)[min(_PROBES, len(members)) - 1]
     probed[np.arange(len(members)), costs.argmin(axis=1)] = True
-    return [(asking.nonzero()[0], asked) for asking, asked in zip(probed, members, strict=True)]
+    return [
+        (query_rows.nonzero()[0], target_rows)
+        for query_rows, target_rows in zip(probed, members, strict=True)
+    ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,26 @@ from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
 from ..kernels.types import GRID_REACH
-from ..result import Reason
 from .downsample import Voxels, downsample, evenly, precision_warnings, usable_sample
 from .fpfh import Features, describe
 from .normals import fit_planes
-from .visibility import Sight, facing, find_viewpoint, sight_from
+from .visibility import DepthCubeMap, build_depth_map, find_viewpoint, orient_normals
 
-_LEAST_POINTS = 30
-_LEAST_NEIGHBOURS = 2
+_LEAST_POINTS = 30  # from which a viewpoint can be found
+_LEAST_NEIGHBOURS = 2  # a point with fewer is dropped
+_SUPPORTING_NEIGHBOURS = 7  # for a normal in 3D
+_FEW_VOXELS = 100
+_SOLID_NEIGHBOURS, _SOLID_NEIGHBOURS_2D = 22, 4  # of a filled patch
+_SOLID_SHARE = 0.7  # of what is usual in the cloud, which will do where the cloud is sparse all over
+_GRAZING_COSINE = 0.06
+
+
+class VoxelCounts(NamedTuple):
+    used: int  # of the caller's rows
+    distinct: int  # different points among those; counted only in a cloud of few voxels
+    voxels: int
+    kept: int  # voxels that are not alone
+    supported: int  # voxels with enough neighbours for a normal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +46,8 @@ class PreparedCloud:
     solid: Array  # whether each normal comes from a filled patch, rather than from a LiDAR's lone rings
     rows: Array
     tree: Any
-    sight: Sight | None  # where one sensor saw it all from a known place
-    fault: Reason | None  # why nothing can be registered with it
+    depth_map: DepthCubeMap | None  # only if one sensor saw it all from a known viewpoint
+    counts: VoxelCounts
     dropped: int
     warnings: tuple[str, ...]
     own_features: Features | None = None  # the caller's
@@ -50,9 +62,9 @@ class PreparedCloud:
     @property
     def nbytes(self) -> int:
         """What it can come to hold, including the descriptors that it makes only when they are needed."""
-        sight = self.sight.depths.nbytes if self.sight else 0
+        depth_map = self.depth_map.depths.nbytes if self.depth_map else 0
         own = sum(part.nbytes for part in self.own_features) if self.own_features else 240 * len(self.local)
-        return 82 * len(self.local) + 40 * min(len(self.local), 5000) + sight + own
+        return 82 * len(self.local) + 40 * min(len(self.local), 5000) + depth_map + own
 
     def features(self, signed: bool, threads: int, budget: Budget) -> Features:
         if self.own_features is not None:
@@ -90,18 +102,19 @@ def prepare(
     budget.check("normals")
     if len(kept) < len(voxels.keys):
         tree = kernels.neighbours.Tree(local, voxels.keys[kept])
-    fault = _fault(points, voxels, planes.neighbours, len(kept), planar)
-    sight, solid = None, planes.neighbours[kept] >= _solid_count(planes.neighbours[kept], planar)
-    if fault is None:
-        eye = ((0.0 if viewpoint is None else viewpoint) - voxels.origin) / size * [1, 1, not planar]
-        eye, located = find_viewpoint(local, normals, eye, voxels.mean) if viewpoint is None else (eye, True)
-        normals, slants = facing(local, normals, eye)
+    depth_map, solid = None, planes.neighbours[kept] >= _solid_count(planes.neighbours[kept], planar)
+    if len(kept) >= _LEAST_POINTS:
+        sensor = ((0.0 if viewpoint is None else viewpoint) - voxels.origin) / size * [1, 1, not planar]
+        sensor, located = (
+            find_viewpoint(local, normals, sensor, voxels.mean) if viewpoint is None else (sensor, True)
+        )
+        normals, incidence = orient_normals(local, normals, sensor)
         budget.check("normals")
         # A 2D scanner gets few points from a pillar. In 3D, lone points are as often dust or rain.
         lone = voxels.points[planar & (planes.neighbours < _LEAST_NEIGHBOURS)]
-        sight = sight_from(local, slants, lone, eye) if located else None
-        if sight is not None:  # a LiDAR's ring, where it turns a corner, looks like a plane seen edge on
-            solid &= slants > 0.06
+        depth_map = build_depth_map(local, incidence, lone, sensor) if located else None
+        if depth_map is not None:  # a LiDAR's ring, where it turns a corner, looks like a plane seen edge on
+            solid &= incidence > _GRAZING_COSINE
     return PreparedCloud(
         voxel_size=size,
         planar=planar,
@@ -112,8 +125,8 @@ def prepare(
         solid=solid,
         rows=voxels.rows[kept],
         tree=tree,
-        sight=sight,
-        fault=fault,
+        depth_map=depth_map,
+        counts=_count(points, voxels, planes.neighbours, len(kept), planar),
         dropped=len(points) - voxels.used,
         warnings=precision_warnings(points, size),
     )
@@ -121,18 +134,14 @@ def prepare(
 
 def _solid_count(neighbours: Array, planar: bool) -> float:
     usual = np.quantile(neighbours[:: len(neighbours) // 500 + 1], 0.75) if len(neighbours) else 0.0
-    return min(4 if planar else 22, 0.7 * usual)
+    return min(_SOLID_NEIGHBOURS_2D if planar else _SOLID_NEIGHBOURS, _SOLID_SHARE * usual)
 
 
-def _fault(points: Array, voxels: Voxels, neighbours: Array, kept: int, planar: bool) -> Reason | None:
-    if len(neighbours) < (_LEAST_POINTS if planar else 2 * _LEAST_POINTS):
-        distinct = len(np.unique(usable_sample(points, 2000), axis=0))
-        if distinct < max(_LEAST_POINTS, 4 * len(neighbours)):
-            return Reason.TOO_FEW_POINTS
-        return Reason.VOXEL_TOO_LARGE if voxels.used >= _LEAST_POINTS else Reason.VOXEL_TOO_SMALL
-    if kept < _LEAST_POINTS or np.count_nonzero(neighbours >= (2 if planar else 7)) < 0.1 * len(neighbours):
-        return Reason.VOXEL_TOO_SMALL
-    return None
+def _count(points: Array, voxels: Voxels, neighbours: Array, kept: int, planar: bool) -> VoxelCounts:
+    few = len(neighbours) < _FEW_VOXELS
+    distinct = len(np.unique(usable_sample(points, 2000), axis=0)) if few else len(neighbours)
+    supported = np.count_nonzero(neighbours >= (_LEAST_NEIGHBOURS if planar else _SUPPORTING_NEIGHBOURS))
+    return VoxelCounts(voxels.used, distinct, len(neighbours), kept, int(supported))
 
 
 def with_keypoints(cloud: PreparedCloud, keypoints: Array, descriptors: Array) -> PreparedCloud:

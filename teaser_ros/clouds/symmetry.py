@@ -1,6 +1,6 @@
 """Turns and shifts that might map a scene onto itself.
 
-Matches alone can miss them: they favour the pose that puts both sensors in one place, since what is seen
+Matches alone can miss them: they favour the pose that puts both sensors at one position, since what is seen
 alike is described alike.
 """
 
@@ -19,12 +19,13 @@ from .downsample import evenly
 from .prepared import PreparedCloud
 
 _SAMPLE = 1200
-_FACING = 0.8
+_FACING, _PARALLEL, _PERPENDICULAR = 0.8, 0.98, 0.2  # cosines
+_SQUARE = 3  # voxels by which the sides of a square room may differ
 _PROBES = 150  # for each axis
-_BEAM = 2.0  # the width of the line along which a probe slides, in voxels
+_LINE_WIDTH = 2.0  # the width of the line along which a probe slides, in voxels
 _NEAREST, _FURTHEST = 6, 400  # shifts, in voxels
-_ECHO = 0.3  # of the probes that land without a shift
-_ECHOES = 4  # for each axis
+_PEAK_SHARE = 0.3  # of the probes that land without a shift
+_PEAKS = 4  # for each axis
 
 
 def likely_turns(cloud: PreparedCloud, axis: Array | None) -> list[Array]:
@@ -41,7 +42,7 @@ def likely_turns(cloud: PreparedCloud, axis: Array | None) -> list[Array]:
     centre, sides = (low + high) / 2 @ axes, high - low
     turns = []
     for index in range(3 if axis is None else 1):
-        square = abs(sides[index - 1] - sides[index - 2]) < 3
+        square = abs(sides[index - 1] - sides[index - 2]) < _SQUARE
         for angle in (math.pi, math.pi / 2, -math.pi / 2) if square else (math.pi,):
             rotation = rotation_from_vector(angle * axes[index])
             turns.append(transform_from(rotation, centre - rotation @ centre))
@@ -67,53 +68,55 @@ def likely_shifts(
         frame = np.roll(axes, -index, axis=0).astype(np.float32)
         probes = _facing(points, normals, frame, signed, _PROBES)
         landings = _facing(*surfaces, frame, signed, len(large.surface))
-        for shift in _echoes(_landed(probes, landings)):
+        for shift in _peak_shifts(_votes_by_shift(probes, landings)):
             yield transform_from(np.eye(3), shift * frame[0]) @ T_large_small
 
 
 def _within_reach(cloud: PreparedCloud, points: Array) -> tuple[Array, Array]:
     """The surface points and normals that `points` could slide to, which is little of a large map."""
-    low, high = points.min(axis=0) - _FURTHEST - _BEAM, points.max(axis=0) + _FURTHEST + _BEAM
+    low, high = points.min(axis=0) - _FURTHEST - _LINE_WIDTH, points.max(axis=0) + _FURTHEST + _LINE_WIDTH
     inside = np.ones(len(cloud.surface), bool)
     for column, least, most in zip(cloud.surface.T, low.tolist(), high.tolist(), strict=True):
         inside &= (column > least) & (column < most)
     return (cloud.surface, cloud.normals) if inside.all() else (cloud.surface[inside], cloud.normals[inside])
 
 
-class _Sliders(NamedTuple):
-    lines: Array  # a number for the line along the axis that each point is on, and the way that it faces
-    places: Array  # along it
+class _AxisPoints(NamedTuple):
+    line_ids: Array  # a number for the line along the axis that each point is on, and the way that it faces
+    positions: Array  # along it
 
 
-def _facing(points: Array, normals: Array, frame: Array, signed: bool, most: int) -> _Sliders:
+def _facing(points: Array, normals: Array, frame: Array, signed: bool, most: int) -> _AxisPoints:
     """Up to `most` of the points that face the frame's first axis."""
     cosines = normals @ frame[0]
     rows = np.flatnonzero(np.abs(cosines) > _FACING)
     rows = rows[evenly(len(rows), most)]
     turned = frame @ points.take(rows, axis=0).T
-    first, second = np.floor(turned[1:] / _BEAM).astype(np.int64)
-    return _Sliders((first << 26) + 2 * second + (signed & (cosines[rows] > 0)), turned[0])
+    first, second = np.floor(turned[1:] / _LINE_WIDTH).astype(np.int64)
+    return _AxisPoints((first << 26) + 2 * second + (signed & (cosines[rows] > 0)), turned[0])
 
 
-def _landed(probes: _Sliders, landings: _Sliders) -> Array:
+def _votes_by_shift(probes: _AxisPoints, landings: _AxisPoints) -> Array:
     """For each shift from -_FURTHEST to _FURTHEST, how many probes come within a voxel of a landing."""
-    order = np.argsort(landings.lines)
-    starts, stops = (np.searchsorted(landings.lines[order], probes.lines, side) for side in ("left", "right"))
+    order = np.argsort(landings.line_ids)
+    starts, stops = (
+        np.searchsorted(landings.line_ids[order], probes.line_ids, side) for side in ("left", "right")
+    )
     counts = stops - starts
     probe = np.repeat(np.arange(len(counts)), counts)
     landing = order[np.arange(len(probe)) + np.repeat(stops - np.cumsum(counts), counts)]
-    shifts = np.floor(landings.places[landing] - probes.places[probe]).astype(np.int64) + _FURTHEST
+    shifts = np.floor(landings.positions[landing] - probes.positions[probe]).astype(np.int64) + _FURTHEST
     near = (shifts >= 0) & (shifts < 2 * _FURTHEST)
     lands = np.zeros((len(counts), 2 * _FURTHEST + 1), bool)
     lands[probe[near], shifts[near]] = lands[probe[near], shifts[near] + 1] = True
     return lands.sum(axis=0)
 
 
-def _echoes(votes: Array) -> Iterator[int]:
+def _peak_shifts(votes: Array) -> Iterator[int]:
     """The shifts at the highest peaks, which it removes from `votes`."""
-    least = _ECHO * max(votes[_FURTHEST], 10)
+    least = _PEAK_SHARE * max(votes[_FURTHEST], 10)
     votes[_FURTHEST - _NEAREST + 1 : _FURTHEST + _NEAREST] = 0
-    for _ in range(_ECHOES):
+    for _ in range(_PEAKS):
         peak = int(votes.argmax())
         if votes[peak] < least:
             return
@@ -124,7 +127,7 @@ def _echoes(votes: Array) -> Iterator[int]:
 def _main_axes(normals: Array, first: Array | None) -> Array | None:
     """As rows: the commonest normal unless `first` is given, the commonest across it, and the third."""
     first = _commonest(normals) if first is None else first
-    across = normals[np.abs(normals @ first) < 0.2]
+    across = normals[np.abs(normals @ first) < _PERPENDICULAR]
     if not len(across):
         return None
     second = _commonest(across)
@@ -134,6 +137,6 @@ def _main_axes(normals: Array, first: Array | None) -> Array | None:
 
 
 def _commonest(normals: Array) -> Array:
-    alike = np.abs(normals[:: len(normals) // 40 + 1] @ normals.T) > 0.98
+    alike = np.abs(normals[:: len(normals) // 40 + 1] @ normals.T) > _PARALLEL
     group = normals[alike[alike.sum(axis=1).argmax()]].astype(float)
     return np.linalg.eigh(group.T @ group)[1][:, 2]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,29 +14,38 @@ from .downsample import usable_sample
 
 _SAMPLE = 200_000
 _VOXELS = 7000  # that a scan of 100,000 points should fill; larger clouds get a few more
-_POINTS_PER_VOXEL = 2.2  # with fewer, the grid is finer than the sensor
+_LEAST_POINTS = 30
+_POINTS_PER_VOXEL, _POINTS_PER_VOXEL_2D = 2.2, 1.5  # with fewer, the grid is finer than the sensor
 _STEPS_PER_DECADE = 10
 
 
-def choose_size(clouds: list[Array], planar: bool, budget: Budget) -> float:
+class SizeRange(NamedTuple):
+    wanted: float  # fine enough to show the cloud's shapes
+    finest: float  # below this, the grid is finer than the sensor
+
+
+def size_range(cloud: Array, planar: bool, budget: Budget) -> SizeRange | None:
+    """What one cloud asks of the voxel size, or None if it has too few points to say."""
+    sample = usable_sample(cloud, _SAMPLE)
+    # Repeated points, as in a mesh's corners or a scan sent twice, add no detail.
+    distinct = len(np.unique(sample.dot([1.0, math.e, math.pi])))
+    if distinct < _LEAST_POINTS:
+        return None
+    sample = sample - np.median(sample[:: len(sample) // 200 + 1], axis=0)
+    voxels = _VOXELS * max(len(cloud) / 1e5, 1) ** 0.3 / (10 if planar else 1)
+    most = distinct / (_POINTS_PER_VOXEL_2D if planar else _POINTS_PER_VOXEL)
+    wanted = _size_for(sample, min(voxels, most), planar, budget)
+    thinned = math.sqrt(1 / (len(cloud) // _SAMPLE + 1))
+    return SizeRange(wanted, wanted if most <= voxels else thinned * _size_for(sample, most, planar, budget))
+
+
+def common_size(ranges: list[SizeRange | None]) -> float:
     """Fine enough to show the shapes in the smallest cloud, but no finer than the sparsest one allows.
 
     It is rounded to a ladder of sizes, so that similar clouds get the same one.
     """
-    wishes, limits = [], []
-    for cloud in clouds:
-        sample = usable_sample(cloud, _SAMPLE)
-        # Repeated points, as in a mesh's corners or a scan sent twice, add no detail.
-        distinct = len(np.unique(sample.dot([1.0, math.e, math.pi])))
-        if distinct < 30:
-            continue
-        sample = sample - np.median(sample[:: len(sample) // 200 + 1], axis=0)
-        wanted = _VOXELS * max(len(cloud) / 1e5, 1) ** 0.3 / (10 if planar else 1)
-        most = distinct / (1.5 if planar else _POINTS_PER_VOXEL)
-        wishes.append(_size_for(sample, min(wanted, most), planar, budget))
-        thinned = math.sqrt(1 / (len(cloud) // _SAMPLE + 1))
-        limits.append(wishes[-1] if most <= wanted else thinned * _size_for(sample, most, planar, budget))
-    size = max(min(wishes, default=1.0), max(limits, default=0.0))
+    wanted, finest = zip(*([each for each in ranges if each] or [SizeRange(1.0, 0.0)]), strict=True)
+    size = max(min(wanted), *finest)
     return float(f"{10 ** (round(_STEPS_PER_DECADE * math.log10(size)) / _STEPS_PER_DECADE):.2g}")
 
 

@@ -1,4 +1,7 @@
-"""The kinds of array that kernels take, all C-contiguous. The digit is the number of dimensions."""
+"""What both back ends share: the kinds of array that kernels take, and the constants that they apply.
+
+Arrays are C-contiguous, and the digit in a name is the number of dimensions. Lengths are in voxels.
+"""
 
 from ..arrays import Array
 
@@ -28,3 +31,12 @@ GRID_REACH = 2**20 - 1  # voxels to each side of a cloud's middle; three such in
 # A descriptor has 11 bins for each of three angles; the last angle is circular, so its two ends are one bin.
 BINS = 32
 FLAT_BINS = (5, 16, 27)  # where a plane puts everything
+
+REFITS = 10  # of a pose to its inliers
+SURFACE_THICKNESS = 1.3  # points this far from a plane still count as its noise
+PAIRED_COSINE = 0.7  # between the normals of two points that ICP pairs
+# A point lies on the other cloud within this height, radius and cosine between the normals.
+CONTACT_HEIGHT, CONTACT_RADIUS, CONTACT_COSINE = 0.6, 1.5, 0.75
+# A point is in free space if a ray reached beyond this factor of its range, plus this margin.
+RANGE_FACTOR, RANGE_MARGIN = 1.03, 2
+OCCLUSION_DEPTH = 10  # a point further than this behind a surface could not have been seen

@@ -15,6 +15,7 @@ from .matches import Matches, model_of
 from .rotation import solve_rotation, tim_pairs
 from .translation import solve_translation
 
+_MIRROR_LEAD = 1.25  # times the inliers of the best rotation
 _VOTERS = 100  # the vote on the translation only starts the refit, so a sample of a large set will do
 
 
@@ -39,7 +40,7 @@ def estimate_pose(
     budget: Budget,
     pairs: Array | None = None,
 ) -> Estimate:
-    """`pairs` are the TIMs among `rows`, as places in `matches`, where the caller chose them."""
+    """`pairs` are the TIMs among `rows`, as indices into `matches`, where the caller chose them."""
     source, target, bounds, _ = matches
     if pairs is None:
         pairs = rows[tim_pairs(len(rows), settings.rotation_tims)]
@@ -61,7 +62,7 @@ def refit(matches: Matches, pose: Array, rows: Array, model: int) -> Fit:
 
     The pose can be too coarse for rows with small bounds, so if it loses any, `rows` get their own try.
     """
-    inliers = (kernels.fit.misses(pose, *matches[:3]) <= 1).nonzero()[0]
+    inliers = (kernels.fit.squared_residuals(pose, *matches[:3]) <= 1).nonzero()[0]
     fit = settle(matches, inliers if len(inliers) >= 2 else rows, model)
     if len(fit.inliers) >= len(rows):
         return fit
@@ -84,4 +85,4 @@ def mirrored(matches: Matches, rows: Array, fit: Fit, model: int) -> Array | Non
     if len(rows) < 4:
         return None
     image = settle(matches._replace(source=matches.source * [-1.0, 1.0, 1.0]), rows, model)
-    return image.inliers if len(image.inliers) > 1.25 * len(fit.inliers) else None
+    return image.inliers if len(image.inliers) > _MIRROR_LEAD * len(fit.inliers) else None

@@ -78,13 +78,13 @@ def _blocks(words: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(edges))
 
 
-def prune(graph: Array, matches: Matches, lift: float | None, threads: int, budget: Budget) -> None:
-    """Part the matches that share a point, since a point matches at most one other.
+def prune(graph: Array, matches: Matches, yaw_scale: float | None, threads: int, budget: Budget) -> None:
+    """Disconnect the matches that share a point, since a point matches at most one other.
 
-    With `lift`, the scale of a turn about z, also those that disagree on the change of height.
+    With `yaw_scale`, the scale of a turn about z, also those that disagree on the change of height.
     """
     count = len(graph)
-    rise = np.zeros(count) if lift is None else matches.target[:, 2] - lift * matches.source[:, 2]
+    rise = np.zeros(count) if yaw_scale is None else matches.target[:, 2] - yaw_scale * matches.source[:, 2]
 
     def part(rows: tuple[int, int]) -> None:
         budget.check("graph")
@@ -105,7 +105,7 @@ def to_networkx(graph: Array, labels: Array) -> Any:
 
 
 def caller_pairs(tim_graph: Any, rows: Array, total: int) -> Array:
-    """A caller's networkx graph or edge list over `total` rows, as pairs of places among the kept `rows`."""
+    """A caller's networkx graph or edge list over `total` rows, as pairs of indices among the kept `rows`."""
     edges = list(tim_graph.edges()) if hasattr(tim_graph, "edges") else tim_graph
     try:
         pairs = np.asarray(edges)
@@ -116,7 +116,7 @@ def caller_pairs(tim_graph: Any, rows: Array, total: int) -> Array:
     stray = pairs[(pairs < 0) | (pairs >= total)]
     if len(stray):
         raise InputError(f"tim_graph names row {stray[0]}, but the rows are 0 to {total - 1}")
-    places = np.full(total, -1)
-    places[rows] = np.arange(len(rows))
-    pairs = np.sort(places[pairs], axis=1)
+    indices = np.full(total, -1)
+    indices[rows] = np.arange(len(rows))
+    pairs = np.sort(indices[pairs], axis=1)
     return np.unique(pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] != pairs[:, 1])], axis=0)

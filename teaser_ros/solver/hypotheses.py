@@ -12,7 +12,7 @@ from ..budget import Budget
 from ..kernels.bitsets import members, unpack
 from .matches import Matches
 
-NEAR_MISS = 4.0  # a match within twice its bound of a pose speaks for no other
+NEAR_INLIER = 4.0  # a match within twice its bound of a pose speaks for no other
 _BATCH = 20
 
 
@@ -40,7 +40,7 @@ def grow_hypotheses(
         # Whatever agrees with a pose agrees with its seed, so only the seed's neighbours are tried.
         poses, supports = kernels.fit.settle_each(*matches, sets, graph[grown], model)
         used |= unpack(np.bitwise_or.reduce(sets), len(used))
-        used |= kernels.fit.misses(poses[supports.argmax()], *matches[:3]) <= NEAR_MISS
+        used |= kernels.fit.squared_residuals(poses[supports.argmax()], *matches[:3]) <= NEAR_INLIER
         parts.append((poses, sets, supports))
         most -= len(grown)
     poses, sets, supports = (np.concatenate(part) for part in zip(*parts, strict=True))

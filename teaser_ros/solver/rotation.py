@@ -19,7 +19,7 @@ _FEW = 12  # matches, of which the sparse choice takes every pair
 
 
 def tim_pairs(count: int, choice: str) -> Array:
-    """(K, 2) places among `count` matches, as `Settings.rotation_tims` describes. Do not write to it."""
+    """(K, 2) indices among `count` matches, as `Settings.rotation_tims` describes. Do not write to it."""
     if choice == "complete" and count * (count - 1) // 2 > MOST_TIMS:
         raise InputError(
             f"rotation_tims = complete gives more than {MOST_TIMS:,} pairs of {count:,} matches; use sparse"
@@ -30,7 +30,7 @@ def tim_pairs(count: int, choice: str) -> Array:
 def _pairs(count: int, choice: str) -> Array:
     if choice == "complete" or count < 3 or (choice == "sparse" and count <= _FEW):
         return np.ascontiguousarray(np.transpose(np.triu_indices(count, 1)), dtype=np.int64)
-    # Rows often come in spatial order, where neighbours give short vectors. Far places never do worse.
+    # Rows often come in spatial order, where neighbours give short vectors. Distant rows never do worse.
     shares = (0.382, 0.236, 0.146)[: math.ceil(64 / count)]
     steps = [1] if choice == "chain" else sorted({round(share * count) for share in shares})
     firsts = np.tile(np.arange(count), len(steps))
@@ -51,23 +51,23 @@ def solve_rotation(
     model = TILT * (settings.motion == "free")
     truncated = settings.rotation_solver == "gnc_tls"
     pose = kernels.fit.turn(source, target, bounds, np.ones(len(bounds)), model)
-    misses = kernels.fit.misses(pose, source, target, bounds)
-    worst = misses.item(misses.argmax()) if len(misses) else 0.0
+    costs = kernels.fit.squared_residuals(pose, source, target, bounds)
+    worst = costs.item(costs.argmax()) if len(costs) else 0.0
     if truncated and worst <= 1:
-        return pose[:3, :3].copy(), misses <= 1
-    sharpness, cost = 1 / max(2 * worst - 1, 1.0), math.inf
+        return pose[:3, :3].copy(), costs <= 1
+    mu, cost = 1 / max(2 * worst - 1, 1.0), math.inf
     for _ in range(settings.gnc_iterations):
-        weights = _tls_weights(misses, sharpness) if truncated else (1 + min(sharpness, 1) * misses) ** -2
+        weights = _tls_weights(costs, mu) if truncated else (1 + min(mu, 1) * costs) ** -2
         if not weights.any() or budget.stops("rotation"):
             break
         pose = kernels.fit.turn(source, target, bounds, weights, model)
-        misses = kernels.fit.misses(pose, source, target, bounds)
-        before, cost = cost, float(weights @ misses)
-        if abs(before - cost) <= settings.gnc_tolerance and (truncated or sharpness >= 1):
+        costs = kernels.fit.squared_residuals(pose, source, target, bounds)
+        before, cost = cost, float(weights @ costs)
+        if abs(before - cost) <= settings.gnc_tolerance and (truncated or mu >= 1):
             break
-        sharpness = min(sharpness * settings.gnc_factor, 1e12)
-    return pose[:3, :3].copy(), misses <= 1
+        mu = min(mu * settings.gnc_factor, 1e12)
+    return pose[:3, :3].copy(), costs <= 1
 
 
-def _tls_weights(misses: Array, sharpness: float) -> Array:
-    return np.clip(math.sqrt(sharpness * (sharpness + 1)) / np.sqrt(misses + 1e-300) - sharpness, 0, 1)
+def _tls_weights(costs: Array, mu: float) -> Array:
+    return np.clip(math.sqrt(mu * (mu + 1)) / np.sqrt(costs + 1e-300) - mu, 0, 1)

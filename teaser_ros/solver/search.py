@@ -1,8 +1,7 @@
-"""The best pose that the matches alone support at one scale, and its rivals."""
+"""The graph that the caller's limits leave, and the search in it for poses beside the largest clique's."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +9,17 @@ import numpy as np
 from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
+from ..geometry.priors import PriorGate
 from ..kernels.bitsets import pack
 from ..settings import Settings
-from .clique import select_inliers
+from .clique import Clique
 from .estimate import Estimate, estimate_pose, mirrored
 from .graph import distance_graph, prune
-from .hypotheses import NEAR_MISS, by_degree, grow_hypotheses
+from .hypotheses import NEAR_INLIER, by_degree, grow_hypotheses
 from .matches import Matches, model_of
-from .scale import vote_scale
 
 _RIVALS = 3
+_FITTED_SHARE = 0.8  # a clique of which a rotation fits less may be a mirror image
 
 
 class Limits(NamedTuple):
@@ -27,8 +27,10 @@ class Limits(NamedTuple):
 
     one_to_one: bool = False
     all_to_all: bool = False
-    possible: Array | None = None  # a flag for each match
-    admits: Callable[[Array], bool] | None = None  # of a pose
+    gate: PriorGate | None = None
+
+    def admits(self, pose: Array) -> bool:
+        return self.gate is None or self.gate.admits(pose)
 
 
 class Found(NamedTuple):
@@ -39,41 +41,46 @@ class Found(NamedTuple):
     mirror: bool = False  # the winner is only a slice of a mirror image
 
 
-def search_graph(matches: Matches, scale: float, limits: Limits, settings: Settings, budget: Budget) -> Found:
-    graph, plain = _graph(matches, scale, limits, settings, budget)
-    degrees = kernels.graph.degrees(graph)
-    budget.lap("graph")
-    clique = select_inliers(graph, degrees, settings, budget)
-    budget.lap("clique")
-    estimate = estimate_pose(matches, clique.members, scale, settings, budget)
-    budget.lap("estimate")
-
-    used = kernels.fit.misses(estimate.fit.pose, *matches[:3]) <= NEAR_MISS
-    misfit = len(estimate.fit.inliers) < 0.8 * len(clique.members)
+def find_rivals(
+    matches: Matches,
+    graph: Array,
+    degrees: Array,
+    clique: Clique,
+    estimate: Estimate,
+    scale: float,
+    limits: Limits,
+    settings: Settings,
+    budget: Budget,
+) -> Found:
+    """Grow more cliques from the matches that `estimate` leaves. The best supported pose of all wins."""
+    used = kernels.fit.squared_residuals(estimate.fit.pose, *matches[:3]) <= NEAR_INLIER
+    misfit = len(estimate.fit.inliers) < _FITTED_SHARE * len(clique.members)
     image = mirrored(matches, clique.members, estimate.fit, model_of(settings)) if misfit else None
     if image is not None:
         used[image] = True
         _isolate(graph, ~np.isin(np.arange(len(graph)), image))
-    valid = image is None and (limits.admits is None or limits.admits(estimate.fit.pose))
+    valid = image is None and limits.admits(estimate.fit.pose)
     candidates = [estimate.fit[:3]] if valid else []
     needed = max(int(estimate.fit.support / max(2 * settings.strictness, 2)) if valid else 0, 3)
-    candidates += _others(matches, graph, degrees, used, needed, limits, settings, budget)
+    candidates += _grow_others(matches, graph, degrees, used, needed, limits, settings, budget)
     candidates.sort(key=lambda candidate: -candidate[2])
     replaced = bool(candidates) and candidates[0][0] is not estimate.fit.pose
     if replaced:
         estimate = estimate_pose(matches, candidates[0][1], scale, settings, budget)
-    rivals = _rivals(matches, estimate.fit.pose, candidates[1:])
+    rivals = _distinct_rivals(matches, estimate.fit.pose, candidates[1:])
     budget.lap("hypotheses")
 
     count, inliers = len(graph), estimate.fit.inliers
     edges = int(np.add.reduce(degrees)) - len(inliers) * (len(inliers) - 1)
     agreement = max(edges, 0) / max(count * (count - 1) - len(inliers) * (len(inliers) - 1), 1)
+    # The clique number bounds the inliers of every pose only in the graph of distances at a known scale.
+    plain = not (settings.motion == "yaw" or limits.one_to_one or settings.estimate_scale or limits.gate)
     proved = clique.upper_bound if plain else None
-    measured = agreement if limits.possible is None and image is None else None  # else edges were removed
+    measured = agreement if limits.gate is None and image is None else None  # else edges were removed
     return Found(estimate, rivals, proved, measured, image is not None and not replaced)
 
 
-def search_pairs(matches: Matches, pairs: Array, scale: float, settings: Settings, budget: Budget) -> Found:
+def solve_pairs(matches: Matches, pairs: Array, scale: float, settings: Settings, budget: Budget) -> Found:
     """With a caller's own TIMs there are no cliques: those that fit the scale go straight to the rotation."""
     first, second, bounds = kernels.fit.differences(*matches[:3], pairs, scale)
     fitting = np.abs(np.linalg.norm(first, axis=1) - np.linalg.norm(second, axis=1)) <= bounds
@@ -84,33 +91,28 @@ def search_pairs(matches: Matches, pairs: Array, scale: float, settings: Setting
     return Found(estimate, [], mirror=image is not None)
 
 
-def with_rival_scale(
-    matches: Matches, found: Found, limits: Limits, settings: Settings, budget: Budget
-) -> Found:
-    """The graph holds one scale, so the matches that the winner leaves vote for another."""
+def unexplained(matches: Matches, found: Found, settings: Settings) -> Matches | None:
+    """The matches that the winner leaves, if they are enough to support a rival."""
     fit = found.estimate.fit
-    rest = np.flatnonzero(kernels.fit.misses(fit.pose, *matches[:3]) > NEAR_MISS)
-    if len(rest) < max(fit.support / (2 * settings.strictness), 3):
-        return found
-    others = matches.take(rest)
-    rival = search_graph(others, vote_scale(others, None, settings.voting), limits, settings, budget)
+    rest = np.flatnonzero(kernels.fit.squared_residuals(fit.pose, *matches[:3]) > NEAR_INLIER)
+    return matches.take(rest) if len(rest) >= max(fit.support / (2 * settings.strictness), 3) else None
+
+
+def with_rival(found: Found, rival: Found) -> Found:
     pose, _, support, _ = rival.estimate.fit
     if rival.mirror or support < 4 or (found.rivals and found.rivals[0][1] >= support):
         return found
     return found._replace(rivals=[(pose, support), *found.rivals[: _RIVALS - 1]])
 
 
-def _graph(
-    matches: Matches, scale: float, limits: Limits, settings: Settings, budget: Budget
-) -> tuple[Array, bool]:
-    """The graph, and whether it is that of distances alone at a known scale."""
+def build_graph(matches: Matches, scale: float, limits: Limits, settings: Settings, budget: Budget) -> Array:
     graph = distance_graph(matches, scale, settings.threads, budget)
     upright = settings.motion == "yaw"
     if upright or limits.one_to_one:
         prune(graph, matches, scale if upright else None, settings.threads, budget)
-    if limits.possible is not None:
-        _isolate(graph, limits.possible)
-    return graph, not (upright or limits.one_to_one or settings.estimate_scale) and limits.possible is None
+    if limits.gate is not None:
+        _isolate(graph, limits.gate.possible(*matches[:3]))
+    return graph
 
 
 def _isolate(graph: Array, kept: Array) -> None:
@@ -118,7 +120,7 @@ def _isolate(graph: Array, kept: Array) -> None:
     graph[~kept] = 0
 
 
-def _others(
+def _grow_others(
     matches: Matches,
     graph: Array,
     degrees: Array,
@@ -143,17 +145,19 @@ def _others(
     for index, (pose, support) in enumerate(zip(grown.poses, grown.supports.tolist(), strict=True)):
         if support < needed or len(found) == 4 * _RIVALS:
             break
-        if limits.admits is None or limits.admits(pose):
+        if limits.admits(pose):
             found.append((pose, grown.rows(index), support))
     return found
 
 
-def _rivals(
+def _distinct_rivals(
     matches: Matches, winner: Array, others: list[tuple[Array, Array, int]]
 ) -> list[tuple[Array, int]]:
     """Matches that two poses share, as on an axis of symmetry, count for both; a near copy is no rival."""
     rivals: list[tuple[Array, int]] = []
-    claimed = kernels.fit.misses(winner, *matches[:3]) <= NEAR_MISS if others else np.zeros(0, bool)
+    claimed = (
+        kernels.fit.squared_residuals(winner, *matches[:3]) <= NEAR_INLIER if others else np.zeros(0, bool)
+    )
     for pose, rows, support in others:
         if len(rivals) < _RIVALS and np.count_nonzero(~claimed[rows]) >= max(len(rows) / 4, 2):
             rivals.append((pose, support))

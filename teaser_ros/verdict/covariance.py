@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..hints import Frames
+from ..geometry.frames import LocalFrames
 from ..result import Result
 
 # Variances of what the data leaves free: of a position, in the points' unit, and of an angle.
@@ -25,9 +25,9 @@ class Precision(NamedTuple):
     pivot: Array
 
 
-def in_callers_frame(precision: Precision, frames: Frames, translation: Array) -> Array:
+def in_callers_frame(precision: Precision, frames: LocalFrames, translation: Array) -> Array:
     """As `Result.covariance`. A turn about the pivot moves the source's origin, however far off that is."""
-    arm = translation - frames.place(precision.pivot)
+    arm = translation - frames.in_target(precision.pivot)
     x, y, z = arm.tolist()
     change = _IDENTITY.copy()
     change[0, 4], change[0, 5], change[1, 3], change[1, 5], change[2, 3], change[2, 4] = z, -y, -z, x, y, -x
@@ -44,8 +44,10 @@ def in_callers_frame(precision: Precision, frames: Frames, translation: Array) -
 
 def _arc(arm: Array, turn: Array) -> Array:
     """A long arm swings on an arc, not a line: the second moment of θ × (θ × arm) / 2."""
-    eye = np.eye(3)
-    forms = (eye[:, :, None] * arm + eye[:, None, :] * arm[:, None]) / 4 - arm[:, None, None] * eye / 2
+    identity = np.eye(3)
+    forms = (identity[:, :, None] * arm + identity[:, None, :] * arm[:, None]) / 4 - arm[
+        :, None, None
+    ] * identity / 2
     products = forms @ turn
     means = np.trace(products, axis1=1, axis2=2)
     return np.outer(means, means) + 2 * np.einsum("kij,mji->km", products, products)

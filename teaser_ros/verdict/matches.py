@@ -10,17 +10,18 @@ import numpy as np
 
 from .. import kernels
 from ..arrays import Array
-from ..hints import Frames
+from ..geometry.frames import LocalFrames
 from ..kernels.types import TILT
 from ..result import Reason
 from ..settings import Settings
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
-from .words import named
+from .observability import FreeDirection
+from .thresholds import THRESHOLDS as LIMITS
 
-# A pose is accepted if wrong matches would give one as good in fewer than one problem in this many.
-_ODDS = 1e4
-_CLOSE_RIVAL = 0.7  # of the winner's support
-_NEAR_AXIS = 0.25  # points within half a bound of an axis do not hold a turn about it
+_MOST_LUCKY = 8  # inliers off a line that may be put down to luck
+_PRIOR_PAIRS = 20  # the weight of the expected share of compatible pairs beside the measured one
+_WRONG_PAIRINGS = 4000
+_FREE_ANGLE_VARIANCE = 10.0
 _SIGMAS_IN_BOUND = 4.0  # what is assumed of the noise until the residuals say otherwise
 
 
@@ -38,58 +39,66 @@ class Claim(NamedTuple):
     rival_support: int
     agreement: float | None  # the share of pairs of other matches that are compatible, where known
     radius: float  # of the scene, in the target's unit
-    all_to_all: bool
+    all_to_all: bool = False
+    mirror: bool = False  # the inliers are only a slice of a mirror image
+    within_prior: bool = True
 
 
-class Verdict(NamedTuple):
+class MatchVerdict(NamedTuple):
     reason: Reason
     confidence: float
     chance_support: float
     conditioning: float
-    free_directions: tuple[str, ...]
+    free_directions: tuple[FreeDirection, ...]
     precision: Precision | None
 
 
-def judge_matches(claim: Claim, frames: Frames, settings: Settings) -> Verdict:
+def judge_matches(claim: Claim, frames: LocalFrames, settings: Settings) -> MatchVerdict:
     own = claim.bounds[claim.inliers] if len(claim.inliers) else claim.bounds
     bound = own.item(own.argmax())
     surprise, chance = _surprise(claim, bound, settings)
-    confidence = max(surprise, 0.0) / (settings.strictness * math.log(_ODDS))
+    confidence = max(surprise, 0.0) / (settings.strictness * math.log(LIMITS.odds))
     precision, conditioning = None, 0.0
-    free: tuple[str, ...] = ()
+    free: tuple[FreeDirection, ...] = ()
     if claim.support >= 2:
         precision, conditioning, free = _precision(claim, frames, settings)
     if confidence >= 1 and not free:
-        free = _held_by_luck(claim, bound, frames, settings)
+        free = _free_but_for_luck(claim, bound, frames, settings)
     if confidence < 1:
         reason = Reason.DEGENERATE if free and claim.support == len(claim.bounds) else Reason.NO_CONSENSUS
     elif free:
         reason = Reason.DEGENERATE
-    elif claim.rival_support >= _CLOSE_RIVAL * claim.support / settings.strictness:
+    elif claim.rival_support >= LIMITS.rival_support_ratio * claim.support / settings.strictness:
         reason = Reason.AMBIGUOUS
     else:
         reason = Reason.OK
-    if reason is not Reason.OK and 0 < claim.radius < 1.5 * bound:
+    if reason is not Reason.OK and 0 < claim.radius < LIMITS.min_scene_radius * bound:
         reason = Reason.NOISE_BOUND_TOO_LARGE
-    return Verdict(reason, confidence, chance, conditioning, free, precision)
+    if claim.mirror:
+        reason, confidence = Reason.NO_CONSENSUS, 0.0
+    elif not claim.within_prior:
+        reason = Reason.OUTSIDE_PRIOR
+    return MatchVerdict(reason, confidence, chance, conditioning, free, precision)
 
 
-def _closeness(claim: Claim, bound: float) -> float:
+def _relative_bound(claim: Claim, bound: float) -> float:
     return min(max(bound / claim.radius, 1e-30), 1.0) if claim.radius > 0 else 1.0
 
 
-def _held_by_luck(claim: Claim, bound: float, frames: Frames, settings: Settings) -> tuple[str, ...]:
+def _free_but_for_luck(
+    claim: Claim, bound: float, frames: LocalFrames, settings: Settings
+) -> tuple[FreeDirection, ...]:
     """Inliers on a line can turn about it until some outlier fits, so a few off the line prove nothing."""
     count = len(claim.inliers)
-    catchable = (len(claim.bounds) - count) * min(_closeness(claim, bound), claim.agreement or 1.0) ** 2
-    spare = min(2 + int(math.sqrt(catchable)), count // 4, 8)
-    if catchable < 1 / _ODDS or spare < 1:
+    catchable = (len(claim.bounds) - count) * min(_relative_bound(claim, bound), claim.agreement or 1.0) ** 2
+    spare = min(2 + int(math.sqrt(catchable)), count // 4, _MOST_LUCKY)
+    if catchable < 1 / LIMITS.odds or spare < 1:
         return ()
     model = TILT * (settings.motion == "free")
     held, axis = kernels.fit.off_axis(claim.source, claim.bounds, claim.inliers, spare, model)
-    if held * claim.scale**2 >= _NEAR_AXIS * (count - spare):
+    if held * claim.scale**2 >= LIMITS.min_axis_spread * (count - spare):
         return ()
-    return (named("rotation", frames.direction(claim.pose[:3, :3] @ axis)),)
+    return (FreeDirection("rotation", frames.direction(claim.pose[:3, :3] @ axis)),)
 
 
 def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, float]:
@@ -99,21 +108,21 @@ def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, fl
     The rate of that luck is measured by pairing the same points wrongly.
     """
     count, minimal = len(claim.bounds), 3 if settings.motion == "free" else 2
-    closeness = _closeness(claim, bound)
-    agreement = min(4 * closeness, 1.0)
+    relative_bound = _relative_bound(claim, bound)
+    agreement = min(4 * relative_bound, 1.0)
     if claim.agreement is not None:
         others = (count - len(claim.inliers)) ** 2 / 2
-        agreement = (others * claim.agreement + 20 * agreement) / (others + 20)
+        agreement = (others * claim.agreement + _PRIOR_PAIRS * agreement) / (others + _PRIOR_PAIRS)
     constraints = (3 if minimal == 3 else 1) - settings.estimate_scale
     log_poses = math.log(math.comb(count, minimal)) + constraints * math.log(agreement)
     shifts = _shifts(count)
     hits = kernels.fit.coincidences(claim.pose, claim.source, claim.target, claim.bounds, shifts)
     if claim.all_to_all:
-        # Every wrong pairing is itself a match, so the rate is taken from those that narrowly miss instead.
+        # Every wrong pairing is itself a match, so the rate comes from the pairings just outside the bound.
         near = kernels.fit.coincidences(claim.pose, claim.source, claim.target, 3 * claim.bounds, shifts)
         hits = math.ceil((near - hits) / (2 if settings.motion == "planar" else 8))
-    # Too few hits to count stand for the rate in an evenly filled scene, up to what one more hit would be.
-    even = count * closeness ** (2 if settings.motion == "planar" else 3)
+    # No hits does not mean no luck: add the rate of an evenly filled scene, but at most one hit's worth.
+    even = count * relative_bound ** (2 if settings.motion == "planar" else 3)
     rate = hits / len(shifts) + min(even, 1 / len(shifts))
     chance = minimal + rate + math.sqrt(2 * rate * max(log_poses, 0.0))
     if claim.support < 3:
@@ -123,8 +132,8 @@ def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, fl
 
 @functools.lru_cache(maxsize=64)
 def _shifts(count: int) -> Array:
-    """Enough for some thousands of wrong pairings, and spread out, since rows often come in spatial order."""
-    wanted = min(max(4000 // count, 4), count - 1, 20)
+    """Offsets by which to pair the rows wrongly. They are spread out, as rows often come in spatial order."""
+    wanted = min(max(_WRONG_PAIRINGS // count, 4), count - 1, 20)
     return np.unique(1 + ((np.arange(wanted) + 0.5) * (count - 1) / wanted).astype(np.int64))
 
 
@@ -136,7 +145,9 @@ def _log_tail(events: int, rate: float) -> float:
     return min(first - math.log(1 - rate / (events + 1)), 0.0)
 
 
-def _precision(claim: Claim, frames: Frames, settings: Settings) -> tuple[Precision, float, tuple[str, ...]]:
+def _precision(
+    claim: Claim, frames: LocalFrames, settings: Settings
+) -> tuple[Precision, float, tuple[FreeDirection, ...]]:
     """The least-squares covariance, how evenly the inliers hold the rotation, and any free axis."""
     pivot, spreads, axes, weight = kernels.fit.principal_axes(
         claim.source, claim.bounds, claim.inliers, claim.pose
@@ -146,23 +157,28 @@ def _precision(claim: Claim, frames: Frames, settings: Settings) -> tuple[Precis
     if settings.motion != "free":
         axes, stiffness = np.eye(3), [math.inf, math.inf, total - float(axes[2] ** 2 @ spreads)]
     # Repeated points repeat their errors, and the last factor is Student's for a variance from few residuals.
-    freedom = max((2 if settings.motion == "planar" else 3) * count - 6, 0) + 1
-    variance = (claim.cost + _SIGMAS_IN_BOUND**-2) / freedom * count / claim.support * (1 + 6 / freedom)
-    turns = [
-        min(variance / held, math.pi**2)
-        if 0 < held < math.inf
-        else FIXED_ANGLE_VARIANCE
-        if held > 0
-        else 10.0
-        for held in stiffness
-    ]
+    degrees_of_freedom = max((2 if settings.motion == "planar" else 3) * count - 6, 0) + 1
+    variance = (
+        (claim.cost + _SIGMAS_IN_BOUND**-2)
+        / degrees_of_freedom
+        * count
+        / claim.support
+        * (1 + 6 / degrees_of_freedom)
+    )
+    turns = [_angle_variance(variance, held) for held in stiffness]
     covariance = np.zeros((6, 6))
     covariance[0, 0] = covariance[1, 1] = covariance[2, 2] = variance / weight
     covariance[3:, 3:] = (axes * turns).dot(axes.T)
     free = tuple(
-        named("rotation", frames.direction(axes[:, axis]))
+        FreeDirection("rotation", frames.direction(axes[:, axis]))
         for axis in range(3)
-        if stiffness[axis] < _NEAR_AXIS * count
+        if stiffness[axis] < LIMITS.min_axis_spread * count
     )
     conditioning = min(max(1.5 * min(stiffness) / total, 0.0), 1.0) if total > 0 else 0.0
     return Precision(covariance, pivot), conditioning, free
+
+
+def _angle_variance(variance: float, stiffness: float) -> float:
+    if stiffness == math.inf:
+        return FIXED_ANGLE_VARIANCE
+    return min(variance / stiffness, math.pi**2) if stiffness > 0 else _FREE_ANGLE_VARIANCE

@@ -8,10 +8,10 @@ from certify.problems import cost, optimum, planted
 from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 
+from teaser_ros import certify_rotation
 from teaser_ros.certify.douglas_rachford import DualSpace
 from teaser_ros.certify.relaxation import cost_matrix, dual_bound
 from teaser_ros.certify.sdp import Relaxation
-from teaser_ros.wahba import certify_rotation
 
 
 @pytest.fixture

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from certify.problems import awkward, cost, optimum
 
-from teaser_ros import kernels
-from teaser_ros.wahba import certify_rotation, estimate_rotation
+from teaser_ros import certify_rotation, estimate_rotation, kernels
 
 
 def judged(seed, motion="free", **settings):

@@ -10,7 +10,7 @@ from teaser_ros.clouds.downsample import downsample
 from teaser_ros.clouds.matching import match
 from teaser_ros.clouds.normals import fit_planes
 from teaser_ros.clouds.prepared import prepare
-from teaser_ros.clouds.visibility import sight_from
+from teaser_ros.clouds.visibility import build_depth_map
 from teaser_ros.geometry import apply, transform_from
 from teaser_ros.simulation import depth_image, office, pose, random_transform, scan
 
@@ -100,15 +100,16 @@ def test_matching_finds_the_nearest_descriptor(sizes, least):
 
 def test_only_points_in_seen_space_intrude():
     shell = ball(30).astype(np.float32)
-    sight = sight_from(shell, np.ones(len(shell)), shell[:0], np.zeros(3))
+    depth_map = build_depth_map(shell, np.ones(len(shell)), shell[:0], np.zeros(3))
     counts = [
-        kernels.visibility.intruders(*sight, factor * shell[:100], np.eye(4)) for factor in (0.5, 1.0, 2.0)
+        kernels.visibility.free_space_violations(*depth_map, factor * shell[:100], np.eye(4))
+        for factor in (0.5, 1.0, 2.0)
     ]
     assert counts == [(100, 100), (0, 100), (0, 0)]
     layers = np.vstack([shell, 2 * shell, 3 * shell])
-    assert sight_from(layers, np.ones(len(layers)), shell[:0], np.zeros(3)) is None
-    screened = sight_from(shell, np.ones(len(shell)), 0.4 * shell[:100], np.zeros(3))
-    assert kernels.visibility.intruders(*screened, 0.5 * shell[:100], np.eye(4))[0] == 0
+    assert build_depth_map(layers, np.ones(len(layers)), shell[:0], np.zeros(3)) is None
+    screened = build_depth_map(shell, np.ones(len(shell)), 0.4 * shell[:100], np.zeros(3))
+    assert kernels.visibility.free_space_violations(*screened, 0.5 * shell[:100], np.eye(4))[0] == 0
 
 
 def test_a_viewpoint_is_found_when_the_origin_is_not_the_sensor():
@@ -120,5 +121,5 @@ def test_a_viewpoint_is_found_when_the_origin_is_not_the_sensor():
         (-points.mean(0), False),
     ):
         cloud = prepare(apply(transform_from(np.eye(3), shift), points), 0.05, None, False, 0, Budget())
-        assert (cloud.sight is not None) == located
+        assert (cloud.depth_map is not None) == located
         assert np.mean(((shift - cloud.points) * cloud.normals).sum(axis=1) > 0) > 0.85

@@ -11,11 +11,11 @@ import numpy as np
 from ...errors import InputError
 from ...io.files import replacing
 from ...io.writing import g2o_edge
-from .pairs import Pair
+from .pairs import FilePair
 from .store import Record
 
 
-def vertices(pairs: Sequence[Pair]) -> dict[str, tuple[int, str]]:
+def vertices(pairs: Sequence[FilePair]) -> dict[str, tuple[int, str]]:
     """Each file's id and name. Ids that the list does not give follow on, in the order of first mention."""
     clouds = [cloud for pair in pairs if not pair.fault for cloud in (pair.target, pair.source)]
     given: dict[str, int] = {}
@@ -35,7 +35,7 @@ def vertices(pairs: Sequence[Pair]) -> dict[str, tuple[int, str]]:
     return known
 
 
-def write_edges(path: str, pairs: Sequence[Pair], done: Mapping[int, Record]) -> None:
+def write_edges(path: str, pairs: Sequence[FilePair], done: Mapping[int, Record]) -> None:
     """In the list's order, so that the file does not depend on which worker was first."""
     known = vertices(pairs)
     with replacing(path) as stream:

@@ -35,7 +35,7 @@ class Cloud:
 
 
 @dataclass(frozen=True, eq=False)
-class Pair:
+class FilePair:
     index: int
     source: Cloud
     target: Cloud
@@ -52,7 +52,7 @@ class Pair:
         return self.source.name, self.target.name, self.repeat
 
 
-def read_pairs(path: str, root: str | None) -> list[Pair]:
+def read_pairs(path: str, root: str | None) -> list[FilePair]:
     with reading(path) as stream:
         entries = parse_json(stream.read())
         entries = entries.get("pairs") if isinstance(entries, dict) else entries
@@ -66,7 +66,7 @@ def read_pairs(path: str, root: str | None) -> list[Pair]:
         fields = entry if isinstance(entry, dict) else {}
         names = tuple(_name(fields.get(side)) for side in ("source", "target"))
         source, target = (Cloud(name, _path(folder, name)) for name in names)
-        pair = Pair(index, source, target, seen[names])
+        pair = FilePair(index, source, target, seen[names])
         seen[names] += 1
         try:
             pairs.append(_completed(pair, fields))
@@ -89,7 +89,7 @@ def _path(folder: str, name: str) -> str:
     return os.path.abspath(path if os.path.exists(path) else os.path.join(folder, name.replace("\\", "/")))
 
 
-def _completed(pair: Pair, fields: dict[str, Any]) -> Pair:
+def _completed(pair: FilePair, fields: dict[str, Any]) -> FilePair:
     if not (pair.source.name and pair.target.name):
         raise InputError('it must be an object with the paths "source" and "target"')
     truth, group = fields.get("T_target_source"), fields.get("group")

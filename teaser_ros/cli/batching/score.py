@@ -7,14 +7,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..console import FORMAT_VERSION, printable
-from .pairs import Pair
+from .pairs import FilePair
 from .store import Record
 
 _COUNTS = ("pairs", "accepted", "failed", "true_pairs", "right", "accepted_right", "accepted_wrong")
 _COUNTS_APART = ("different_places", "false_loops")
 
 
-def summarise(pairs: Sequence[Pair], done: Mapping[int, Record], within: Sequence[float]) -> dict[str, Any]:
+def summarise(
+    pairs: Sequence[FilePair], done: Mapping[int, Record], within: Sequence[float]
+) -> dict[str, Any]:
     total: Counter[str] = Counter()
     groups: dict[str, Counter[str]] = {}
     for pair in pairs:

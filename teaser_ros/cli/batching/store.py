@@ -17,7 +17,7 @@ from ...geometry import pose_error
 from ...io.files import blaming, is_device, replacing
 from ...settings import Settings, specs
 from ..console import FORMAT_VERSION, json_line
-from .pairs import Pair
+from .pairs import FilePair
 from .work import Outcome
 
 Record = dict[str, Any]
@@ -30,7 +30,7 @@ _KEPT_IN_MEMORY = ("accepted", "reason", "error", "T_target_source", "g2o_inform
 class Store:
     """`done` has the gist of each finished pair of the list, by its index."""
 
-    def __init__(self, path: str, pairs: Sequence[Pair], settings: Settings) -> None:
+    def __init__(self, path: str, pairs: Sequence[FilePair], settings: Settings) -> None:
         self.done: dict[int, Record] = {}
         self.strangers = 0  # records of pairs that are not in the list; they are kept
         self._path, self._timeout_s = path, settings.timeout_s
@@ -54,7 +54,7 @@ class Store:
                     self._stream = stack.enter_context(self._locked())
             yield
 
-    def add(self, pair: Pair, request: Record, outcome: Outcome) -> None:
+    def add(self, pair: FilePair, request: Record, outcome: Outcome) -> None:
         request = {**request, "settings": self._settings, "timeout_s": self._timeout_s}
         line = self._line(pair, {**outcome, "request": request, "teaser_version": __version__})
         with blaming(self._path):
@@ -76,7 +76,7 @@ class Store:
                 raise InputError("another batch is writing to it")
             yield stream
 
-    def _line(self, pair: Pair, outcome: Outcome) -> bytes:
+    def _line(self, pair: FilePair, outcome: Outcome) -> bytes:
         """What the list says of the pair is renewed each time, since the list may have been edited."""
         listed = {"index": pair.index, "source": pair.source.name, "target": pair.target.name}
         listed |= {"repeat": pair.repeat, "group": pair.group, "score": _score(pair, outcome)}
@@ -107,7 +107,7 @@ class Store:
                     "choose another --output, or discard them with --restart"
                 )
 
-    def _answers(self, record: Record, pair: Pair) -> bool:
+    def _answers(self, record: Record, pair: FilePair) -> bool:
         """Failures are tried again. A file that has gone since does not undo its result."""
         then = record["request"]
         hurried = record.get("cut_short") and self._timeout_s > then.get("timeout_s", 0)
@@ -115,7 +115,7 @@ class Store:
         return not (record["error"] or pair.fault or hurried or any(then.get(key) != now[key] for key in now))
 
 
-def request_of(pair: Pair) -> Record:
+def request_of(pair: FilePair) -> Record:
     """Beside the settings, everything on which a pair's answer depends."""
     request: Record = {"voxel_size": pair.voxel_size}
     for side, cloud in (("source", pair.source), ("target", pair.target)):
@@ -143,7 +143,7 @@ def _parsed(line: bytes, number: int) -> Record | None:
     return fields
 
 
-def _score(pair: Pair, outcome: Outcome) -> Record | None:
+def _score(pair: FilePair, outcome: Outcome) -> Record | None:
     if not pair.scored:
         return None
     degrees = distance = None

@@ -6,15 +6,13 @@ import dataclasses
 import functools
 import os
 import socket
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
 from ... import __version__, information_for_g2o
 from ...budget import Budget
-from ...io import CloudFile, read_cloud_file
+from ...io import read_cloud_file
+from ...mapping.cache import CloudCache
 from ...mapping.refusals import Refusal
 from ...registration import PreparedCloud, choose_voxel_size, prepare_cloud, register_clouds, warm_up
 from ...result import plain
@@ -34,37 +32,7 @@ class Task:
     cache_bytes: float
 
 
-class Cache:
-    """Described clouds, of which the least recently used go first. Threads wait for each other's work."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._clouds: OrderedDict[Hashable, PreparedCloud] = OrderedDict()
-        self._making: dict[Hashable, threading.Lock] = {}
-
-    def get(
-        self, key: Hashable, make: Callable[[], PreparedCloud], limit: float
-    ) -> tuple[PreparedCloud, bool]:
-        """The cloud, and whether it had to be made."""
-        with self._lock:
-            making = self._making.setdefault(key, threading.Lock())
-        with making:
-            with self._lock:
-                if key in self._clouds:
-                    self._clouds.move_to_end(key)
-                    return self._clouds[key], False
-            cloud = make()
-            with self._lock:
-                self._clouds[key] = cloud
-                held = sum(other.nbytes for other in self._clouds.values())  # afresh: descriptions can grow
-                while held > limit and len(self._clouds) > 2:  # a pair's own two always stay
-                    evicted, old = self._clouds.popitem(last=False)
-                    held -= old.nbytes
-                    self._making.pop(evicted, None)
-            return cloud, True
-
-
-_cache = Cache()
+_cache = CloudCache()
 _warm_up_once = functools.cache(warm_up)
 
 
@@ -92,10 +60,19 @@ def _register(task: Task) -> Outcome:
     if settings.voxel_size is None:
         size = choose_voxel_size(read(task.source).points, read(task.target).points, settings=settings)
         settings = dataclasses.replace(settings, voxel_size=size)
-    (source, new_source), (target, new_target) = (
+    described = []
+
+    def describe(cloud: Cloud) -> PreparedCloud:
+        """Outside the pair's deadline, or its answer would depend on what the worker had seen before."""
+        described.append(cloud)
+        viewpoint = read(cloud).viewpoint if cloud.viewpoint is None else cloud.viewpoint
+        return prepare_cloud(read(cloud).points, viewpoint=viewpoint, settings=settings, budget=Budget())
+
+    source, target = (
         _cache.get(
             (cloud.path, str(cloud.stamp()), cloud.viewpoint, settings),
-            functools.partial(_describe, cloud, read, settings),
+            settings,
+            functools.partial(describe, cloud),
             task.cache_bytes,
         )
         for cloud in (task.source, task.target)
@@ -104,11 +81,4 @@ def _register(task: Task) -> Outcome:
     outcome = brief(result)
     del outcome["settings"]["threads"]  # it follows from --jobs, and changes no answer
     information = plain(information_for_g2o(result)) if result.accepted else None
-    return {**outcome, "g2o_information": information, "described": new_source + new_target}
-
-
-def _describe(cloud: Cloud, read: Callable[[Cloud], CloudFile], settings: Settings) -> PreparedCloud:
-    """Outside the pair's deadline, or its answer would depend on what the worker had seen before."""
-    file = read(cloud)
-    viewpoint = file.viewpoint if cloud.viewpoint is None else cloud.viewpoint
-    return prepare_cloud(file.points, viewpoint=viewpoint, settings=settings, budget=Budget())
+    return {**outcome, "g2o_information": information, "described": len(described)}

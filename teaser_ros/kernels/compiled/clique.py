@@ -36,16 +36,16 @@ def _rank(graph: Bits2, candidates: Bits, scratch: Ints2) -> int:
     """Counting sort of the candidates into scratch[3], by how many of the others they miss."""
     listed, missed, starts, ranked = scratch[0], scratch[1], scratch[2], scratch[3]
     count = _listed(candidates, listed)
-    for place in range(count + 1):
-        starts[place] = 0
-    for place in range(count):
-        missed[place] = count - 1 - _shared(graph, listed[place], candidates)
-        starts[missed[place] + 1] += 1
-    for place in range(count):
-        starts[place + 1] += starts[place]
-    for place in range(count):
-        ranked[starts[missed[place]]] = listed[place]
-        starts[missed[place]] += 1
+    for index in range(count + 1):
+        starts[index] = 0
+    for index in range(count):
+        missed[index] = count - 1 - _shared(graph, listed[index], candidates)
+        starts[missed[index] + 1] += 1
+    for index in range(count):
+        starts[index + 1] += starts[index]
+    for index in range(count):
+        ranked[starts[missed[index]]] = listed[index]
+        starts[missed[index]] += 1
     return count
 
 
@@ -67,8 +67,8 @@ def grow(graph: Bits2, order: Ints, used: Flags, most: int) -> tuple[Ints, Bits2
         count = 1
         while count:
             count = _rank(graph, candidates, scratch)
-            for place in range(count):
-                vertex = scratch[3, place]
+            for index in range(count):
+                vertex = scratch[3, index]
                 if candidates[vertex >> 6] & bit(vertex):
                     cliques[found, vertex >> 6] |= bit(vertex)
                     used[vertex] = True
@@ -92,23 +92,23 @@ def peel(graph: Bits2, degrees: Ints, kept: Ints, least: int) -> Ints:
             stay[count] = vertex
             count += 1
     if count < len(kept):
-        for place in range(count):
-            degrees[stay[place]] = _shared(graph, stay[place], alive)
+        for index in range(count):
+            degrees[stay[index]] = _shared(graph, stay[index], alive)
     return stay[:count]
 
 
 @kernel
 def induce(graph: Bits2, kept: Ints, out: Bits2, start: int, stop: int) -> None:
-    places, alive = np.empty(len(graph), np.int64), np.zeros(graph.shape[1], np.uint64)
-    for place in range(len(kept)):
-        places[kept[place]] = place
-        alive[kept[place] >> 6] |= bit(kept[place])
+    indices, alive = np.empty(len(graph), np.int64), np.zeros(graph.shape[1], np.uint64)
+    for index in range(len(kept)):
+        indices[kept[index]] = index
+        alive[kept[index] >> 6] |= bit(kept[index])
     for row in range(start, stop):
         for word in range(len(alive)):
             left = graph[kept[row], word] & alive[word]
             while left:
-                place = places[64 * word + lowest_bit(left)]
-                out[row, place >> 6] |= bit(place)
+                index = indices[64 * word + lowest_bit(left)]
+                out[row, index >> 6] |= bit(index)
                 left = without_lowest(left)
 
 

@@ -18,11 +18,11 @@ def histograms(
     points: Floats2, normals: Floats2, start: int, ends: Ints, found: Indices, signed: bool, out: Floats2
 ) -> None:
     width = LANES
-    for place in range(len(ends) - 1):
-        width = max(width, ends[place + 1] - ends[place] + LANES)
+    for index in range(len(ends) - 1):
+        width = max(width, ends[index + 1] - ends[index] + LANES)
     near, zero, one = np.zeros((6, width), np.float32), splat(0), splat(1)
-    for place in range(len(ends) - 1):
-        point, first, count = start + place, np.uint64(ends[place]), ends[place + 1] - ends[place]
+    for index in range(len(ends) - 1):
+        point, first, count = start + index, np.uint64(ends[index]), ends[index + 1] - ends[index]
         for pair in range(np.uint64(count)):
             other = np.uint32(found[first + pair])
             for axis in range(3):
@@ -70,13 +70,13 @@ def histograms(
 
 @kernel
 def blend(simple: Floats2, start: int, ends: Ints, found: Indices, own_share: float, out: Floats2) -> None:
-    for place in range(len(ends) - 1):
-        point = start + place
+    for index in range(len(ends) - 1):
+        point = start + index
         low = high = splat(0)
-        for pair in range(np.uint64(ends[place]), np.uint64(ends[place + 1])):
+        for pair in range(np.uint64(ends[index]), np.uint64(ends[index + 1])):
             low += load(simple, BINS * found[pair])
             high += load(simple, BINS * found[pair] + LANES)
-        own = splat(own_share * (ends[place + 1] - ends[place]))
+        own = splat(own_share * (ends[index + 1] - ends[index]))
         low += own * load(simple, BINS * point)
         high += own * load(simple, BINS * point + LANES)
         per_total = splat(1 / (total(low + high) + 1e-20))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..types import SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
+from ..types import REFITS, SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
 from .jit import helper, inner, kernel
 from .simd import bit, lowest_bit, without_lowest
 
@@ -87,7 +87,7 @@ def _miss(pose: Doubles2, source: Doubles2, target: Doubles2, row: int) -> float
 
 
 @kernel
-def misses(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
+def squared_residuals(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
     out = np.empty(len(bounds))
     for row in range(len(bounds)):
         out[row] = _miss(pose, source, target, row) / bounds[row] ** 2
@@ -163,8 +163,8 @@ def principal_axes(points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2
 @kernel
 def off_axis(points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: int) -> tuple[float, Doubles]:
     kept, axis, total = np.empty(len(rows), np.int64), np.zeros(3), 0.0
-    for place in range(len(rows)):
-        kept[place] = rows[place]
+    for index in range(len(rows)):
+        kept[index] = rows[index]
     for count in range(len(rows), len(rows) - spare - 1, -1):
         moments, matrix = _moments(points, points, bounds, kept[:count])[0], np.zeros((8, 4))
         for k in range(9):
@@ -173,15 +173,15 @@ def off_axis(points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: i
         for i in range(3):
             axis[i] = matrix[4 + i, column] if model & TILT else i == 2
         total, furthest, worst = 0.0, 0, 0.0
-        for place in range(count):
+        for index in range(count):
             along = square = 0.0
             for i in range(3):
-                offset = points[kept[place], i] - moments[0, i]
+                offset = points[kept[index], i] - moments[0, i]
                 along, square = along + offset * axis[i], square + offset * offset
-            own = (square - along * along) / bounds[kept[place]] ** 2
+            own = (square - along * along) / bounds[kept[index]] ** 2
             total += own
             if own > worst:
-                furthest, worst = place, own
+                furthest, worst = index, own
         kept[furthest] = kept[count - 1]
     return total, axis
 
@@ -246,7 +246,7 @@ def settle(
 ) -> Any:
     pose, inliers = np.zeros((4, 4)), np.empty(len(among), np.int64)
     cost = 0.0
-    for _ in range(10):
+    for _ in range(REFITS):
         _fit(source, target, bounds, rows, model, pose)
         count, cost, same = 0, 0.0, True
         for row in among:

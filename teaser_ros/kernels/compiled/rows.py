@@ -26,8 +26,8 @@ def _table(count: int) -> Any:
 @helper
 def _number_points(points: Doubles2, kept: Ints, ids: Ints2, side: int) -> None:
     table, shift = _table(2 * len(kept))
-    for place in range(len(kept)):
-        row, key = kept[place], np.uint64(0)
+    for index in range(len(kept)):
+        row, key = kept[index], np.uint64(0)
         for axis in range(3):
             key = (key ^ (key >> np.uint64(29)) ^ np.float64(points[row, axis] + 0.0).view(np.uint64)) * _MIX
         slot = np.int64(key >> shift)
@@ -38,8 +38,8 @@ def _number_points(points: Doubles2, kept: Ints, ids: Ints2, side: int) -> None:
                 break
             slot = (slot + 1) & (len(table) - 1)
         if not table[slot]:
-            table[slot] = place + 1
-        ids[place, side] = table[slot] - 1
+            table[slot] = index + 1
+        ids[index, side] = table[slot] - 1
 
 
 @kernel
@@ -56,8 +56,8 @@ def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
     _number_points(source, kept[:count], ids, np.int64(0))
     _number_points(target, kept[:count], ids, np.int64(1))
     repeats = False
-    for place in range(count):
-        repeats |= ids[place, 0] != place and ids[place, 1] != place
+    for index in range(count):
+        repeats |= ids[index, 0] != index and ids[index, 1] != index
     return kept[:count], ids, repeats
 
 
@@ -87,9 +87,9 @@ def centred(points: Doubles2, kept: Ints) -> tuple[Doubles2, Doubles, float]:
                 values[sample] = math.sqrt(x * x + y * y + z * z)
         middle[axis] = _ranked(values, samples // 2 if axis < 3 else 3 * samples // 4)
     out = np.empty((len(kept), 3))
-    for place in range(len(kept)):
+    for index in range(len(kept)):
         for axis in range(3):
-            out[place, axis] = points[kept[place], axis] - middle[axis]
+            out[index, axis] = points[kept[index], axis] - middle[axis]
     return out, middle[:3], middle[3]
 
 

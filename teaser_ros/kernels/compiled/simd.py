@@ -62,8 +62,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(builder.gep(start, [values[1]]), _VECTOR.as_pointer())
 
 
-def _shuffled(builder: Any, vector: Any, places: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)(places))
+def _shuffled(builder: Any, vector: Any, indices: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)(indices))
 
 
 @intrinsic
@@ -140,7 +140,7 @@ def count_bits(_: Any, word: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
-    """The place of the lowest set bit of a word that is not zero."""
+    """The index of the lowest set bit of a word that is not zero."""
     return types.int64(types.uint64), lambda c, b, s, v: b.cttz(v[0], ir.IntType(1)(1))
 
 

@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..types import Doubles2, Floats2, Indices, Ints
+from ..types import (
+    CONTACT_COSINE,
+    CONTACT_HEIGHT,
+    CONTACT_RADIUS,
+    PAIRED_COSINE,
+    SURFACE_THICKNESS,
+    Doubles2,
+    Floats2,
+    Indices,
+    Ints,
+)
 from .jit import inner, kernel
 
 
@@ -39,10 +49,10 @@ def fit_planes(
     points: Floats2, start: int, ends: Ints, found: Indices, radius: float, flat: bool, out: Floats2
 ) -> None:
     per_square, one = np.float32(1 / radius**2), np.float32(1)
-    for place in range(len(ends) - 1):
-        point, total = start + place, one
+    for index in range(len(ends) - 1):
+        point, total = start + index, one
         x = y = z = xx = xy = xz = yy = yz = zz = np.float32(0)
-        for pair in range(np.uint64(ends[place]), np.uint64(ends[place + 1])):
+        for pair in range(np.uint64(ends[index]), np.uint64(ends[index + 1])):
             other = np.uint32(found[pair])
             u = points[other, 0] - points[point, 0]
             v = points[other, 1] - points[point, 1]
@@ -63,14 +73,14 @@ def fit_planes(
             zz * share - c * c + flat * radius**2,
         )
         p, q, r, total, lift = np.float32(a), np.float32(b), np.float32(c), one, np.float32(0)
-        for pair in range(np.uint64(ends[place]), np.uint64(ends[place + 1])):
+        for pair in range(np.uint64(ends[index]), np.uint64(ends[index + 1])):
             other = np.uint32(found[pair])
             u = points[other, 0] - points[point, 0]
             v = points[other, 1] - points[point, 1]
             w = points[other, 2] - points[point, 2]
             height = u * p + v * q + w * r
             weight = max(one - (u * u + v * v + w * w - height * height) * np.float32(0.5), np.float32(0))
-            weight *= weight * np.float32(abs(height) < np.float32(1.3))
+            weight *= weight * np.float32(abs(height) < np.float32(SURFACE_THICKNESS))
             total, lift = total + weight, lift + weight * height
         out[point, 0], out[point, 1], out[point, 2], out[point, 3] = p, q, r, lift / total
 
@@ -93,8 +103,8 @@ def plane_equations(
     target_normals: Floats2,
     found: Ints,
     pose: Doubles2,
-    softness: float,
-    lines: Doubles2,
+    kernel_width: float,
+    equations: Doubles2,
 ) -> int:
     count = 0
     for row in range(len(found)):
@@ -104,17 +114,17 @@ def plane_equations(
         u, v, w = _turned(pose, source_normals, row, 0.0)
         p, q, r = target_normals[other, 0], target_normals[other, 1], target_normals[other, 2]
         cosine = u * p + v * q + w * r
-        if abs(cosine) < 0.7:
+        if abs(cosine) < PAIRED_COSINE:
             continue
         side = math.copysign(1.0, cosine)
         u, v, w = (p + side * u) / 2, (q + side * v) / 2, (r + side * w) / 2
         x, y, z = _turned(pose, source, row, 1.0)
-        miss = u * (target[other, 0] - x) + v * (target[other, 1] - y) + w * (target[other, 2] - z)
-        weight = 1 / (1 + (miss / softness) ** 2)
-        line = u, v, w, y * w - z * v, z * u - x * w, x * v - y * u, miss
+        residual = u * (target[other, 0] - x) + v * (target[other, 1] - y) + w * (target[other, 2] - z)
+        weight = 1 / (1 + (residual / kernel_width) ** 2)
+        equation = u, v, w, y * w - z * v, z * u - x * w, x * v - y * u, residual
         for column in range(7):
-            lines[count, column] = weight * line[column]
-        lines[count, 7] = row
+            equations[count, column] = weight * equation[column]
+        equations[count, 7] = row
         count += 1
     return count
 
@@ -142,8 +152,8 @@ def contact(
             x * normal[0] + y * normal[1] + z * normal[2],
             u * normal[0] + v * normal[1] + w * normal[2],
         )
-        level, close = abs(height) < 0.6, x * x + y * y + z * z < 1.5**2
-        if level and close and (cosine if signed else abs(cosine)) > 0.75:
+        level, close = abs(height) < CONTACT_HEIGHT, x * x + y * y + z * z < CONTACT_RADIUS**2
+        if level and close and (cosine if signed else abs(cosine)) > CONTACT_COSINE:
             on, squares = on + 1, squares + height * height
             for i in range(3):
                 for j in range(3):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..types import Doubles, Doubles2, Floats2, Floats3
+from ..types import OCCLUSION_DEPTH, RANGE_FACTOR, RANGE_MARGIN, Doubles, Doubles2, Floats2, Floats3
 from .jit import inner, kernel
 
 
@@ -24,10 +24,14 @@ def _cell(x: float, y: float, z: float, side: int) -> Any:
 
 
 @kernel
-def project(points: Floats2, eye: Doubles, depths: Floats3, hidden: Doubles) -> None:
+def project(points: Floats2, viewpoint: Doubles, depths: Floats3, hidden: Doubles) -> None:
     for final in range(2):
         for row in range(len(points)):
-            x, y, z = points[row, 0] - eye[0], points[row, 1] - eye[1], points[row, 2] - eye[2]
+            x, y, z = (
+                points[row, 0] - viewpoint[0],
+                points[row, 1] - viewpoint[1],
+                points[row, 2] - viewpoint[2],
+            )
             cell, distance = _cell(x, y, z, depths.shape[1]), math.sqrt(x * x + y * y + z * z)
             if final:
                 hidden[row] = distance - depths[cell]
@@ -36,16 +40,18 @@ def project(points: Floats2, eye: Doubles, depths: Floats3, hidden: Doubles) -> 
 
 
 @kernel
-def intruders(eye: Doubles, depths: Floats3, points: Floats2, pose: Doubles2) -> tuple[int, int]:
-    ahead = visible = 0
+def free_space_violations(
+    viewpoint: Doubles, depths: Floats3, points: Floats2, pose: Doubles2
+) -> tuple[int, int]:
+    violations = visible = 0
     for row in range(len(points)):
         u, v, w = points[row, 0], points[row, 1], points[row, 2]
-        x = pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3] - eye[0]
-        y = pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3] - eye[1]
-        z = pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3] - eye[2]
+        x = pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3] - viewpoint[0]
+        y = pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3] - viewpoint[1]
+        z = pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3] - viewpoint[2]
         distance = math.sqrt(x * x + y * y + z * z)
         if distance < np.inf:
-            margin = depths[_cell(x, y, z, depths.shape[1])] - 1.03 * distance - 2
-            ahead += 0 < margin < np.inf
-            visible += -10 < margin < np.inf
-    return ahead, visible
+            margin = depths[_cell(x, y, z, depths.shape[1])] - RANGE_FACTOR * distance - RANGE_MARGIN
+            violations += 0 < margin < np.inf
+            visible += -OCCLUSION_DEPTH < margin < np.inf
+    return violations, visible

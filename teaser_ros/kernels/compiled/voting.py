@@ -13,7 +13,7 @@ def sweep(values: Doubles2, bounds: Doubles, order: Ints2, consensus: bool) -> D
     """The running sums are kept about the latest end, where no term is large enough to cancel."""
     count = len(bounds)
     winners = np.zeros(len(values))
-    active, places = np.empty(count, np.int64), np.empty(count, np.int64)
+    active, indices = np.empty(count, np.int64), np.empty(count, np.int64)
     for line in range(len(values)):
         size, best, centre = 0, np.inf, 0.0
         weight = first = second = heaviest = 0.0
@@ -25,18 +25,18 @@ def sweep(values: Doubles2, bounds: Doubles, order: Ints2, consensus: bool) -> D
             first -= step * weight
             own, offset = 1 / bounds[row] ** 2, values[line, row] - centre
             if end < count:
-                active[size], places[row] = row, size
+                active[size], indices[row] = row, size
                 size += 1
             else:
                 size -= 1
-                active[places[row]], places[active[size]] = active[size], places[row]
+                active[indices[row]], indices[active[size]] = active[size], indices[row]
                 own = -own
             weight, first, second = weight + own, first + own * offset, second + own * offset**2
             heaviest = max(heaviest, weight)
             if weight < 1e-4 * heaviest or size == 0:  # what is left would be mostly rounding: count afresh
                 weight = first = second = 0.0
-                for place in range(size):
-                    own, offset = 1 / bounds[active[place]] ** 2, values[line, active[place]] - centre
+                for index in range(size):
+                    own, offset = 1 / bounds[active[index]] ** 2, values[line, active[index]] - centre
                     weight, first, second = weight + own, first + own * offset, second + own * offset**2
                 heaviest = weight
             if size:

@@ -17,14 +17,18 @@ def histograms(
     Unless `signed`, a point's normal is turned to the side that its neighbours are on, and theirs follow it.
     """
     counts = np.diff(ends)
-    lines = far_ends(points, found) - own_ends(points, start, ends)
+    directions = far_ends(points, found) - own_ends(points, start, ends)
     first, second = own_ends(normals, start, ends), far_ends(normals, found)
     if not signed:
-        first *= np.repeat(np.where(summed(dots(first, lines), ends) < 0, -1, 1).astype(np.float32), counts)
+        first *= np.repeat(
+            np.where(summed(dots(first, directions), ends) < 0, -1, 1).astype(np.float32), counts
+        )
         second *= np.copysign(np.float32(1), dots(first, second))
-    lines /= np.sqrt(dots(lines, lines) + np.float32(1e-12))
-    between, own, theirs = dots(first, second), dots(first, lines), dots(second, lines)
-    twist = sum(lines[i] * (first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2]) for i in range(3))
+    directions /= np.sqrt(dots(directions, directions) + np.float32(1e-12))
+    between, own, theirs = dots(first, second), dots(first, directions), dots(second, directions)
+    twist = sum(
+        directions[i] * (first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2]) for i in range(3)
+    )
     swap = np.abs(own) < np.abs(theirs)
     lead, follow = np.where(swap, -theirs, own), np.where(swap, -own, theirs)
     sine = np.sqrt(np.abs(1 - lead * lead) + np.float32(1e-6))

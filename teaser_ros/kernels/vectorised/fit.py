@@ -6,14 +6,14 @@ import numpy as np
 
 from ...geometry import apply, nearest_rotation, nearest_yaw, transform_from
 from ..bitsets import members, pack
-from ..types import SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
+from ..types import REFITS, SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
 
 
 def _best_rotation(h: Doubles2, model: int) -> Doubles2:
     return nearest_rotation(h) if model & TILT else nearest_yaw(h)
 
 
-def misses(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
+def squared_residuals(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
     """Each squared residual over its squared bound."""
     residuals = apply(pose, source) - target
     return np.einsum("ij,ij->i", residuals, residuals) / bounds**2
@@ -86,9 +86,9 @@ def settle(
     Gives the pose, its inliers, how many distinct points those hold on the side with fewer, and their cost.
     """
     pool = source[among], target[among], bounds[among]
-    for _ in range(10):
+    for _ in range(REFITS):
         pose = _fit(source[rows], target[rows], bounds[rows], model)
-        costs = misses(pose, *pool)
+        costs = squared_residuals(pose, *pool)
         before, rows = rows, among[costs <= 1]
         if len(rows) < 2 or np.array_equal(before, rows):
             break

@@ -22,7 +22,7 @@ def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -
     return np.empty((0, 0), np.float32), bounds + 1e-15 * magnitudes
 
 
-def _place(graph: Bits2, block: int, agree: Flags) -> None:
+def _store_block(graph: Bits2, block: int, agree: Flags) -> None:
     graph[64 * block : 64 * block + 64, block:] = pack(agree)
 
 
@@ -56,7 +56,7 @@ def connect(
             change *= scale
         change -= cdist(target[rows], target[rest])
         allowed = 2 * widest if uniform else bounds[rows, None] + bounds[rest]
-        _place(graph, block, np.abs(change, out=change) <= allowed)
+        _store_block(graph, block, np.abs(change, out=change) <= allowed)
 
 
 def connect_oriented(
@@ -81,7 +81,7 @@ def connect_oriented(
         for end in (near, far):
             along = (lines[0] * end[3:6]).sum(axis=0) * b, (lines[1] * end[9:]).sum(axis=0) * a
             agree.ravel()[pairs[~_close(along[0], along[1], slack * a * b, signed)]] = False
-        _place(graph, block, agree)
+        _store_block(graph, block, agree)
 
 
 def _close(first: Doubles, second: Doubles, slack: Doubles | float, signed: bool) -> Flags:

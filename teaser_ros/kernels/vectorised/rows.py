@@ -9,14 +9,14 @@ from ..types import GRID_REACH, Doubles, Doubles2, Floats2, Ints, Ints2
 
 
 def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
-    """The finite rows; for each, the first place among them of its source and of its target point; and
+    """The finite rows; for each, the first index among them of its source and of its target point; and
     whether some row repeats both."""
     kept = np.flatnonzero(in_range(source) & in_range(target))
-    ids = np.stack([_first_places(source[kept]), _first_places(target[kept])], axis=1)
+    ids = np.stack([_first_indices(source[kept]), _first_indices(target[kept])], axis=1)
     return kept, ids, bool((ids != np.arange(len(kept))[:, None]).all(axis=1).any())
 
 
-def _first_places(points: Doubles2) -> Ints:
+def _first_indices(points: Doubles2) -> Ints:
     if np.diff(np.sort(points[:, 0])).all():
         return np.arange(len(points))
     whole = (points + 0.0).view("V24").ravel()  # the sum turns -0.0 into 0.0

@@ -5,7 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from ...geometry import apply
-from ..types import Doubles2, Floats2, Indices, Ints
+from ..types import (
+    CONTACT_COSINE,
+    CONTACT_HEIGHT,
+    CONTACT_RADIUS,
+    PAIRED_COSINE,
+    SURFACE_THICKNESS,
+    Doubles2,
+    Floats2,
+    Indices,
+    Ints,
+)
 from .lists import dots, far_ends, own_ends, summed
 
 
@@ -25,7 +35,9 @@ def fit_planes(
     scatters[:, 2, 2] += flat * radius**2
     normals = np.linalg.eigh(scatters)[1][:, :, 0].astype(np.float32)
     heights = dots(offsets, own_ends(normals, 0, ends))
-    weights = np.maximum(1 - (dots(offsets, offsets) - heights**2) / 2, 0) ** 2 * (np.abs(heights) < 1.3)
+    weights = np.maximum(1 - (dots(offsets, offsets) - heights**2) / 2, 0) ** 2 * (
+        np.abs(heights) < SURFACE_THICKNESS
+    )
     lifts = summed(weights * heights, ends) / (1 + summed(weights, ends))
     out[start : start + len(totals)] = np.column_stack([normals, lifts])
 
@@ -37,24 +49,26 @@ def plane_equations(
     target_normals: Floats2,
     found: Ints,
     pose: Doubles2,
-    softness: float,
-    lines: Doubles2,
+    kernel_width: float,
+    equations: Doubles2,
 ) -> int:
-    """Write a line for each source point whose normal is like its `found` neighbour's, and count them.
+    """Write an equation for each source point whose normal is like its `found` neighbour's, and count them.
 
-    A line is the derivative of the distance along the mean normal by a shift and a turn, and the distance
+    An equation is the Jacobian of the distance along the mean normal by a shift and a turn, and the distance
     to make up, all under the root of a Geman-McClure weight; and last the source's row.
     """
     rows = np.flatnonzero(found >= 0)
     turned, theirs = source_normals[rows] @ pose[:3, :3].T, target_normals[found[rows]]
     cosines = np.einsum("ij,ij->i", turned, theirs)
-    alike = np.abs(cosines) >= 0.7
+    alike = np.abs(cosines) >= PAIRED_COSINE
     rows, normals = rows[alike], (theirs + np.sign(cosines)[:, None] * turned)[alike] / 2
     moved = apply(pose, source[rows])
-    misses = np.einsum("ij,ij->i", normals, target[found[rows]] - moved)
-    weights = 1 / (1 + (misses / softness) ** 2)
-    lines[: len(rows), :7] = weights[:, None] * np.column_stack([normals, np.cross(moved, normals), misses])
-    lines[: len(rows), 7] = rows
+    residuals = np.einsum("ij,ij->i", normals, target[found[rows]] - moved)
+    weights = 1 / (1 + (residuals / kernel_width) ** 2)
+    equations[: len(rows), :7] = weights[:, None] * np.column_stack(
+        [normals, np.cross(moved, normals), residuals]
+    )
+    equations[: len(rows), 7] = rows
     return len(rows)
 
 
@@ -76,7 +90,10 @@ def contact(
     normals, offsets = target_normals[found[rows]], apply(pose, source[rows]) - target[found[rows]]
     heights = np.einsum("ij,ij->i", offsets, normals)
     cosines = np.einsum("ij,ij->i", source_normals[rows] @ pose[:3, :3].T, normals)
-    level, close = np.abs(heights) < 0.6, np.einsum("ij,ij->i", offsets, offsets) < 1.5**2
-    on = level & close & ((cosines if signed else np.abs(cosines)) > 0.75)
+    level, close = (
+        np.abs(heights) < CONTACT_HEIGHT,
+        np.einsum("ij,ij->i", offsets, offsets) < CONTACT_RADIUS**2,
+    )
+    on = level & close & ((cosines if signed else np.abs(cosines)) > CONTACT_COSINE)
     off, lying = ~on & (close | ~level), normals[on].astype(float)
     return int(on.sum()), int(off.sum()), float(heights[on] @ heights[on]), lying.T @ lying

@@ -1,11 +1,11 @@
-"""Depth maps on the six faces of a cube around an eye, in voxels. Infinite depth means nothing seen."""
+"""Depth maps on the six faces of a cube around a viewpoint, in voxels. Infinite depth means nothing seen."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ...geometry import apply
-from ..types import Doubles, Doubles2, Floats2, Floats3, Ints
+from ..types import OCCLUSION_DEPTH, RANGE_FACTOR, RANGE_MARGIN, Doubles, Doubles2, Floats2, Floats3, Ints
 
 
 def _cells(rays: Doubles2, side: int) -> tuple[Ints, Doubles]:
@@ -20,16 +20,18 @@ def _cells(rays: Doubles2, side: int) -> tuple[Ints, Doubles]:
     return (face * side + u) * side + v, np.sqrt(x * x + y * y + z * z)
 
 
-def project(points: Floats2, eye: Doubles, depths: Floats3, hidden: Doubles) -> None:
+def project(points: Floats2, viewpoint: Doubles, depths: Floats3, hidden: Doubles) -> None:
     """Lower `depths` to the nearest point in each cell, and write how far behind that each point is."""
-    cells, distances = _cells(points - eye, depths.shape[1])
+    cells, distances = _cells(points - viewpoint, depths.shape[1])
     np.minimum.at(depths.reshape(-1), cells, distances.astype(np.float32))
     hidden[:] = distances - depths.reshape(-1)[cells]
 
 
-def intruders(eye: Doubles, depths: Floats3, points: Floats2, pose: Doubles2) -> tuple[int, int]:
+def free_space_violations(
+    viewpoint: Doubles, depths: Floats3, points: Floats2, pose: Doubles2
+) -> tuple[int, int]:
     """How many moved points lie well in front of what was seen, and how many are not well behind it."""
-    cells, distances = _cells(apply(pose, points) - eye, depths.shape[1])
-    margins = depths.reshape(-1)[cells] - 1.03 * distances - 2
+    cells, distances = _cells(apply(pose, points) - viewpoint, depths.shape[1])
+    margins = depths.reshape(-1)[cells] - RANGE_FACTOR * distances - RANGE_MARGIN
     margins = margins[margins < np.inf]
-    return int((margins > 0).sum()), int((margins > -10).sum())
+    return int((margins > 0).sum()), int((margins > -OCCLUSION_DEPTH).sum())

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..budget import Budget
-from ..certify import certify_problem, error_bounds
-from ..geometry import angle_between
-from ..hints import Frames
+from ..certify import error_bounds
+from ..geometry.frames import LocalFrames
 from ..result import (
-    Certificate,
-    CertificateStatus,
     CliqueBound,
     ErrorBounds,
     Evidence,
@@ -25,10 +21,7 @@ from ..result import (
 from ..settings import Settings
 from ..solver.estimate import Estimate
 from ..verdict.covariance import UNKNOWN, Precision, in_callers_frame
-
-
-def stopped(budget: Budget) -> Reason:
-    return Reason.CANCELLED if budget.cancelled else Reason.TIMEOUT
+from ..verdict.preconditions import unless_stopped
 
 
 def refusal(
@@ -60,7 +53,7 @@ def pose_fields(
     inlier_points: tuple[Array, Array],
     bounds: Array,
     precision: Precision | None,
-    frames: Frames,
+    frames: LocalFrames,
     settings: Settings,
     budget: Budget,
 ) -> dict[str, Any]:
@@ -79,7 +72,7 @@ def pose_fields(
 
 
 def rotation_problem(
-    estimate: Estimate, frames: Frames, matches: int, clique_bound: CliqueBound | None = None
+    estimate: Estimate, frames: LocalFrames, matches: int, clique_bound: CliqueBound | None = None
 ) -> RotationProblem | None:
     """What the certificate will be about."""
     count = len(estimate.tims[2])
@@ -94,51 +87,12 @@ def rotation_problem(
     return RotationProblem(*estimate.tims, estimate.tim_rotation, covers, clique_bound, levels)
 
 
-def finished(reason: Reason, settings: Settings, budget: Budget, **fields: Any) -> Result:
-    """A search that was cut short may have missed a rival, so it is never accepted."""
+def finish(reason: Reason, settings: Settings, budget: Budget, **fields: Any) -> Result:
     budget.lap("verdict")
     return Result(
-        reason=stopped(budget) if budget.cut_short else reason,
+        reason=unless_stopped(reason, budget),
         settings=settings,
         timings=dict(budget.timings),
         cut_short=tuple(budget.cut_short),
         **fields,
     )
-
-
-def with_certificate(result: Result, settings: Settings, budget: Budget) -> Result:
-    if settings.certifier == "none":
-        return result
-    before = budget.timings.get("certificate", 0.0)
-    problem = result.rotation_problem
-    certificate = (
-        _nothing_to_prove(result, settings) if problem is None else _proved(problem, settings, budget)
-    )
-    if certificate.rotation is not None:
-        angle = angle_between(certificate.rotation, result.rotation)
-        certificate = dataclasses.replace(certificate, angle_to_result_rad=angle)
-    budget.lap("certificate")
-    return dataclasses.replace(
-        result,
-        certificate=certificate,
-        settings=settings,
-        timings=result.timings | {"certificate": budget.timings["certificate"] - before},
-        cut_short=tuple(dict.fromkeys([*result.cut_short, *budget.cut_short])),
-    )
-
-
-def _nothing_to_prove(result: Result, settings: Settings) -> Certificate:
-    status = CertificateStatus.TIMED_OUT if result.cut_short else CertificateStatus.INCONCLUSIVE
-    return Certificate(status, settings.certifier, detail="the search found no matches to fit a rotation to")
-
-
-def _proved(problem: RotationProblem, settings: Settings, budget: Budget) -> Certificate:
-    certificate = certify_problem(problem, settings, budget, adopt="nearby")
-    if problem.levels is None:
-        return certificate
-    frames = Frames(np.zeros(3), np.zeros(3), *problem.levels)
-    rotation, better = (
-        None if local is None else frames.rotation(local)
-        for local in (certificate.rotation, certificate.better_rotation)
-    )
-    return dataclasses.replace(certificate, rotation=rotation, better_rotation=better)

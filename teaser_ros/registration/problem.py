@@ -12,8 +12,9 @@ from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
 from ..errors import InputError
-from ..hints import Frames, Prior, levelled, within_noise
-from ..result import Alternative, CliqueBound, Evidence, Reason, Result, RotationProblem
+from ..geometry.frames import LocalFrames, levelled
+from ..geometry.priors import Prior, PriorGate
+from ..result import Alternative, CliqueBound, Evidence, Result, RotationProblem
 from ..settings import Settings
 from ..solver.estimate import scale_of
 from ..solver.graph import caller_pairs
@@ -21,8 +22,10 @@ from ..solver.matches import Matches, Screened, model_of, screen
 from ..solver.rotation import tim_pairs
 from ..solver.scale import sweep_scale, vote_scale
 from ..solver.search import Found, Limits
-from ..verdict.matches import Claim, Verdict, judge_matches
-from .outcome import finished, pose_fields, refusal, rotation_problem, stopped
+from ..verdict.matches import Claim, MatchVerdict
+from ..verdict.preconditions import why_no_pose
+from .inputs import Levels
+from .results import finish, pose_fields, refusal, rotation_problem
 
 
 class Problem(NamedTuple):
@@ -30,17 +33,17 @@ class Problem(NamedTuple):
     target: Array
     screened: Screened
     matches: Matches  # in local coordinates
-    frames: Frames
+    frames: LocalFrames
     limits: Limits
     pairs: Array | None  # the TIMs, where no clique is to choose them
     prior: Prior | None
 
 
-def stated(
+def build_problem(
     source: Array,
     target: Array,
     bounds: Array,
-    levels: list[Any],
+    levels: Levels,
     prior: Prior | None,
     tim_graph: Any,
     one_to_one: bool,
@@ -49,7 +52,7 @@ def stated(
     if settings.motion == "planar":
         source, target = (np.column_stack([side[:, :2], np.zeros(len(side))]) for side in (source, target))
     screened = screen(source, target, bounds)
-    frames = Frames(screened.source_centre, screened.target_centre, *levels)
+    frames = LocalFrames(screened.source_centre, screened.target_centre, *levels)
     matches = screened.matches
     if frames.source_level is not None:
         first, second = map(levelled, matches[:2], levels)
@@ -59,12 +62,8 @@ def stated(
     if prior is not None:
         if settings.estimate_scale:
             raise InputError("a prior is a rigid pose, so it cannot go with estimate_scale")
-        expected, reach = prior.reach(source[screened.rows])
-        possible = np.linalg.norm(expected - target[screened.rows], axis=1) <= reach + matches.bounds
         noise = float(np.median(bounds)) if len(bounds) else 0.0
-        limits = limits._replace(
-            possible=possible, admits=within_noise(prior, frames, noise, screened.source_radius)
-        )
+        limits = limits._replace(gate=PriorGate(prior, frames, noise, screened.source_radius))
     pairs = None
     if tim_graph is not None:
         pairs = caller_pairs(tim_graph, screened.rows, len(source))
@@ -77,7 +76,8 @@ def _pairings(matches: Matches) -> int:
     return len(np.unique(matches.ids[:, 0])) * len(np.unique(matches.ids[:, 1]))
 
 
-def scales(problem: Problem, settings: Settings, budget: Budget) -> Iterator[float]:
+def candidate_scales(problem: Problem, settings: Settings, budget: Budget) -> Iterator[float]:
+    """The known scale; or the paper's vote, and then the better scales that a sweep finds."""
     if len(problem.matches.bounds) < 3 or (problem.pairs is not None and not len(problem.pairs)):
         return
     if not settings.estimate_scale:
@@ -93,53 +93,54 @@ def scales(problem: Problem, settings: Settings, budget: Budget) -> Iterator[flo
         budget.lap("scale")
 
 
-def judged(problem: Problem, found: Found, settings: Settings) -> Verdict:
+def make_claim(problem: Problem, found: Found, settings: Settings) -> Claim:
     fit, screened = found.estimate.fit, problem.screened
     scale = scale_of(fit.pose, model_of(settings))
     radius = min(scale * screened.source_radius, screened.target_radius)
     rival = found.rivals[0][1] if found.rivals else 0
-    scene = found.agreement, radius, problem.limits.all_to_all
-    claim = Claim(*problem.matches[:3], fit.pose, scale, *fit[1:], rival, *scene)
-    verdict = judge_matches(claim, problem.frames, settings)
-    if found.mirror:
-        return verdict._replace(reason=Reason.NO_CONSENSUS, confidence=0.0)
-    if problem.limits.admits is not None and not problem.limits.admits(fit.pose):
-        return verdict._replace(reason=Reason.OUTSIDE_PRIOR)
-    return verdict
+    return Claim(
+        *problem.matches[:3],
+        fit.pose,
+        scale,
+        *fit[1:],
+        rival_support=rival,
+        agreement=found.agreement,
+        radius=radius,
+        all_to_all=problem.limits.all_to_all,
+        mirror=found.mirror,
+        within_prior=problem.limits.admits(fit.pose),
+    )
 
 
-def merit(found: Found, verdict: Verdict) -> tuple[float, int]:
-    return verdict.confidence, found.estimate.fit.support
-
-
-def refused(problem: Problem, settings: Settings, budget: Budget) -> Result:
+def refuse(problem: Problem, settings: Settings, budget: Budget) -> Result:
     screened = problem.screened
-    reason = stopped(budget) if budget.cut_short else Reason.TOO_FEW_POINTS
     evidence = Evidence(len(screened.rows), dropped_rows=screened.dropped, repeated_rows=screened.repeated)
     guess = problem.prior.T_target_source if problem.prior else problem.frames.transform(np.eye(4))
-    return refusal(reason, guess, evidence, settings, budget)
+    return refusal(why_no_pose(budget), guess, evidence, settings, budget)
 
 
-def reported(problem: Problem, found: Found, verdict: Verdict, settings: Settings, budget: Budget) -> Result:
+def make_result(
+    problem: Problem, found: Found, verdict: MatchVerdict, settings: Settings, budget: Budget
+) -> Result:
     fit, screened, frames = found.estimate.fit, problem.screened, problem.frames
     rows, bounds = screened.rows[fit.inliers], problem.matches.bounds[fit.inliers]
     points = problem.source.take(rows, axis=0), problem.target.take(rows, axis=0)
     scale = scale_of(fit.pose, model_of(settings))
     fields = pose_fields(fit.pose, scale, points, bounds, verdict.precision, frames, settings, budget)
-    misses = kernels.fit.misses(fit.pose, *problem.matches[:3])[fit.inliers]
+    residuals = kernels.fit.squared_residuals(fit.pose, *problem.matches[:3])[fit.inliers]
     evidence = Evidence(
         matches=len(screened.rows),
         support=fit.support,
         rival_support=found.rivals[0][1] if found.rivals else 0,
         chance_support=verdict.chance_support,
         confidence=verdict.confidence,
-        rmse=math.sqrt(misses.dot(bounds * bounds) / len(rows)) if len(rows) else math.inf,
+        rmse=math.sqrt(residuals.dot(bounds * bounds) / len(rows)) if len(rows) else math.inf,
         conditioning=verdict.conditioning,
-        free_directions=verdict.free_directions,
+        free_directions=tuple(map(str, verdict.free_directions)),
         dropped_rows=screened.dropped,
         repeated_rows=screened.repeated,
     )
-    return finished(
+    return finish(
         verdict.reason,
         settings,
         budget,

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array, as_bounds, as_paired_rows, in_range
-from .budget import Budget
-from .certify import RANK_ONE, certify_problem, refuse_oversized, solve_relaxed
-from .errors import InputError
-from .geometry import angle_between, as_rotation, nearest_yaw
-from .pipeline.start import started
-from .result import Certificate, RotationProblem, RotationResult
-from .settings import Settings, resolve
-from .solver.rotation import solve_rotation
+from ..arrays import Array, as_bounds, as_paired_rows, in_range
+from ..budget import Budget
+from ..certify import RANK_ONE, certify_problem, refuse_oversized, solve_relaxed
+from ..errors import InputError
+from ..geometry import angle_between, as_rotation, nearest_yaw
+from ..result import Certificate, RotationProblem, RotationResult
+from ..settings import Settings, resolve
+from ..solver.rotation import solve_rotation
+from .inputs import start_budget
 
 __all__ = ["RelaxationResult", "certify_rotation", "estimate_rotation", "estimate_rotation_sdp"]
 
@@ -51,12 +51,12 @@ def estimate_rotation(
     """The best rotation: a guess by graduated non-convexity, which the certifier then repairs and proves."""
     settings = resolve(settings, changes)
     problem, rows = _problem(source, target, noise_bound, settings)
-    budget = started(budget, settings, "fit")
+    budget = start_budget(budget, settings, "fit")
     guess, _ = solve_rotation(problem.source, problem.target, problem.bounds, settings, budget)
     certificate = certify_problem(
         dataclasses.replace(problem, rotation=guess), settings, budget, adopt="always"
     )
-    return RotationResult(*_outcome(problem, rows, guess, certificate))
+    return RotationResult(*_rotation_and_inliers(problem, rows, guess, certificate))
 
 
 def certify_rotation(
@@ -78,8 +78,8 @@ def certify_rotation(
         if angle_between(given, tilted) > 1e-6:
             raise InputError(f"rotation must be about the z axis when motion is {settings.motion}")
     problem = dataclasses.replace(problem, rotation=given)
-    certificate = certify_problem(problem, settings, started(budget, settings), adopt="never")
-    return _about_result(certificate)
+    certificate = certify_problem(problem, settings, start_budget(budget, settings), adopt="never")
+    return _with_zero_angle(certificate)
 
 
 def estimate_rotation_sdp(
@@ -94,8 +94,8 @@ def estimate_rotation_sdp(
     """The best rotation by the paper's semidefinite relaxation, with no guess. For few vectors; needs SCS."""
     settings = resolve(settings, {**changes, "certifier": "sdp"})
     problem, rows = _problem(source, target, noise_bound, settings)
-    certificate, rank_ratio = solve_relaxed(problem, settings, started(budget, settings))
-    return RelaxationResult(*_outcome(problem, rows, problem.rotation, certificate), rank_ratio)
+    certificate, rank_ratio = solve_relaxed(problem, settings, start_budget(budget, settings))
+    return RelaxationResult(*_rotation_and_inliers(problem, rows, problem.rotation, certificate), rank_ratio)
 
 
 def _problem(
@@ -116,15 +116,15 @@ def _problem(
     return RotationProblem(first, second, bounds, np.eye(3), covers), rows
 
 
-def _about_result(certificate: Certificate) -> Certificate:
+def _with_zero_angle(certificate: Certificate) -> Certificate:
     if certificate.rotation is None:
         return certificate
     return dataclasses.replace(certificate, angle_to_result_rad=0.0)
 
 
-def _outcome(
+def _rotation_and_inliers(
     problem: RotationProblem, rows: Array, guess: Array, certificate: Certificate
 ) -> tuple[Array, Array, Certificate]:
     rotation = guess if certificate.rotation is None else certificate.rotation
-    misses = np.linalg.norm(problem.target - problem.source @ rotation.T, axis=1)
-    return rotation, rows[misses <= problem.bounds], _about_result(certificate)
+    residuals = np.linalg.norm(problem.target - problem.source @ rotation.T, axis=1)
+    return rotation, rows[residuals <= problem.bounds], _with_zero_angle(certificate)

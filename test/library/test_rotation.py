@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from certify.problems import cost, planted, turned
 
-from teaser_ros import InputError, Settings
+from teaser_ros import InputError, Settings, certify_rotation, estimate_rotation, estimate_rotation_sdp
 from teaser_ros.geometry import angle_between
-from teaser_ros.wahba import certify_rotation, estimate_rotation, estimate_rotation_sdp
 
 BOUND = 0.0554
 

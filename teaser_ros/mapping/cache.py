@@ -1,0 +1,56 @@
+"""Prepared clouds that serve more than one registration."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Collection, Hashable
+
+from ..registration import PreparedCloud
+from ..settings import Settings
+
+_Key = tuple[Hashable, float | None, bool]
+
+
+class CloudCache:
+    """Each cloud at each voxel size is prepared once, by the first thread to ask."""
+
+    def __init__(self) -> None:
+        self.prepared = 0  # how many times it had to prepare one
+        self._lock = threading.Lock()
+        self._clouds: OrderedDict[_Key, PreparedCloud] = OrderedDict()  # the least recently used first
+        self._preparing: dict[_Key, threading.Lock] = {}
+
+    def get(
+        self,
+        name: Hashable,
+        settings: Settings,
+        prepare: Callable[[], PreparedCloud],
+        max_bytes: float = math.inf,
+    ) -> PreparedCloud:
+        """The last two clouds stay whatever `max_bytes` is, since a registration needs both."""
+        key = name, settings.voxel_size, settings.motion == "planar"
+        with self._lock:
+            preparing = self._preparing.setdefault(key, threading.Lock())
+        with preparing:
+            with self._lock:
+                if key in self._clouds:
+                    self._clouds.move_to_end(key)
+                    return self._clouds[key]
+            cloud = prepare()
+            with self._lock:
+                self._clouds[key] = cloud
+                self.prepared += 1
+                held = sum(other.nbytes for other in self._clouds.values())
+                while held > max_bytes and len(self._clouds) > 2:
+                    evicted, old = self._clouds.popitem(last=False)
+                    held -= old.nbytes
+                    self._preparing.pop(evicted, None)
+            return cloud
+
+    def keep_only(self, names: Collection[Hashable]) -> None:
+        with self._lock:
+            for key in [key for key in {*self._clouds, *self._preparing} if key[0] not in names]:
+                self._clouds.pop(key, None)
+                self._preparing.pop(key, None)

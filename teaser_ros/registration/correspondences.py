@@ -1,0 +1,147 @@
+"""Given matches, the paper's Algorithm 1: scale, graph, clique, rotation, translation, judge, certify."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import kernels
+from ..arrays import as_bounds, as_float64, as_paired_rows, as_points, in_range
+from ..budget import Budget, OutOfTime
+from ..errors import InputError
+from ..geometry.priors import as_prior
+from ..result import Reason, Result
+from ..settings import Settings, Spec, resolve
+from ..solver.clique import select_inliers
+from ..solver.estimate import estimate_pose
+from ..solver.graph import distance_graph, to_networkx
+from ..solver.matches import Matches
+from ..solver.scale import vote_scale
+from ..solver.search import Found, Limits, build_graph, find_rivals, solve_pairs, unexplained, with_rival
+from ..verdict.matches import MatchVerdict, judge_matches
+from .certificates import with_certificate
+from .inputs import SOLVER_KERNELS, start_budget, with_gravity
+from .problem import build_problem, candidate_scales, make_claim, make_result, refuse
+
+_CONVINCED = 2.0  # the confidence at which no further scale is tried
+
+
+def register_correspondences(
+    source: ArrayLike,
+    target: ArrayLike,
+    noise_bound: ArrayLike | None = None,
+    *,
+    source_gravity: ArrayLike | None = None,
+    target_gravity: ArrayLike | None = None,
+    prior: ArrayLike | None = None,
+    prior_covariance: ArrayLike | None = None,
+    tim_graph: Any = None,
+    one_to_one: bool = False,
+    settings: Settings | None = None,
+    budget: Budget | None = None,
+    **changes: Any,
+) -> Result:
+    """The transform that takes row i of the (N, 3) `source` to row i of `target`, though most rows are wrong.
+
+    `noise_bound` is the largest error of a right row: one number, or one for each. Gravity points down, in
+    each side's own frame. `prior` is a `T_target_source`, with a covariance as in `Result`. `tim_graph`, a
+    networkx graph or a list of pairs of rows, replaces the complete graph. With `one_to_one`, rows that
+    share a point exclude each other. Any field of `Settings` is a keyword too.
+    """
+    if isinstance(noise_bound, float | int):
+        changes["noise_bound"], noise_bound = noise_bound, None
+    settings, levels = with_gravity(resolve(settings, changes), source_gravity, target_gravity)
+    first, second = as_paired_rows(source, target, settings.max_correspondences)
+    bounds = as_bounds(settings.noise_bound if noise_bound is None else noise_bound, len(first))
+    expected = as_prior(prior, prior_covariance, settings.motion == "planar")
+    budget = start_budget(budget, settings, *SOLVER_KERNELS)
+    problem = build_problem(first, second, bounds, levels, expected, tim_graph, one_to_one, settings)
+    budget.lap("input")
+
+    best: tuple[Found, MatchVerdict] | None = None
+    with contextlib.suppress(OutOfTime):
+        for scale in candidate_scales(problem, settings, budget):
+            if problem.pairs is None:
+                found = solve_at_scale(problem.matches, scale, problem.limits, settings, budget)
+            else:
+                found = solve_pairs(problem.matches, problem.pairs, scale, settings, budget)
+            verdict = judge_matches(make_claim(problem, found, settings), problem.frames, settings)
+            if best is None or _rank(found, verdict) > _rank(*best):
+                best = found, verdict
+            if verdict.confidence >= _CONVINCED:
+                break
+        if best and settings.estimate_scale and problem.pairs is None and best[1].reason is Reason.OK:
+            found = _with_rival_scale(problem.matches, best[0], problem.limits, settings, budget)
+            best = found, judge_matches(make_claim(problem, found, settings), problem.frames, settings)
+    result = make_result(problem, *best, settings, budget) if best else refuse(problem, settings, budget)
+    return with_certificate(result, settings, budget)
+
+
+def solve_at_scale(
+    matches: Matches, scale: float, limits: Limits, settings: Settings, budget: Budget
+) -> Found:
+    """The graph, its largest clique, rotation and translation from that clique, and then any rival poses."""
+    graph = build_graph(matches, scale, limits, settings, budget)
+    degrees = kernels.graph.degrees(graph)
+    budget.lap("graph")
+    clique = select_inliers(graph, degrees, settings, budget)
+    budget.lap("clique")
+    estimate = estimate_pose(matches, clique.members, scale, settings, budget)
+    budget.lap("estimate")
+    return find_rivals(matches, graph, degrees, clique, estimate, scale, limits, settings, budget)
+
+
+def _with_rival_scale(
+    matches: Matches, found: Found, limits: Limits, settings: Settings, budget: Budget
+) -> Found:
+    """The graph holds one scale, so the matches that the winner leaves unexplained vote for another."""
+    rest = unexplained(matches, found, settings)
+    if rest is None:
+        return found
+    return with_rival(
+        found, solve_at_scale(rest, vote_scale(rest, None, settings.voting), limits, settings, budget)
+    )
+
+
+def _rank(found: Found, verdict: MatchVerdict) -> tuple[float, int]:
+    return verdict.confidence, found.estimate.fit.support
+
+
+def register_all_to_all(
+    source: ArrayLike, target: ArrayLike, noise_bound: float | None = None, **options: Any
+) -> Result:
+    """Register two small clouds with no matches at all, by matching every point to every other.
+
+    It takes the keywords of `register_correspondences`. `inliers` and `target_inliers` are the clouds' rows.
+    """
+    limits: dict[str, Any] = {
+        name: options[name] for name in ("max_points", "max_correspondences") if name in options
+    }
+    settings = resolve(options.get("settings"), limits)
+    first = as_float64(as_points(source, "source", settings.max_points, "max_points"))
+    second = as_float64(as_points(target, "target", settings.max_points, "max_points"))
+    if len(first) * len(second) > settings.max_correspondences:
+        raise InputError(
+            f"{len(first):,} × {len(second):,} matches are more than max_correspondences = "
+            f"{settings.max_correspondences:,}; thin the clouds, or use register_clouds"
+        )
+    rows, columns = (side.ravel() for side in np.indices((len(first), len(second))))
+    options["one_to_one"] = True
+    result = register_correspondences(first[rows], second[columns], noise_bound, **options)
+    return dataclasses.replace(result, inliers=rows[result.inliers], target_inliers=columns[result.inliers])
+
+
+def compatibility_graph(
+    source: ArrayLike, target: ArrayLike, noise_bound: ArrayLike, *, scale: float = 1.0
+) -> Any:
+    """A networkx graph on the finite rows, which joins two if both could be right at this scale."""
+    first, second = as_paired_rows(source, target, Settings.max_correspondences)
+    bounds = as_bounds(noise_bound, len(first))
+    scale = Spec("scale", float, 1.0, "", above=0).checked(scale)
+    rows = np.flatnonzero(in_range(first) & in_range(second))
+    matches = Matches(first[rows], second[rows], bounds[rows], np.zeros((0, 2), np.int64))
+    return to_networkx(distance_graph(matches, scale, 0, Budget()) if len(rows) else rows, rows)

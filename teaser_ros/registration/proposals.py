@@ -1,0 +1,141 @@
+"""From two prepared clouds to descriptor matches, and from the graph of those to proposed poses."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import kernels
+from ..arrays import Array
+from ..budget import Budget
+from ..clouds.compare import is_object
+from ..clouds.fpfh import Features
+from ..clouds.matching import match
+from ..geometry import apply, transform_from
+from ..geometry.priors import PriorGate
+from ..kernels.threads import spread
+from ..settings import Settings
+from ..solver.graph import oriented_graph, prune
+from ..solver.hypotheses import by_degree, grow_hypotheses
+from ..solver.matches import Matches, model_of, numbered
+from ..verdict.preconditions import cloud_fault
+from .preparation import CloudPair
+
+_NOISE_BOUND = 2.0  # voxels by which a right match can be off
+_COARSE_ERROR = 0.5  # voxels by which a pose is off after rough ICP
+_INLIER_COSINE = 0.75  # between the normals of a right match
+_ANGLE_SLACK = 0.25  # in the cosines that two matches must agree on
+_HALVED_ABOVE = 2000  # matches
+_CANDIDATES = (5, 14, 28)  # different poses that have been tried after each round
+_WITHIN_PRIOR = 3  # poses that are tried first because the prior admits them
+
+
+class MatchedClouds(NamedTuple):
+    matches: Matches  # in local coordinates
+    normals: tuple[Array, Array]  # at each match's two points
+    rows: tuple[Array, Array]  # of each match, in the caller's clouds
+    signed: bool  # whether the normals' signs count
+    gate: PriorGate | None
+
+    def inliers(self, pose: Array) -> Array:
+        """The matches that `pose` brings together, normals included."""
+        rows = (kernels.fit.squared_residuals(pose, *self.matches[:3]) <= 1).nonzero()[0]
+        first, second = (side.take(rows, axis=0) for side in self.normals)
+        cosines = np.einsum("ij,ij->i", first @ pose[:3, :3].T, second)
+        return rows[(cosines if self.signed else np.abs(cosines)) > _INLIER_COSINE]
+
+
+def normal_conventions(pair: CloudPair) -> tuple[bool, ...]:
+    """Whether normals' signs count. They help most, but a map or a model has no one viewpoint to fix them."""
+    source, target = pair.source, pair.target
+    if cloud_fault(source) or cloud_fault(target):
+        return ()
+    sure = source.depth_map is not None and target.depth_map is not None
+    sure = sure and not is_object(source, target) and not is_object(target, source)
+    if source.own_features is not None:
+        return (sure,)
+    return (True,) if sure else (True, False)
+
+
+def match_clouds(pair: CloudPair, signed: bool, settings: Settings, budget: Budget) -> MatchedClouds | None:
+    """None if either cloud has next to no keypoints."""
+    first, second = spread(
+        lambda cloud: cloud.features(signed, settings.threads, budget), pair[:2], settings.threads
+    )
+    budget.lap("features")
+    gate = None if pair.prior is None else PriorGate(pair.prior, pair.frames, _COARSE_ERROR)
+    if gate is not None and len(first.rows):
+        second = _within_reach(first, second, gate)
+    if min(len(first.rows), len(second.rows)) < 3:
+        return None
+    unit_length = pair.source.own_features is None
+    i, j = match(first.descriptors, second.descriptors, unit_length, settings.threads, budget)
+    bound = _NOISE_BOUND if settings.noise_bound is None else settings.noise_bound / pair.frames.unit
+    points = first.points.take(i, 0).astype(np.float64), second.points.take(j, 0).astype(np.float64)
+    matches = Matches(*points, np.full(len(i), min(max(bound, 1e-6), 1e9)), numbered(i, j))
+    if gate is not None:
+        gate = gate._replace(radius=float(np.linalg.norm(points[0].std(axis=0))))
+    normals = first.normals.take(i, 0), second.normals.take(j, 0)
+    budget.lap("matching")
+    return MatchedClouds(matches, normals, (first.rows[i], second.rows[j]), signed, gate)
+
+
+def _within_reach(source: Features, target: Features, gate: PriorGate) -> Features:
+    """Only the part of the target that the source can reach is searched, which is little of a large map."""
+    expected, reach = gate.reach(source.points)
+    reach = reach[:, None] + _NOISE_BOUND
+    low, high = (expected - reach).min(axis=0), (expected + reach).max(axis=0)
+    kept = np.flatnonzero(((target.points > low) & (target.points < high)).all(axis=1))
+    # Where that leaves little, the whole target must show what chance gives, and where the pose really is.
+    return Features(*(part[kept] for part in target)) if 2 * len(kept) > len(source.rows) else target
+
+
+def plan_rounds(matched: MatchedClouds, settings: Settings) -> list[tuple[MatchedClouds | None, int, int]]:
+    """For each round: the matches to propose from (None keeps the last proposals), how many hypotheses to
+    grow, and how many candidates to have tried.
+
+    Half of the matches make a graph of a quarter the size, which settles most pairs, so they go first.
+    """
+    first, second, third = _CANDIDATES
+    count, most = len(matched.matches.bounds), settings.max_hypotheses
+    if matched.gate is not None or count <= _HALVED_ABOVE:
+        return [(matched, most, first), (None, 0, second), (None, 0, third)]
+    normals = matched.normals[0][::2], matched.normals[1][::2]
+    half = matched._replace(matches=matched.matches.take(np.arange(0, count, 2)), normals=normals)
+    return [(half, most // 4, first), (matched, most, second), (None, 0, third)]
+
+
+def propose_poses(
+    pair: CloudPair, matched: MatchedClouds, most: int, settings: Settings, budget: Budget
+) -> Array:
+    """At least one local pose, as (H, 4, 4) with the most promising first, from cliques of the graph."""
+    graph = oriented_graph(
+        matched.matches, matched.normals, _ANGLE_SLACK, matched.signed, settings.threads, budget
+    )
+    matches = pair.level(matched.matches)
+    if settings.motion == "yaw":
+        prune(graph, matches, 1.0, settings.threads, budget)
+    degrees, used = kernels.graph.degrees(graph), np.zeros(len(graph), bool)
+    budget.lap("graph")
+
+    def grow(eligible: Array) -> list[Array]:
+        seeds = by_degree(degrees, eligible & (degrees >= 2))
+        found = grow_hypotheses(matches, graph, seeds, used, most + 1, model_of(settings), budget)
+        poses = list(found.poses[found.supports >= 3])
+        return poses if pair.upright.source_level is None else list(map(pair.upright.transform, poses))
+
+    poses: list[Array] = []
+    near: list[Array] = []
+    if gate := matched.gate:
+        near = grow(gate.possible(*matched.matches[:3]))
+        poses = list(itertools.islice(filter(gate.admits, near), _WITHIN_PRIOR))
+        if settings.motion == "free":
+            expected, frames = gate.prior.T_target_source, pair.frames
+            shift = (apply(expected, frames.source_origin) - frames.target_origin) / frames.unit
+            poses.append(transform_from(expected[:3, :3], shift))
+    anywhere = grow(np.ones(len(graph), bool))
+    poses += [pose for both in itertools.zip_longest(near, anywhere) for pose in both if pose is not None]
+    budget.lap("hypotheses")
+    return np.array(poses or [pair.upright.transform(np.eye(4))])
