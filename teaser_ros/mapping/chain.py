@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..geometry import skew
 from ..result import Result
+from ..verdict.covariance import UNKNOWN
 from .pairing import Scan
 
 
@@ -15,7 +16,8 @@ class Chain:
 
     A refused scan does not become the anchor, so one bad scan costs nothing. After `patience` refusals in a
     row the anchor is taken to be out of sight: the chain goes on from the newest scan at the last known pose,
-    and `breaks` counts that, since the motion in between is missing from every later pose.
+    and `breaks` counts that. The motion in between is missing from every later pose, so their covariance
+    says that they are unknown.
     """
 
     def __init__(self) -> None:
@@ -36,6 +38,7 @@ class Chain:
             self.voxel_size = result.settings.voxel_size
         elif self._refusals >= patience:
             self.anchor, self._refusals = scan, 0
+            self.covariance = UNKNOWN.copy()
             self.breaks += 1
         return T_fixed_source, covariance
 

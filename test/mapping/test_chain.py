@@ -38,3 +38,10 @@ def test_the_covariance_is_that_of_sampled_chains():
     errors = np.hstack([places - mean[:3, 3], (turns * Rotation.from_matrix(mean[:3, :3]).inv()).as_rotvec()])
     scale = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
     assert np.abs((np.cov(errors.T) - covariance) / scale).max() < 0.04
+
+
+def test_after_a_break_the_covariance_says_that_the_motion_is_unknown():
+    chain, tight = Chain(), 1e-6 * np.eye(6)
+    for scan, accepted in enumerate([True, False, False, True]):
+        _, covariance = chain.extend(scan, step(pose(2, 0, 0), tight, accepted), patience=2)
+    assert np.sqrt(covariance.diagonal()[:3]).min() > 1000 and np.sqrt(covariance.diagonal()[3:]).min() > 3
