@@ -24,7 +24,6 @@ class Chain:
         self.anchor: Scan | None = None
         self.T_fixed_anchor = np.eye(4)
         self.covariance = np.zeros((6, 6))
-        self.voxel_size: float | None = None  # of the last accepted step
         self.breaks = 0
         self._refusals = 0
 
@@ -35,7 +34,6 @@ class Chain:
         self._refusals = 0 if result.accepted else self._refusals + 1
         if result.accepted:
             self.anchor, self.T_fixed_anchor, self.covariance = scan, T_fixed_source, covariance
-            self.voxel_size = result.settings.voxel_size
         elif self._refusals >= patience:
             self.anchor, self._refusals = scan, 0
             self.covariance = UNKNOWN.copy()

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 import threading
 from collections import OrderedDict
 
 from ..errors import InputError
 from ..registration import PreparedCloud
 from ..settings import Settings
+from .cache import CloudCache
 from .pairing import Scan
 from .parameters import MEGABYTE, NodeSettings
 from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME, Refusal
-from .tracking import Descriptions
+from .tracking import prepare_scan, with_size_for
 
-# A cloud with fewer voxels says nothing about the scene, so it must not choose the size for all the others.
-_TELLING_VOXELS = 200
 _REMEMBERED_EVICTIONS = 100_000
 
 
@@ -25,24 +23,26 @@ class Keyframes:
     def __init__(self, cancel: threading.Event | None = None) -> None:
         self.nbytes = 0
         self.evictions = 0
-        self.descriptions = Descriptions(cancel)
+        self.cache = CloudCache()
+        self._cancel = cancel
         self._scans: OrderedDict[int, tuple[Scan, int]] = OrderedDict()  # the least recently used first
         self._evicted: OrderedDict[int, None] = OrderedDict()
-        self._voxel_size: float | None = None
 
     def __len__(self) -> int:
         return len(self._scans)
 
     def add(self, key: int, scan: Scan, settings: Settings, options: NodeSettings) -> list[int]:
         """Store and describe a scan; returns the ids that made room. If it fails, nothing has changed."""
-        cloud = self.descriptions.of(scan, self._sized(settings))
+        cloud = self.described(scan, with_size_for(settings, scan), options)
         size = scan.points.nbytes + cloud.nbytes
         if size > options.max_keyframe_mb * MEGABYTE:
             raise InputError(
                 f"the keyframe takes {size / MEGABYTE:.1f} MB, "
                 f"more than max_keyframe_mb = {options.max_keyframe_mb:g}"
             )
-        self._store(key, scan, cloud)
+        self._forget(key)
+        self._scans[key] = scan, size
+        self.nbytes += size
         return self._evict(options)
 
     def scan(self, key: int) -> Scan:
@@ -55,12 +55,12 @@ class Keyframes:
             )
         raise Refusal(UNKNOWN_KEYFRAME, f"There is no keyframe {key}; add it first.")
 
-    def described(self, key: int, settings: Settings, options: NodeSettings) -> PreparedCloud:
-        scan = self.scan(key)
-        cloud = self.descriptions.of(scan, self._sized(settings))
-        self._store(key, scan, cloud)
-        self._evict(options)
-        return cloud
+    def described(self, scan: Scan, settings: Settings, options: NodeSettings) -> PreparedCloud:
+        """Descriptions at all voxel sizes share the memory that the raw points leave."""
+        spare = options.max_keyframe_mb * MEGABYTE - sum(
+            held.points.nbytes for held, _ in self._scans.values()
+        )
+        return self.cache.get(scan.name, settings, lambda: prepare_scan(scan, settings, self._cancel), spare)
 
     def remove(self, keys: list[int] | None) -> list[int]:
         """Remove these, or with None all; returns those that were stored."""
@@ -68,20 +68,11 @@ class Keyframes:
             keys = list(self._scans)
             self._evicted.clear()
         removed = [key for key in keys if self._forget(key)]
-        if not self._scans:
-            self._voxel_size = None
+        self._drop_descriptions()
         return removed
 
-    def _sized(self, settings: Settings) -> Settings:
-        """Keyframes can meet only at one voxel size, so where it is unset the first one chooses for all."""
-        return dataclasses.replace(settings, voxel_size=settings.voxel_size or self._voxel_size)
-
-    def _store(self, key: int, scan: Scan, cloud: PreparedCloud) -> None:
-        self._forget(key)
-        self._scans[key] = scan, scan.points.nbytes + cloud.nbytes
-        self.nbytes += self._scans[key][1]
-        if self._voxel_size is None and len(cloud.points) >= _TELLING_VOXELS:
-            self._voxel_size = cloud.voxel_size
+    def _drop_descriptions(self) -> None:
+        self.cache.keep_only({scan.name for scan, _ in self._scans.values()})
 
     def _forget(self, key: int) -> bool:
         self._evicted.pop(key, None)
@@ -99,4 +90,5 @@ class Keyframes:
         while len(self._evicted) > _REMEMBERED_EVICTIONS:
             self._evicted.popitem(last=False)
         self.evictions += len(evicted)
+        self._drop_descriptions()
         return evicted

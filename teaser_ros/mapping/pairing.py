@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..arrays import Array
+from ..clouds.voxel_size import SizeRange
 from ..io.pointcloud2 import decode_xyz, frame_name, stamp_ns
 from ..settings import Settings
 from .parameters import MEGABYTE, NodeSettings
@@ -24,6 +25,8 @@ class Scan:
     frame: str = ""
     viewpoint: Array | None = None
     gravity: Array | None = None
+    name: object = field(default_factory=object, repr=False)  # stands for it in a cache, without its points
+    size_ranges: dict[bool, SizeRange | None] = field(default_factory=dict, repr=False)  # by "is planar"
 
     @classmethod
     def from_message(cls, message: Any, max_points: int = Settings.max_points) -> Scan:

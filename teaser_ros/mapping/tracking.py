@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 import threading
-import weakref
 from dataclasses import dataclass
 from typing import Any
 
 from ..arrays import Array
 from ..budget import Budget
+from ..clouds.voxel_size import common_size, size_range
 from ..registration import PreparedCloud, prepare_cloud, register_clouds
 from ..result import Result
-from ..settings import Settings
+from ..settings import Settings, resolve
+from .cache import CloudCache
 from .chain import Chain
 from .pairing import Scan, ScanPair
 from .parameters import NodeSettings
@@ -32,30 +32,22 @@ class Tracked:
     broke: bool = False  # the chain gave up on its anchor, and goes on from this scan
 
 
-class Descriptions:
-    """Each scan's last description, for as long as the scan lives."""
+def with_size_for(settings: Settings, *scans: Scan) -> Settings:
+    """The settings with the voxel size that `register_clouds` would choose for these scans together."""
+    if settings.voxel_size is not None:
+        return settings
+    planar = settings.motion == "planar"
+    for scan in scans:
+        if planar not in scan.size_ranges:
+            scan.size_ranges[planar] = size_range(scan.points, planar, Budget())
+    return resolve(settings, {"voxel_size": common_size([scan.size_ranges[planar] for scan in scans])})
 
-    def __init__(self, cancel: threading.Event | None = None) -> None:
-        self.count = 0
-        self._cancel = cancel
-        self._known: weakref.WeakKeyDictionary[Scan, tuple[bool, bool, PreparedCloud]]
-        self._known = weakref.WeakKeyDictionary()
 
-    def of(self, scan: Scan, settings: Settings) -> PreparedCloud:
-        """Only cancelling stops this: under a deadline, a large map would be begun again for every scan."""
-        planar, automatic = settings.motion == "planar", settings.voxel_size is None
-        if scan in self._known:
-            was_planar, was_automatic, cloud = self._known[scan]
-            if was_planar == planar and (
-                was_automatic if automatic else cloud.voxel_size == settings.voxel_size
-            ):
-                return cloud
-        cloud = prepare_cloud(
-            scan.points, viewpoint=scan.viewpoint, settings=settings, budget=Budget(cancel=self._cancel)
-        )
-        self._known[scan] = planar, automatic, cloud
-        self.count += 1
-        return cloud
+def prepare_scan(scan: Scan, settings: Settings, cancel: threading.Event | None) -> PreparedCloud:
+    """Only cancelling stops this: under a deadline, a large map would be begun again for every scan."""
+    return prepare_cloud(
+        scan.points, viewpoint=scan.viewpoint, settings=settings, budget=Budget(cancel=cancel)
+    )
 
 
 def gravity_of(source: Scan, target: Scan) -> dict[str, Any]:
@@ -70,7 +62,7 @@ class Tracker:
 
     def __init__(self, cancel: threading.Event | None = None) -> None:
         self.chain = Chain()
-        self.descriptions = Descriptions(cancel)
+        self.cache = CloudCache()
         self._cancel = cancel
         self._epoch = 0
 
@@ -83,14 +75,13 @@ class Tracker:
             self.chain.anchor = source
             return None
         chained = pair.target is None
-        if chained and settings.voxel_size is None and self.chain.voxel_size is not None:
-            settings = dataclasses.replace(settings, voxel_size=self.chain.voxel_size)
-        described = self.descriptions.of(target, settings)
+        settings = with_size_for(settings, source, target)
+        self.cache.keep_only({target.name})
+        prepared = self._prepare(target, settings)
         budget = Budget(settings.timeout_s, cancel=self._cancel)
-        settings = dataclasses.replace(settings, voxel_size=described.voxel_size)
         result = register_clouds(
-            self.descriptions.of(source, settings) if chained else source.points,
-            described,
+            self._prepare(source, settings) if chained else source.points,
+            prepared,
             settings=settings,
             budget=budget,
             source_viewpoint=None if chained else source.viewpoint,
@@ -101,3 +92,6 @@ class Tracker:
             pose = self.chain.extend(source, result, options.chain_patience)
         broke = chained and not result.accepted and self.chain.anchor is source
         return Tracked(source, target, result, *pose, chained, budget, broke)
+
+    def _prepare(self, scan: Scan, settings: Settings) -> PreparedCloud:
+        return self.cache.get(scan.name, settings, lambda: prepare_scan(scan, settings, self._cancel))

@@ -15,7 +15,7 @@ from ..mapping.keyframes import Keyframes
 from ..mapping.pairing import Scan
 from ..mapping.parameters import for_clouds
 from ..mapping.refusals import Refusal
-from ..mapping.tracking import gravity_of
+from ..mapping.tracking import gravity_of, with_size_for
 from ..registration import register_clouds
 from ..result import Reason
 from . import geometry, replies, requests
@@ -40,7 +40,7 @@ class Loops:
             "keyframes": len(self._store),
             "keyframe_bytes": self._store.nbytes,
             "keyframes_evicted": self._store.evictions,
-            "keyframes_described": self._store.descriptions.count,
+            "keyframes_described": self._store.cache.prepared,
         }
 
     def _add(self, call: Call) -> Iterator[None]:
@@ -72,7 +72,6 @@ class Loops:
         request, store = call.request, self._store
         settings = requests.overridden(for_clouds(call.settings), request.settings)
         priors, query = _priors(request), store.scan(request.query_id)
-        source = store.described(request.query_id, settings, call.options)
         items: list[Solved | Refusal] = []
         targets = dict.fromkeys(priors, Header())
         for key, prior in priors.items():
@@ -83,9 +82,11 @@ class Loops:
                     raise InputError(f"keyframe {key} is the query itself, which would close a false loop")
                 candidate = store.scan(key)
                 targets[key] = geometry.header_of(candidate)
-                clouds = {"source": source, "target": store.described(key, settings, call.options)}
+                sized = with_size_for(settings, query, candidate)
+                source, target = (store.described(scan, sized, call.options) for scan in (query, candidate))
+                clouds = {"source": source, "target": target}
                 known = {**prior, **gravity_of(query, candidate)}
-                items.append(solve(register_clouds, settings, call.shared.cancel, **clouds, **known))
+                items.append(solve(register_clouds, sized, call.shared.cancel, **clouds, **known))
             except Exception as error:  # one bad candidate does not spoil the others
                 items.append(call.shared.refusal(error, call.name))
 

@@ -52,7 +52,7 @@ class Topics:
             "unpaired": self._pairer.unpaired,
             "time_jumps": self._pairer.time_jumps,
             "chain_breaks": self._tracker.chain.breaks,
-            "targets_described": self._tracker.descriptions.count,
+            "targets_described": self._tracker.cache.prepared,
             **{f"{item.name}_qos": item.qos for item in self.inputs},
         }
 

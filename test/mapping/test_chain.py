@@ -13,7 +13,6 @@ def step(transform, covariance=None, accepted=True):
         translation=transform[:3, 3],
         covariance=np.eye(6) if covariance is None else covariance,
         accepted=accepted,
-        settings=SimpleNamespace(voxel_size=0.5),
     )
 
 
