@@ -70,14 +70,13 @@ class Replay:
                 continue
             try:
                 scan = Scan.from_message(message.decode(), self._settings.max_points)
+                self._origins[scan] = origin
+                pairs = (self._pairer.add_source if is_source else self._pairer.add_target)(scan)
             except InputError as error:
                 sides = {"source": origin if is_source else None, "target": None if is_source else origin}
                 yield Step(message.recorded_ns, self._record(sides, failure(error)))
                 continue
-            self._origins[scan] = origin
-            yield from self._registered(
-                (self._pairer.add_source if is_source else self._pairer.add_target)(scan)
-            )
+            yield from self._registered(pairs)
         yield from self._registered(self._pairer.flush())
 
     def warnings(self) -> list[str]:

@@ -48,6 +48,11 @@ def usable_sample(points: Array, most: int) -> Array:
         step = max(step // 7, 1)
 
 
+def count_distinct(points: Array) -> int:
+    """Sorting one irrational mix of the coordinates is far quicker than sorting rows."""
+    return len(np.unique(points.dot([1.0, np.e, np.pi])))
+
+
 def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels:
     """The grid is fixed in the cloud's frame, so the order of the rows and a stray one change nothing."""
     sample = usable_sample(points, 200)

@@ -10,7 +10,7 @@ import numpy as np
 from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
-from .downsample import usable_sample
+from .downsample import count_distinct, usable_sample
 
 _SAMPLE = 200_000
 _VOXELS = 7000  # that a scan of 100,000 points should fill; larger clouds get a few more
@@ -28,7 +28,7 @@ def size_range(cloud: Array, planar: bool, budget: Budget) -> SizeRange | None:
     """What one cloud asks of the voxel size, or None if it has too few points to say."""
     sample = usable_sample(cloud, _SAMPLE)
     # Repeated points, as in a mesh's corners or a scan sent twice, add no detail.
-    distinct = len(np.unique(sample.dot([1.0, math.e, math.pi])))
+    distinct = count_distinct(sample)
     if distinct < _LEAST_POINTS:
         return None
     sample = sample - np.median(sample[:: len(sample) // 200 + 1], axis=0)

@@ -27,14 +27,16 @@ class Chain:
         self.breaks = 0
         self._refusals = 0
 
-    def extend(self, scan: Scan, result: Result, patience: int) -> tuple[Array, Array]:
+    def extend(
+        self, scan: Scan, result: Result, patience: int, can_anchor: bool = True
+    ) -> tuple[Array, Array]:
         """`T_fixed_source` and its covariance, from the registration of `scan` against the anchor."""
         T_fixed_source = self.T_fixed_anchor @ result.T_target_source
         covariance = self._compounded(result)
         self._refusals = 0 if result.accepted else self._refusals + 1
         if result.accepted:
             self.anchor, self.T_fixed_anchor, self.covariance = scan, T_fixed_source, covariance
-        elif self._refusals >= patience:
+        elif self._refusals >= patience and can_anchor:
             self.anchor, self._refusals = scan, 0
             self.covariance = UNKNOWN.copy()
             self.breaks += 1

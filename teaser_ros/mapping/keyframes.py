@@ -7,7 +7,9 @@ from collections import OrderedDict
 
 from ..errors import InputError
 from ..registration import PreparedCloud
+from ..result import Reason
 from ..settings import Settings
+from ..verdict.preconditions import is_empty
 from .cache import CloudCache
 from .pairing import Scan
 from .parameters import MEGABYTE, NodeSettings
@@ -33,6 +35,8 @@ class Keyframes:
 
     def add(self, key: int, scan: Scan, settings: Settings, options: NodeSettings) -> list[int]:
         """Store and describe a scan; returns the ids that made room. If it fails, nothing has changed."""
+        if is_empty(scan.points):
+            raise Refusal(Reason.TOO_FEW_POINTS.value, f"Keyframe {key} has too few usable points to store.")
         cloud = self.described(scan, with_size_for(settings, scan), options)
         size = scan.points.nbytes + cloud.nbytes
         if size > options.max_keyframe_mb * MEGABYTE:

@@ -8,8 +8,10 @@ from typing import Any
 
 from ..arrays import Array
 from ..clouds.voxel_size import SizeRange
+from ..errors import InputError
 from ..io.pointcloud2 import decode_xyz, frame_name, stamp_ns
 from ..settings import Settings
+from ..verdict.preconditions import is_empty
 from .parameters import MEGABYTE, NodeSettings
 
 # How far one topic may run ahead of the other on a live robot.
@@ -73,9 +75,12 @@ class Pairer:
         return pairs + self._complete(patient=True)
 
     def add_target(self, scan: Scan) -> list[ScanPair]:
+        """An empty map raises `InputError`, and the one before it stays in use."""
         pairs = []
         if self.options.pairing == "nearest_stamp":
             pairs = self.follow_time("target", scan.stamp_ns)
+        elif is_empty(scan.points):
+            raise InputError("the map has too few usable points, so it is not used")
         else:
             self._targets.clear()
         self._targets.append(scan)

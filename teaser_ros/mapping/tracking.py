@@ -12,6 +12,7 @@ from ..clouds.voxel_size import common_size, size_range
 from ..registration import PreparedCloud, prepare_cloud, register_clouds
 from ..result import Result
 from ..settings import Settings, resolve
+from ..verdict.preconditions import is_empty
 from .cache import CloudCache
 from .chain import Chain
 from .pairing import Scan, ScanPair
@@ -71,9 +72,10 @@ class Tracker:
         if pair.epoch != self._epoch:
             self._epoch, self.chain = pair.epoch, Chain()
         source, target = pair.source, pair.target or self.chain.anchor
-        if target is None:
+        if target is None and not is_empty(source.points):
             self.chain.anchor = source
             return None
+        target = target or source  # an empty first scan meets itself, and so gets the usual refusal
         chained = pair.target is None
         settings = with_size_for(settings, source, target)
         self.cache.keep_only({target.name})
@@ -89,7 +91,7 @@ class Tracker:
         )
         pose = result.T_target_source, result.covariance
         if chained:
-            pose = self.chain.extend(source, result, options.chain_patience)
+            pose = self.chain.extend(source, result, options.chain_patience, not is_empty(source.points))
         broke = chained and not result.accepted and self.chain.anchor is source
         return Tracked(source, target, result, *pose, chained, budget, broke)
 

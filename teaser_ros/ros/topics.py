@@ -84,16 +84,14 @@ class Topics:
     def _on_cloud(self, topic: str, message: PointCloud2) -> None:
         self._shared.health.heard(topic)
         self._last_cloud = time.monotonic()
+        add = self._pairer.add_source if topic == "source" else self._pairer.add_target
         try:
-            scan = Scan.from_message(message, self._shared.settings.max_points)
+            self._pair(lambda: add(Scan.from_message(message, self._shared.settings.max_points)))
         except InputError as error:  # a bad target leaves the good one before it in place
             own, other = requests.tidy(message.header), Header()
             source, target = (own, other) if topic == "source" else (other, own)
             attempt = Attempt(source, target, self._last_cloud, self._epoch)
             self._outputs.refused(attempt, self._shared.refusal(InputError(f"{topic}: {error}"), topic))
-            return
-        add = self._pairer.add_source if topic == "source" else self._pairer.add_target
-        self._pair(lambda: add(scan))
 
     def _pair(self, step: Callable[[], list[ScanPair]]) -> None:
         unpaired, pairs = self._pairer.unpaired, step()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from ..arrays import Array
 from ..budget import Budget
+from ..clouds.downsample import count_distinct, usable_sample
 from ..clouds.prepared import PreparedCloud
 from ..result import Reason
 from .thresholds import THRESHOLDS
@@ -30,3 +32,8 @@ def unless_stopped(reason: Reason, budget: Budget) -> Reason:
 def why_no_pose(budget: Budget, *clouds: PreparedCloud) -> Reason:
     """The reason for a search that found nothing to judge."""
     return unless_stopped(next(filter(None, map(cloud_fault, clouds)), Reason.TOO_FEW_POINTS), budget)
+
+
+def is_empty(points: Array) -> bool:
+    """A quick test on raw points, of whether a cloud would be refused at any voxel size."""
+    return count_distinct(usable_sample(points, 2000)) < THRESHOLDS.min_points

@@ -1,11 +1,13 @@
 import numpy as np
+import pytest
 
-from teaser_ros import Settings, choose_voxel_size, simulation
+from teaser_ros import InputError, Settings, choose_voxel_size, simulation
 from teaser_ros.geometry import apply
 from teaser_ros.mapping.cache import CloudCache
 from teaser_ros.mapping.keyframes import Keyframes
-from teaser_ros.mapping.pairing import Scan, ScanPair
+from teaser_ros.mapping.pairing import Pairer, Scan, ScanPair
 from teaser_ros.mapping.parameters import NodeSettings
+from teaser_ros.mapping.refusals import Refusal
 from teaser_ros.mapping.tracking import Tracker, with_size_for
 from teaser_ros.registration import prepare_cloud
 
@@ -37,3 +39,28 @@ def test_the_cache_drops_the_least_recently_used_beyond_its_limit():
     for name in "abcadab":
         cache.get(name, QUICK, lambda: cloud, max_bytes=3 * cloud.nbytes)
     assert cache.prepared == 5  # d pushed b out, and not a
+
+
+@pytest.mark.parametrize("empty", [np.zeros((0, 3)), np.zeros((500, 3)), np.full((500, 3), np.nan)])
+def test_an_empty_cloud_anchors_nothing_and_replaces_nothing(empty):
+    tracker, options, good = Tracker(), NodeSettings(chain_patience=1), Scan(scan_at(0))
+    steps = [
+        tracker.register(ScanPair(scan, None, 0), QUICK, options)
+        for scan in (Scan(empty), good, Scan(empty), Scan(empty), Scan(scan_at(2)))
+    ]
+    assert [step and step.result.reason for step in steps] == [
+        "too_few_points",
+        None,
+        *["too_few_points"] * 2,
+        "ok",
+    ]
+    assert steps[-1].T_parent_source[0, 3] == pytest.approx(2, abs=0.05) and tracker.chain.breaks == 0
+
+    pairer, store = Pairer(options), Keyframes()
+    pairer.add_target(good)
+    store.add(1, good, QUICK, options)
+    with pytest.raises(InputError, match="too few usable points"):
+        pairer.add_target(Scan(empty))
+    with pytest.raises(Refusal, match="too few usable points"):
+        store.add(1, Scan(empty), QUICK, options)
+    assert pairer.add_source(Scan(scan_at(2)))[0].target is good and store.scan(1) is good
