@@ -9,6 +9,8 @@ from ..clouds.prepared import PreparedCloud
 from ..result import Reason
 from .thresholds import THRESHOLDS
 
+_OPTIONAL_STAGES = {"error_bounds"}  # the scatter bounds stand in, and the pose is the same
+
 
 def cloud_fault(cloud: PreparedCloud) -> Reason | None:
     """Why nothing can be registered with this cloud, if that is so."""
@@ -24,7 +26,7 @@ def cloud_fault(cloud: PreparedCloud) -> Reason | None:
 
 def unless_stopped(reason: Reason, budget: Budget) -> Reason:
     """A search that was cut short may have missed a rival, so its verdict does not stand."""
-    if not budget.cut_short:
+    if _OPTIONAL_STAGES.issuperset(budget.cut_short):
         return reason
     return Reason.CANCELLED if budget.cancelled else Reason.TIMEOUT
 

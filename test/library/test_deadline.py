@@ -21,7 +21,7 @@ def stages_stopped(call, most):
         result = call(Budget(deadline, clock=clock.__next__))
         assert next(clock) - deadline < 30
         assert np.isfinite(result.T_target_source).all()
-        if set(result.cut_short) - {"certificate"}:
+        if set(result.cut_short) - {"certificate", "error_bounds"}:
             assert result.reason == "timeout"
         else:
             assert result.reason == whole.reason
@@ -55,6 +55,17 @@ def test_every_stage_of_correspondences_stops(backend):
     stages = stages_stopped(call(), 60) | stages_stopped(call(estimate_scale=True), 12)
     stages |= stages_stopped(call(inlier_selection="none", translation_solver="vector", max_boxes=5000), 20)
     assert stages >= {"graph", "clique", "hypotheses", "rotation", "translation"}
+
+
+def test_a_deadline_in_the_tighter_error_bounds_leaves_the_pose_accepted():
+    matches, clock = planted_matches(np.random.default_rng(0), 40, 0.3)[:3], itertools.count()
+    options = {"error_bounds": "tighter", "certifier": "none", "threads": 1}
+    register_correspondences(*matches, budget=Budget(10**9, clock=clock.__next__), **options)
+    budget = Budget(next(clock) - 3, clock=itertools.count().__next__)
+    result = register_correspondences(*matches, budget=budget, **options)
+    assert (
+        result.cut_short == ("error_bounds",) and result.error_bounds.method == "scatter" and result.accepted
+    )
 
 
 def test_a_cancelled_call_says_so(street_pair):
