@@ -48,7 +48,6 @@ class Replay:
         self._bag, self._settings, self._node, self._every = bag, settings, node, every
         self._pairer, self._tracker = Pairer(node), Tracker()
         self._origins: weakref.WeakKeyDictionary[Scan, dict[str, Any]] = weakref.WeakKeyDictionary()
-        self._breaks = 0
         self._warnings: dict[str, None] = {}
 
     def steps(self) -> Iterator[Step]:
@@ -83,14 +82,13 @@ class Replay:
         counted = {
             "sources that found no target": self._pairer.unpaired + self._pairer.waiting,
             "times that the stamps went back, each starting the pairing afresh": self._pairer.epoch,
-            "breaks in the chain, across which the trajectory lacks the motion": self._breaks,
+            "breaks in the chain, across which the trajectory lacks the motion": self._tracker.breaks,
         }
         return [*self._warnings, *(f"{what}: {count:,}" for what, count in counted.items() if count)]
 
     def _registered(self, pairs: Iterable[ScanPair]) -> Iterator[Step]:
         for pair in pairs:
             time_ns = pair.source.stamp_ns or self._origins[pair.source]["recorded_ns"]
-            chain, breaks = self._tracker.chain, self._tracker.chain.breaks
             try:
                 tracked = self._tracker.register(pair, self._settings, self._node)
             except InputError as error:
@@ -98,7 +96,6 @@ class Replay:
                     time_ns, self._record(self._sides(pair.source, pair.target), failure(error), pair.epoch)
                 )
                 continue
-            self._breaks += chain.breaks - breaks
             yield self._step(time_ns, tracked, pair.epoch) if tracked else Step(time_ns, pose=np.eye(4))
 
     def _step(self, time_ns: int, tracked: Tracked, epoch: int) -> Step:
@@ -110,7 +107,10 @@ class Replay:
     def _record(
         self, sides: dict[str, Any], outcome: dict[str, Any], epoch: int | None = None
     ) -> dict[str, Any]:
-        stream = {"epoch": self._pairer.epoch if epoch is None else epoch, "chain_breaks": self._breaks}
+        stream = {
+            "epoch": self._pairer.epoch if epoch is None else epoch,
+            "chain_breaks": self._tracker.breaks,
+        }
         return {"format_version": FORMAT_VERSION, **sides, **stream, **outcome, "T_fixed_source": None}
 
     def _sides(self, source: Scan, target: Scan | None) -> dict[str, Any]:

@@ -15,16 +15,14 @@ class Chain:
     """The last scan whose pose is known (the anchor), and that pose in the first scan's frame.
 
     A refused scan does not become the anchor, so one bad scan costs nothing. After `patience` refusals in a
-    row the anchor is taken to be out of sight: the chain goes on from the newest scan at the last known pose,
-    and `breaks` counts that. The motion in between is missing from every later pose, so their covariance
-    says that they are unknown.
+    row the anchor is taken to be out of sight: the chain goes on from the newest scan at the last known pose.
+    The motion in between is missing from every later pose, so their covariance says that they are unknown.
     """
 
     def __init__(self) -> None:
         self.anchor: Scan | None = None
         self.T_fixed_anchor = np.eye(4)
         self.covariance = np.zeros((6, 6))
-        self.breaks = 0
         self._refusals = 0
 
     def extend(
@@ -39,7 +37,6 @@ class Chain:
         elif self._refusals >= patience and can_anchor:
             self.anchor, self._refusals = scan, 0
             self.covariance = UNKNOWN.copy()
-            self.breaks += 1
         return T_fixed_source, covariance
 
     def _compounded(self, step: Result) -> Array:

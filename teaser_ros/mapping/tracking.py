@@ -65,6 +65,7 @@ class Tracker:
         self.chain = Chain()
         self.cache = CloudCache()
         self._cancel = cancel
+        self.breaks = 0  # of all chains so far
         self._epoch = 0
 
     def register(self, pair: ScanPair, settings: Settings, options: NodeSettings) -> Tracked | None:
@@ -93,6 +94,7 @@ class Tracker:
         if chained:
             pose = self.chain.extend(source, result, options.chain_patience, not is_empty(source.points))
         broke = chained and not result.accepted and self.chain.anchor is source
+        self.breaks += broke
         return Tracked(source, target, result, *pose, chained, budget, broke)
 
     def _prepare(self, scan: Scan, settings: Settings) -> PreparedCloud:

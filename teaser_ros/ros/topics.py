@@ -51,7 +51,7 @@ class Topics:
             "waiting": self._pairer.waiting + sum(map(self._shared.solver.waiting, _LANES)),
             "unpaired": self._pairer.unpaired,
             "time_jumps": self._pairer.time_jumps,
-            "chain_breaks": self._tracker.chain.breaks,
+            "chain_breaks": self._tracker.breaks,
             "targets_described": self._tracker.cache.prepared,
             **{f"{item.name}_qos": item.qos for item in self.inputs},
         }

@@ -54,7 +54,7 @@ def test_an_empty_cloud_anchors_nothing_and_replaces_nothing(empty):
         *["too_few_points"] * 2,
         "ok",
     ]
-    assert steps[-1].T_parent_source[0, 3] == pytest.approx(2, abs=0.05) and tracker.chain.breaks == 0
+    assert steps[-1].T_parent_source[0, 3] == pytest.approx(2, abs=0.05) and tracker.breaks == 0
 
     pairer, store = Pairer(options), Keyframes()
     pairer.add_target(good)
@@ -64,3 +64,10 @@ def test_an_empty_cloud_anchors_nothing_and_replaces_nothing(empty):
     with pytest.raises(Refusal, match="too few usable points"):
         store.add(1, Scan(empty), QUICK, options)
     assert pairer.add_source(Scan(scan_at(2)))[0].target is good and store.scan(1) is good
+
+
+def test_breaks_are_still_counted_after_time_has_gone_back():
+    tracker, elsewhere = Tracker(), simulation.scan(simulation.room(), simulation.pose(0, 0, 1), columns=300)
+    for points, epoch in ((scan_at(0), 0), (elsewhere, 0), (scan_at(0), 1)):
+        tracker.register(ScanPair(Scan(points), None, epoch), QUICK, NodeSettings(chain_patience=1))
+    assert tracker.breaks == 1
