@@ -5,7 +5,9 @@ import pytest
 
 from teaser_ros import InputError, certify_result, register_clouds, register_correspondences
 from teaser_ros.geometry import apply, pose_error
+from teaser_ros.registration import cloud_results
 from teaser_ros.simulation import planted_matches, pose, random_transform
+from teaser_ros.solver.estimate import estimate_pose
 
 
 def test_a_prior_does_not_make_noise_convincing():
@@ -71,9 +73,18 @@ def test_a_prior_gates_in_map_coordinates_too(street_pair, off, reason):
     assert register_clouds(source, target, 0.4, prior=prior, prior_covariance=spread).reason == reason
 
 
-def test_an_unrefined_pose_is_right_or_refused(street_pair):
-    result = register_clouds(*street_pair[:2], 0.4, refine=False, noise_bound=10)
-    assert not result.accepted or pose_error(result.T_target_source, street_pair[2])[1] < 0.8
+def test_an_unrefined_pose_is_accepted_when_right_and_refused_when_it_strays(
+    street_pair, backend, monkeypatch
+):
+    result = register_clouds(*street_pair[:2], 0.4, refine=False)
+    assert result.accepted and pose_error(result.T_target_source, street_pair[2])[1] < 0.8
+
+    def strayed(*arguments):
+        estimate = estimate_pose(*arguments)
+        return estimate._replace(fit=estimate.fit._replace(pose=pose(3, 0, 0) @ estimate.fit.pose))
+
+    monkeypatch.setattr(cloud_results, "estimate_pose", strayed)
+    assert register_clouds(*street_pair[:2], 0.4, refine=False).reason == "no_consensus"
 
 
 def test_a_refusal_falls_back_on_the_prior():
