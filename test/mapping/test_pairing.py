@@ -14,7 +14,7 @@ def feed(pairer, events):
     pairs = []
     for event in events.split():
         add = pairer.add_source if event[0] == "s" else pairer.add_target
-        pairs += add(Scan(np.zeros((1000, 3)), int(event[1:]) * MS))
+        pairs += add(Scan(np.arange(3000.0).reshape(-1, 3), int(event[1:]) * MS))
     return in_ms(pairs)
 
 
