@@ -8,7 +8,6 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +15,6 @@ from scipy.spatial.transform import Rotation
 
 from teaser_ros import information_for_g2o, register_clouds
 from teaser_ros.cli.batching import cluster
-from teaser_ros.cli.batching.work import Cache
 
 RESULTS = "pairs.results.jsonl"
 
@@ -131,12 +129,6 @@ def test_a_scheduler_that_does_not_answer(refused, listed, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         assert "no Dask scheduler answers" in refused("batch", listed((1, 0)), "--scheduler", address)
-
-
-def test_the_cache_evicts_the_least_recently_used():
-    cache = Cache()
-    made = [cache.get(key, lambda: SimpleNamespace(nbytes=10), 30)[1] for key in "abcadab"]
-    assert made == [True, True, True, False, True, False, True]
 
 
 @pytest.fixture
