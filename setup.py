@@ -15,10 +15,13 @@ BUILT_HERE = INTERFACES / "built_with_teaser_ros"
 
 REQUIRES = ["numpy>=1.21", "scipy>=1.8", "numba>=0.57", "networkx>=2.4", "pyyaml>=5.4"]
 EXTRAS = {
-    "bags": ["rosbags", "mcap"],
+    "bags": ["rosbags", "mcap", "lz4", "zstandard"],
     "batch": ["tqdm"],
     "cluster": ["dask[distributed]"],
-    "las": ["laspy", "lazrs"],
+    "e57": ["pye57"],
+    "las": ["laspy", "lazrs", "pyproj"],
+    "maps": ["pillow"],
+    "meshes": ["trimesh>=4.6"],
     "pcd": ["python-neo-lzf"],
     "report": ["matplotlib", "plotly"],
     "sdp": ["scs"],

@@ -87,6 +87,7 @@ def test_every_extra_that_an_error_names_brings_the_missing_package():
     extras = declared("EXTRAS")
     extras["all"] = sum(extras.values(), [])
     assert len(asked) >= 8
+    asked = {(module.replace("PIL", "pillow"), extra) for module, extra in asked}
     assert [(module, extra) for module, extra in asked if module not in " ".join(extras[extra])] == []
 
 

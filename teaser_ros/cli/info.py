@@ -10,20 +10,24 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io import read_cloud_file
+from ..io import CloudFile
 from ..io.bags import is_bag, open_bag
 from ..io.clouds import finite_rows
 from ..io.files import blaming
-from ..mapping.pairing import Scan
+from ..io.nav2 import is_map, read_map
+from ..io.sweeps import decode_sweep
 from ..result import plain
 from ..settings import Settings, specs
 from . import options
 from .console import BAD_INPUT, json_line, note, printable
+from .inputs import add_columns, read_input
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", nargs="+", metavar="FILE", help="a cloud file or a bag")
+    parser.add_argument("paths", nargs="+", metavar="FILE", help="a cloud file, a Nav2 map's YAML, or a bag")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each cloud")
+    parser.add_argument("--topic", metavar="TOPIC", help="show only this topic of a bag")
+    add_columns(parser)
     options.add_flags(parser, [specs(Settings)["max_points"]])
 
 
@@ -31,7 +35,12 @@ def run(arguments: argparse.Namespace) -> int:
     limit, status = getattr(arguments, "max_points", Settings.max_points), 0
     for path in arguments.paths:
         try:
-            for cloud in _in_bag(path, limit) if is_bag(path) else [_in_file(path, limit)]:
+            clouds = (
+                _in_bag(path, limit, arguments.topic)
+                if is_bag(path)
+                else [_in_file(path, limit, arguments.columns)]
+            )
+            for cloud in clouds:
                 print(json_line(plain(cloud)) if arguments.json else _sentence(cloud), end="")
         except InputError as error:
             note(f"error: {error}")
@@ -39,20 +48,28 @@ def run(arguments: argparse.Namespace) -> int:
     return status
 
 
-def _in_file(path: str, limit: int) -> dict[str, Any]:
-    cloud = read_cloud_file(path, max_points=limit)
-    return {"path": path, **_measured(cloud.points), "viewpoint": cloud.viewpoint}
+def _in_file(path: str, limit: int, columns: str | None) -> dict[str, Any]:
+    """Of a Nav2 map, the occupied cells. Of a mesh, the vertices."""
+    cloud = (
+        CloudFile(read_map(path).points())
+        if is_map(path)
+        else read_input(path, limit, columns, sample_mesh=False)
+    )
+    unit = cloud.crs.unit.name if cloud.crs and cloud.crs.unit else None
+    return {"path": path, **_measured(cloud.points), "viewpoint": cloud.viewpoint, "unit": unit}
 
 
-def _in_bag(path: str, limit: int) -> Iterator[dict[str, Any]]:
+def _in_bag(path: str, limit: int, topic: str | None) -> Iterator[dict[str, Any]]:
     with open_bag(path) as bag:
-        if not any(bag.cloud_topics.values()):
-            raise InputError(f"{path} holds no PointCloud2 messages")
-        for message in bag.messages(bag.cloud_topics):
+        bag.check_has_clouds()
+        for warning in bag.warnings:
+            note(f"warning: {warning}")
+        for message in bag.messages([bag.topic(topic)] if topic else bag.cloud_topics):
             with blaming(path):
-                scan = Scan.from_message(message.decode(), limit)
-            place = {"path": path, "topic": message.topic, "frame": scan.frame, "stamp_ns": scan.stamp_ns}
-            yield {**place, **_measured(scan.points)}
+                sweep = decode_sweep(message.decode(), limit)
+            origin = {"path": path, "topic": message.topic, "frame": sweep.frame, "stamp_ns": sweep.stamp_ns}
+            times = None if sweep.times is None else [sweep.times.min(), sweep.times.max()]
+            yield {**origin, **_measured(sweep.points), "point_times_s": times}
 
 
 def _measured(points: Array) -> dict[str, Any]:
@@ -64,7 +81,7 @@ def _measured(points: Array) -> dict[str, Any]:
 
 
 def _sentence(cloud: dict[str, Any]) -> str:
-    place = (
+    origin = (
         f" {cloud['topic']} at {cloud['stamp_ns'] / 1e9:.3f} s in {cloud['frame']}"
         if "topic" in cloud
         else ""
@@ -73,4 +90,8 @@ def _sentence(cloud: dict[str, Any]) -> str:
     for key in ("centroid", "min", "max", "viewpoint"):
         if cloud.get(key) is not None:
             parts.append(f"{key} {' '.join(f'{value:.3f}' for value in cloud[key])}")
-    return printable(f"{cloud['path']}{place}: {', '.join(parts)}") + "\n"
+    if cloud.get("unit"):
+        parts.append(f"unit {cloud['unit']}")
+    if cloud.get("point_times_s"):
+        parts.append("point times {:.3f} to {:.3f} s".format(*cloud["point_times_s"]))
+    return printable(f"{cloud['path']}{origin}: {', '.join(parts)}") + "\n"

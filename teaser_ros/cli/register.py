@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import math
 import textwrap
 from pathlib import Path
@@ -11,9 +12,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..arrays import in_range
 from ..errors import InputError
-from ..geometry import apply
 from ..io import CloudFile, read_cloud_file, read_correspondences
+from ..io.crs import check_units
 from ..io.files import check_outputs, replacing
 from ..io.matrices import read_matrix
 from ..io.writing import cloud_suffix, dump_cloud, dump_rows
@@ -22,6 +24,7 @@ from ..result import Result
 from ..settings import Settings
 from . import options, report, wording
 from .console import ACCEPTED, NOT_ACCEPTED, json_line, note, print_facts
+from .inputs import add_columns, note_dropped, read_input
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TABLE",
         help="in place of clouds: a source and a target point on each row",
     )
+    add_columns(inputs)
+    for side in ("source", "target"):
+        inputs.add_argument(f"--{side}-columns", metavar="LIST", help=f"the same for the {side} alone")
     outputs = parser.add_argument_group("output")
     outputs.add_argument("--json", action="store_true", help="print the whole result as JSON")
     outputs.add_argument(
@@ -116,7 +122,9 @@ def _hints(arguments: argparse.Namespace) -> dict[str, Any]:
 def _solve_table(
     arguments: argparse.Namespace, settings: Settings, hints: dict[str, Any]
 ) -> tuple[CloudFile, CloudFile, Result]:
-    table = read_correspondences(arguments.correspondences, max_correspondences=settings.max_correspondences)
+    table = read_correspondences(
+        arguments.correspondences, max_correspondences=settings.max_correspondences, columns=arguments.columns
+    )
     own = table.noise_bounds is not None and getattr(arguments, "noise_bound", None) is None
     bound = table.noise_bounds if own else _noise_bound(settings)
     result = register_correspondences(
@@ -128,8 +136,9 @@ def _solve_table(
 def _solve_files(
     arguments: argparse.Namespace, settings: Settings, hints: dict[str, Any]
 ) -> tuple[CloudFile, CloudFile, Result]:
-    source = _read(arguments.source, arguments.source_viewpoint, settings)
-    target = _read(arguments.target, arguments.target_viewpoint, settings)
+    source, target = _read(arguments, "source", settings), _read(arguments, "target", settings)
+    if not settings.estimate_scale:
+        check_units([(arguments.source, source.crs), (arguments.target, target.crs)])
     if arguments.matched and len(source.points) != len(target.points):
         raise InputError(
             f"matched files must be equally long, not {source.points.shape} and {target.points.shape}; "
@@ -146,9 +155,14 @@ def _solve_files(
     return source, target, result
 
 
-def _read(path: str, viewpoint: list[float] | None, settings: Settings) -> CloudFile:
-    cloud = read_cloud_file(path, max_points=settings.max_points)
-    return cloud if viewpoint is None else CloudFile(cloud.points, np.array(viewpoint))
+def _read(arguments: argparse.Namespace, side: str, settings: Settings) -> CloudFile:
+    path, viewpoint = getattr(arguments, side), getattr(arguments, f"{side}_viewpoint")
+    columns = getattr(arguments, f"{side}_columns") or arguments.columns
+    attributes = side == "source" and bool(arguments.aligned)
+    cloud = read_input(
+        path, settings.max_points, columns, attributes=attributes, sample_mesh=not arguments.matched
+    )
+    return cloud if viewpoint is None else dataclasses.replace(cloud, viewpoint=np.array(viewpoint))
 
 
 def _noise_bound(settings: Settings) -> float:
@@ -177,12 +191,9 @@ def _write_outputs(
             stream = drafts.enter_context(replacing(arguments.transform))
             _dump_transform(stream, Path(arguments.transform).suffix.lower(), result)
         if arguments.aligned:
-            T = result.T_target_source
-            viewpoint = None if source.viewpoint is None else apply(T, source.viewpoint)
-            keep_zeros = arguments.matched or arguments.correspondences
-            moved = apply(T, report.usable(source.points, keep_zeros))
             stream = drafts.enter_context(replacing(arguments.aligned))
-            dump_cloud(stream, cloud_suffix(arguments.aligned), moved, viewpoint)
+            moved = _own_points(arguments, source, result).moved(result.T_target_source, target.crs)
+            note_dropped(arguments.aligned, dump_cloud(stream, cloud_suffix(arguments.aligned), moved))
             stream.flush()
         if arguments.report or arguments.plot:
             names = [arguments.source, arguments.target, arguments.correspondences]
@@ -193,6 +204,15 @@ def _write_outputs(
             report.write(arguments, drafts, pair)
     if not result.accepted and (arguments.transform or arguments.aligned):
         note("warning: the pose was not accepted, so the files hold only the best guess")
+
+
+def _own_points(arguments: argparse.Namespace, source: CloudFile, result: Result) -> CloudFile:
+    """The source for `--aligned`: a mesh's vertices rather than samples, and no missing returns."""
+    if source.is_sampled:
+        source = read_cloud_file(arguments.source, max_points=result.settings.max_points, attributes=True)
+    # A sensor's (0, 0, 0) would become a phantom point once it is moved.
+    keep_zeros = bool(arguments.matched or arguments.correspondences or "faces" in source.unread)
+    return source.select(in_range(source.points) & (source.points.any(axis=1) | keep_zeros))
 
 
 def _dump_transform(stream: BinaryIO, suffix: str, result: Result) -> None:

@@ -1,8 +1,16 @@
-"""Files, bags and PointCloud2 bytes. Optional packages are imported only by the format that needs them."""
+"""Files, bags and messages. Optional packages are imported only by the format that needs them."""
 
-from .clouds import read_cloud, read_cloud_file
+from .cloud_file import CloudFile, merge_clouds
+from .clouds import read_cloud, read_cloud_file, read_scans
 from .matches import read_correspondences
-from .records import CloudFile
 from .writing import write_cloud
 
-__all__ = ["CloudFile", "read_cloud", "read_cloud_file", "read_correspondences", "write_cloud"]
+__all__ = [
+    "CloudFile",
+    "merge_clouds",
+    "read_cloud",
+    "read_cloud_file",
+    "read_correspondences",
+    "read_scans",
+    "write_cloud",
+]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,39 +13,99 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..settings import Settings, specs
-from . import las, npy, pcd, ply
-from .columns import POINT
-from .files import PathLike, bytes_left, reading
-from .records import CloudFile, check_count, map_records, stack_points
+from . import kitti, las, meshes, npy, pcd, ply, stations
+from .cloud_file import CloudFile, merge_clouds
+from .columns import POINT, parse_columns
+from .files import PathLike, reading
+from .records import Request, check_count, cloud_from_fields
 from .table import read_table
 
 TEXT_SUFFIXES = (".xyz", ".pts", ".csv", ".txt", ".asc", ".tsv", ".xyzn", ".xyzrgb")
+READ_SUFFIXES = (
+    ".pcd",
+    ".ply",
+    ".las",
+    ".laz",
+    ".npy",
+    ".bin",
+    ".e57",
+    ".ptx",
+    ".stl",
+    ".obj",
+    *TEXT_SUFFIXES,
+)
 BAG_SUFFIXES = (".bag", ".mcap", ".db3", ".cdr")
 
-_Reader = Callable[[BinaryIO, int], CloudFile]
-_WITH_SIGNATURE: dict[str, tuple[bytes, _Reader]] = {
-    ".pcd": (
-        rb"(\xef\xbb\xbf)?(\s*#[^\n]*\n)*\s*(VERSION[^\n]*\n\s*)?(FIELDS|COLUMNS) [^\n]*\n\s*SIZE",
-        pcd.read,
-    ),
-    ".ply": (rb"(\xef\xbb\xbf)?ply\s+(format|comment)", ply.read),
-    ".las": (rb"LASF", las.read),
-    ".laz": (rb"LASF", las.read),
-    ".npy": (npy.MAGIC, npy.read),
+_SIGNATURES = {
+    ".pcd": rb"(\xef\xbb\xbf)?(\s*#[^\n]*\n)*\s*(VERSION[^\n]*\n\s*)?(FIELDS|COLUMNS) [^\n]*\n\s*SIZE",
+    ".ply": rb"(\xef\xbb\xbf)?ply\s+(format|comment)",
+    ".las": rb"LASF",
+    ".npy": npy.MAGIC,
+    ".e57": stations.E57_MAGIC,
+}
+_NOT_READ = {
+    b"version https://git-lfs": "a Git LFS pointer, not the data; run git lfs pull",
+    b"PK\x03\x04": "a ZIP archive, such as an .npz or a spreadsheet; unpack it, or save it as .npy or .csv",
+    b"\x1f\x8b\x08\x08": "compressed with gzip; unpack it first",
+    b"CCB2": "CloudCompare's own format; export it as PLY or LAS",
+}
+# What follows x, y and z in text files of these kinds, by the number of columns.
+_CONVENTIONS = {
+    ".pts": {4: "intensity", 6: "red green blue", 7: "intensity red green blue"},
+    ".xyzn": {6: "nx ny nz"},
+    ".xyzrgb": {6: "red green blue"},
 }
 
-
-def read_cloud(path: PathLike, *, max_points: int = Settings.max_points) -> Array:
-    """The finite points of a PCD, PLY, LAS, LAZ, KITTI .bin, .npy or text file, as (N, 3) float64."""
-    return finite_rows(read_cloud_file(path, max_points=max_points).points)
+Columns = str | Sequence[str | int] | None
 
 
-def read_cloud_file(path: PathLike, *, max_points: int = Settings.max_points) -> CloudFile:
-    """Every row of such a file, and the sensor's position if the file states one."""
-    limit = specs(Settings)["max_points"].checked(max_points)
-    # Drivers mark missing returns with signalling NaNs, which NumPy reports when it converts them.
-    with reading(path) as stream, np.errstate(invalid="ignore", over="ignore"):
-        return _reader_for(stream, Path(path).name.lower())(stream, limit)
+def read_cloud(
+    path: PathLike,
+    *,
+    max_points: int = Settings.max_points,
+    columns: Columns = None,
+    sample_mesh: bool = False,
+) -> Array:
+    """The finite points of a cloud file, as (N, 3) float64. The keywords are those of `read_cloud_file`."""
+    return finite_rows(
+        read_cloud_file(path, max_points=max_points, columns=columns, sample_mesh=sample_mesh).points
+    )
+
+
+def read_cloud_file(
+    path: PathLike,
+    *,
+    max_points: int = Settings.max_points,
+    columns: Columns = None,
+    attributes: bool = False,
+    sample_mesh: bool = False,
+) -> CloudFile:
+    """Every row of a file, and the sensor's position if the file states one. Several scans are merged.
+
+    `columns` settles the layout of text, .bin and .npy, as "id,x,y,z", as (2, 3, 4) or by the header's names.
+    `attributes` also reads intensity, colour, classification and normals. `sample_mesh` gives points on the
+    faces of a coarse mesh in place of its vertices.
+    """
+    scans, held = [], 0
+    with _scans_of(path, max_points, columns, attributes, sample_mesh) as found:
+        for scan in found:
+            scans.append(scan if scan.pose is None else scan.moved(scan.pose))
+            held += len(scan.points)
+            check_count(held, max_points)
+    return merge_clouds(scans)
+
+
+def read_scans(
+    path: PathLike,
+    *,
+    max_points: int = Settings.max_points,
+    columns: Columns = None,
+    attributes: bool = False,
+    sample_mesh: bool = False,
+) -> Iterator[CloudFile]:
+    """Each scan of an E57 or PTX file in its own frame, with its `pose`. Other files give one cloud."""
+    with _scans_of(path, max_points, columns, attributes, sample_mesh) as found:
+        yield from found
 
 
 def finite_rows(points: Array) -> Array:
@@ -52,36 +113,56 @@ def finite_rows(points: Array) -> Array:
     return points if finite.all() else points.compress(finite[:, 0] & finite[:, 1] & finite[:, 2], axis=0)
 
 
-def _reader_for(stream: BinaryIO, name: str) -> _Reader:
+@contextlib.contextmanager
+def _scans_of(
+    path: PathLike, max_points: int, columns: Columns, attributes: bool, sample_mesh: bool
+) -> Iterator[Iterator[CloudFile]]:
+    limit = specs(Settings)["max_points"].checked(max_points)
+    request = Request(limit, parse_columns(columns), attributes, sample_mesh)
+    with reading(path) as stream:
+        name = Path(path).name.lower()
+        suffix = _format_of(stream, Path(name).suffix)
+        if suffix in (".e57", ".ptx"):
+            with contextlib.closing(
+                (stations.read_e57 if suffix == ".e57" else stations.read_ptx)(stream, request)
+            ) as scans:
+                yield scans
+        else:
+            # Drivers mark missing returns with signalling NaNs, which NumPy reports when it converts them.
+            with np.errstate(invalid="ignore", over="ignore"):
+                cloud = _read_single(stream, suffix, name, request)
+            yield iter([cloud])
+
+
+def _format_of(stream: BinaryIO, suffix: str) -> str:
     """A format's signature in the first bytes counts for more than the file's suffix."""
-    start, suffix = stream.read(1024), Path(name).suffix
+    start = stream.read(1024)
     stream.seek(0)
-    for signature, reader in _WITH_SIGNATURE.values():
+    for known, signature in _SIGNATURES.items():
         if re.match(signature, start):
-            return reader
-    if start.startswith(b"version https://git-lfs"):
-        raise InputError("this is a Git LFS pointer, not the data; run git lfs pull")
-    if suffix in _WITH_SIGNATURE:
-        return _WITH_SIGNATURE[suffix][1]
-    if suffix == ".bin":
-        return lambda stream, limit: _read_floats(stream, limit, 5 if name.endswith(".pcd.bin") else 4)
-    if suffix in TEXT_SUFFIXES:
-        return lambda stream, limit: CloudFile(read_table(stream, POINT, limit, has_counts=suffix == ".pts"))
+            return known
+    for signature, description in _NOT_READ.items():
+        if start.startswith(signature):
+            raise InputError(f"this is {description}")
     if suffix in BAG_SUFFIXES:
         raise InputError("this is a bag, not one cloud; use teaser bag")
-    raise InputError(
-        f"unknown format; the known ones are {' '.join([*_WITH_SIGNATURE, '.bin', *TEXT_SUFFIXES])}"
-    )
+    if suffix not in READ_SUFFIXES:
+        raise InputError(f"unknown format; the known ones are {' '.join(READ_SUFFIXES)}")
+    return suffix
 
 
-def _read_floats(stream: BinaryIO, limit: int, floats: int) -> CloudFile:
-    """KITTI's scans have four float32 for each point and no header; nuScenes' .pcd.bin have five."""
-    count, rest = divmod(bytes_left(stream), 4 * floats)
-    if rest:
-        raise InputError(
-            f"the file is truncated, or no KITTI scan: its size is no multiple of {4 * floats} bytes "
-            f"({floats} float32 for each point)"
+def _read_single(stream: BinaryIO, suffix: str, name: str, request: Request) -> CloudFile:
+    if suffix in TEXT_SUFFIXES:
+        fields, names = read_table(
+            stream, POINT, request, has_counts=suffix == ".pts", conventions=_CONVENTIONS.get(suffix)
         )
-    check_count(count, limit)
-    axes = {axis: (np.dtype("<f4"), 4 * i) for i, axis in enumerate("xyz")}
-    return CloudFile(stack_points(map_records(stream, count, 4 * floats, axes)))
+        return cloud_from_fields(fields, request, names, flat=True)
+    if suffix == ".bin":
+        return kitti.read(stream, request, kitti.NUSCENES if name.endswith(".pcd.bin") else kitti.KITTI)
+    if suffix in (".stl", ".obj"):
+        return meshes.read(stream, request, suffix[1:])
+    cloud = {".pcd": pcd, ".ply": ply, ".las": las, ".laz": las, ".npy": npy}[suffix].read(stream, request)
+    if request.sample_mesh and "faces" in cloud.unread:
+        with open(stream.name, "rb") as again:
+            return meshes.sample_ply(again, cloud, request.limit)
+    return cloud

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..arrays import Array
 from ..errors import InputError
 from ..settings import Settings
 from . import npy
-from .columns import MATCH
+from .clouds import Columns
+from .columns import MATCH, label_columns, parse_columns
 from .files import PathLike, reading
-from .records import check_count
+from .records import Request, check_count
 from .table import read_table
 
 
@@ -25,20 +27,24 @@ class Correspondences(NamedTuple):
 
 
 def read_correspondences(
-    path: PathLike, *, max_correspondences: int = Settings.max_correspondences
+    path: PathLike, *, max_correspondences: int = Settings.max_correspondences, columns: Columns = None
 ) -> Correspondences:
     """A text table or .npy array whose rows are a source point, its target, and perhaps a noise bound."""
+    request = Request(max_correspondences, parse_columns(columns))
     with reading(path) as stream, np.errstate(invalid="ignore", over="ignore"):
         if npy.is_array(stream) or str(path).lower().endswith(".npy"):
-            table = _read_array(stream, max_correspondences)
+            fields = _read_array(stream, request)
         else:
-            table = read_table(stream, MATCH, max_correspondences)
-    return Correspondences(table[:, :3], table[:, 3:6], table[:, 6] if table.shape[1] > 6 else None)
+            fields, _ = read_table(stream, MATCH, request)
+    table = np.column_stack([fields[name] for name in MATCH.required])
+    return Correspondences(table[:, :3], table[:, 3:], fields.get("noise_bound"))
 
 
-def _read_array(stream: BinaryIO, limit: int) -> Array:
+def _read_array(stream: BinaryIO, request: Request) -> dict[str, Array]:
     array = npy.check_real(npy.load(stream))
-    if array.shape[1:] not in ((6,), (7,), (2, 3)):
+    if array.shape[1:] not in ((6,), (7,), (2, 3)) and not (request.columns and array.ndim == 2):
         raise InputError(f"correspondences must have shape (N, 6), (N, 7) or (N, 2, 3), not {array.shape}")
-    check_count(len(array), limit, MATCH.limit_name)
-    return array.astype(float).reshape(-1, 7 if array.shape[1] == 7 else 6)
+    check_count(len(array), request.limit, MATCH.limit_name)
+    table = array.astype(float).reshape(len(array), math.prod(array.shape[1:]))
+    labels = request.columns or (MATCH.required + MATCH.optional)[: table.shape[1]]
+    return {name: table[:, i] for name, i in label_columns(labels, table.shape[1], schema=MATCH).items()}

@@ -11,8 +11,10 @@ from numpy.lib import format as npy_format
 
 from ..arrays import Array
 from ..errors import InputError
+from .cloud_file import CloudFile
+from .columns import label_columns
 from .files import bytes_left, damaged
-from .records import CloudFile, check_claim, stack_points, truncated
+from .records import Request, check_claim, cloud_from_fields, truncated, wanted_fields
 
 MAGIC = b"\x93NUMPY"
 _MOST_COLUMNS = 16  # an array that is wider than this and than its length was saved transposed
@@ -42,19 +44,26 @@ def load(stream: BinaryIO) -> Array:
         return np.asarray(np.load(stream.name, mmap_mode="r", allow_pickle=False))
 
 
-def read(stream: BinaryIO, limit: int) -> CloudFile:
+def read(stream: BinaryIO, request: Request) -> CloudFile:
     """Rows that start with x, y and z, an image of such rows, or records with fields of those names."""
     array = load(stream)
-    if array.dtype.names:
-        check_claim(array.size, limit)
-        fields = {name: array[name] for name in array.dtype.names if name.lower() in ("x", "y", "z")}
-        fields = fields or {name: array[name] for name in array.dtype.names}
+    if names := array.dtype.names:
+        check_claim(array.size, request.limit)
+        fields = {
+            names[i]: array[names[i]]
+            for i in wanted_fields(names, request)
+            if array[names[i]].shape == array.shape
+        }
     else:
         array = array.reshape(0, 3) if array.shape == (0,) else array
         _check_shape(array.shape)
-        check_claim(array[..., 0].size, limit)
-        fields = {axis: array[..., column] for column, axis in enumerate("xyz")}
-    return CloudFile(stack_points({name: check_real(values).reshape(-1) for name, values in fields.items()}))
+        check_claim(array[..., 0].size, request.limit)
+        width = array.shape[-1]
+        columns = label_columns(request.columns or "xyz"[:width], width)
+        fields = {name: array[..., column] for name, column in columns.items()}
+        names = (*columns, *(f"column {i + 1}" for i in range(width) if i not in columns.values()))
+    fields = {name: check_real(values).reshape(-1) for name, values in fields.items()}
+    return cloud_from_fields(fields, request, names, flat=not array.dtype.names)
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -62,7 +71,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         shape[0] == 3 and shape[1] > 4 or shape[1] > max(shape[0], _MOST_COLUMNS)
     )
     if transposed or not (
-        len(shape) == 2 and shape[1] >= 3 or len(shape) == 3 and 3 <= shape[2] <= _MOST_COLUMNS
+        len(shape) == 2 and shape[1] >= 2 or len(shape) == 3 and 3 <= shape[2] <= _MOST_COLUMNS
     ):
         hint = "; transpose it" if transposed else ""
         raise InputError(f"the array must have shape (N, 3), or further columns, not {shape}{hint}")

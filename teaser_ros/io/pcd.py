@@ -8,14 +8,26 @@ from __future__ import annotations
 
 import io
 import struct
+from dataclasses import replace
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, require
+from .attributes import as_records, attribute_columns
+from .cloud_file import CloudFile
 from .files import bytes_left, damaged
-from .records import CloudFile, check_claim, find_axes, header_lines, map_records, stack_points, whole_number
+from .records import (
+    Request,
+    check_claim,
+    cloud_from_fields,
+    find_axes,
+    header_lines,
+    map_records,
+    wanted_fields,
+    whole_number,
+)
 from .rows import read_counted_rows
 from .text import split_cells
 
@@ -36,11 +48,15 @@ class _Field(NamedTuple):
     def is_number(self) -> bool:
         return (self.kind, self.size) in _TYPES and self.repeats == 1
 
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(f"<{self.kind.lower()}{self.size}")
 
-def read(stream: BinaryIO, limit: int) -> CloudFile:
+
+def read(stream: BinaryIO, request: Request) -> CloudFile:
     header, header_length = _read_header(stream)
     fields, count, viewpoint = _fields(header), _count(header), _viewpoint(header)
-    check_claim(count, limit)
+    check_claim(count, request.limit)
     for name, kind, size, repeats in (fields[i] for i in find_axes([field.name for field in fields])):
         if (kind, size) not in _TYPES or repeats != 1:
             raise InputError(
@@ -48,14 +64,14 @@ def read(stream: BinaryIO, limit: int) -> CloudFile:
             )
     encoding = " ".join(header["DATA"][:1]).lower()
     if encoding == "ascii":
-        values = _read_ascii(stream, fields, count, header_length + 1)
+        values = _read_ascii(stream, fields, count, header_length + 1, request)
     elif encoding == "binary_compressed" and count:
         values = _read_compressed(stream, fields, count)
     elif encoding in ("binary", "binary_compressed"):
         values = map_records(stream, count, *_layout(fields))
     else:
         raise InputError(f"DATA must be ascii, binary or binary_compressed, not {encoding[:30]!r}")
-    return CloudFile(stack_points(values), viewpoint)
+    return replace(cloud_from_fields(values, request, [field.name for field in fields]), viewpoint=viewpoint)
 
 
 def _read_header(stream: BinaryIO) -> tuple[_Header, int]:
@@ -113,7 +129,7 @@ def _layout(fields: list[_Field]) -> tuple[int, dict[str, tuple[np.dtype, int]]]
     step, numbers = 0, dict[str, tuple[np.dtype, int]]()
     for field in fields:
         if field.is_number:
-            numbers.setdefault(field.name, (np.dtype(f"<{field.kind.lower()}{field.size}"), step))
+            numbers.setdefault(field.name, (field.dtype, step))
         step += field.size * field.repeats
     return step, numbers
 
@@ -123,7 +139,9 @@ def _unpadded(fields: list[_Field]) -> list[_Field]:
     return [field for field in fields if field.name != "_"]
 
 
-def _read_ascii(stream: BinaryIO, fields: list[_Field], count: int, first_line: int) -> dict[str, Array]:
+def _read_ascii(
+    stream: BinaryIO, fields: list[_Field], count: int, first_line: int, request: Request
+) -> dict[str, Array]:
     start = stream.tell()
     width = len(stream.readline(1 << 20).partition(b"\r")[0].split())
     stream.seek(start)
@@ -132,12 +150,17 @@ def _read_ascii(stream: BinaryIO, fields: list[_Field], count: int, first_line: 
     repeats = [field.repeats for field in fields]
     if count and sum(repeats) > bytes_left(stream):
         raise InputError("the file is truncated: it holds less than one point")
-    columns = [sum(repeats[:index]) for index in find_axes([field.name for field in fields])]
+    wanted = [i for i in wanted_fields([field.name for field in fields], request) if fields[i].is_number]
+    columns = [sum(repeats[:i]) for i in wanted]
     with io.TextIOWrapper(stream, "utf-8", "replace") as text:
-        table = read_counted_rows(text, count, sum(repeats), columns, first_line)
+        table, _ = read_counted_rows(text, count, sum(repeats), columns, first_line)
         if count and any(split_cells(line, None) for line in text):
             raise InputError(f"it holds more than the {count:,} points that its header claims")
-    return dict(zip("xyz", table.T, strict=True))
+    values = dict(zip("xyz", table.T, strict=False))
+    return values | {
+        fields[i].name: column.astype(fields[i].dtype)
+        for i, column in zip(wanted[3:], table.T[3:], strict=True)
+    }
 
 
 def _read_compressed(stream: BinaryIO, fields: list[_Field], count: int) -> dict[str, Array]:
@@ -165,15 +188,25 @@ def _read_compressed(stream: BinaryIO, fields: list[_Field], count: int) -> dict
     }
 
 
-def write(stream: BinaryIO, points: Array, viewpoint: Array | None) -> None:
-    """Binary, in the type of `points`."""
-    position = [0, 0, 0] if viewpoint is None else np.asarray(viewpoint, float).tolist()
+def write(stream: BinaryIO, cloud: CloudFile, dtype: str) -> None:
+    """Binary, with coordinates of type `dtype`, and the attributes as PCL's point types have them."""
+    points, columns = cloud.points, attribute_columns(cloud.attributes)
+    if "red" in columns:
+        packed = np.column_stack(
+            [columns.pop("blue"), columns.pop("green"), columns.pop("red"), np.zeros(len(points), np.uint8)]
+        )
+        columns["rgb"] = np.ascontiguousarray(packed).view("<f4")[:, 0]
+    if "intensity" in columns:
+        columns["intensity"] = columns["intensity"].astype(np.float32)
+    columns = {f"normal_{name[1]}" if name[0] == "n" else name: values for name, values in columns.items()}
+    columns = dict(zip("xyz", points.astype(dtype).T, strict=True)) | columns
+    position = [0, 0, 0] if cloud.viewpoint is None else np.asarray(cloud.viewpoint, float).tolist()
     lines = [
         "VERSION 0.7",
-        "FIELDS x y z",
-        "SIZE" + f" {points.itemsize}" * 3,
-        "TYPE F F F",
-        "COUNT 1 1 1",
+        "FIELDS " + " ".join(columns),
+        "SIZE " + " ".join(str(values.itemsize) for values in columns.values()),
+        "TYPE " + " ".join(values.dtype.kind.upper() for values in columns.values()),
+        "COUNT" + " 1" * len(columns),
         f"WIDTH {len(points)}",
         "HEIGHT 1",
         f"VIEWPOINT {' '.join(map(str, position))} 1 0 0 0",
@@ -181,4 +214,4 @@ def write(stream: BinaryIO, points: Array, viewpoint: Array | None) -> None:
         "DATA binary\n",
     ]
     stream.write("\n".join(lines).encode())
-    stream.write(points.tobytes())
+    stream.write(as_records(columns).tobytes())

@@ -15,15 +15,18 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from .attributes import as_records, attribute_columns
+from .cloud_file import CloudFile
 from .files import bytes_left, damaged
 from .records import (
-    CloudFile,
+    Request,
     check_claim,
+    cloud_from_fields,
     find_axes,
     header_lines,
     map_records,
-    stack_points,
     truncated,
+    wanted_fields,
     whole_number,
 )
 from .rows import read_counted_rows
@@ -51,21 +54,25 @@ class _Element(NamedTuple):
         return any(item.item_size for item in self.properties)
 
 
-def read(stream: BinaryIO, limit: int) -> CloudFile:
+def read(stream: BinaryIO, request: Request) -> CloudFile:
     encoding, elements, header_length = _read_header(stream)
     index = next((i for i, element in enumerate(elements) if element.name.lower() == "vertex"), None)
     if index is None:
         raise InputError("the header has no vertex element")
     before, vertices, after = elements[:index], elements[index], elements[index + 1 :]
-    check_claim(vertices.rows, limit)
+    check_claim(vertices.rows, request.limit)
     find_axes([item.name for item in vertices.properties if not item.item_size])
     if encoding == "ascii":
-        return CloudFile(stack_points(_read_ascii(stream, before, vertices, after, header_length + 1)))
-    for element in before:
-        _read_binary(stream, element, "before its vertices")
-    fields = _read_binary(stream, vertices, "among its vertices")
-    _check_complete(stream, after)
-    return CloudFile(stack_points(fields))
+        fields = _read_ascii(stream, before, vertices, after, header_length + 1, request)
+    else:
+        for element in before:
+            _read_binary(stream, element, "before its vertices")
+        fields = _read_binary(stream, vertices, "among its vertices")
+        _check_complete(stream, after)
+    has_faces = any(element.name.lower() == "face" and element.rows for element in elements)
+    return cloud_from_fields(
+        fields, request, [item.name for item in vertices.properties] + ["faces"] * has_faces
+    )
 
 
 def _read_header(stream: BinaryIO) -> tuple[str, list[_Element], int]:
@@ -104,7 +111,12 @@ def _parse_property(words: list[str], order: str) -> _Property | None:
 
 
 def _read_ascii(
-    stream: BinaryIO, before: list[_Element], vertices: _Element, after: list[_Element], line: int
+    stream: BinaryIO,
+    before: list[_Element],
+    vertices: _Element,
+    after: list[_Element],
+    line: int,
+    request: Request,
 ) -> dict[str, Array]:
     names = [item.name for item in vertices.properties]
     with io.TextIOWrapper(stream, "utf-8", "replace") as text:
@@ -120,11 +132,20 @@ def _read_ascii(
                 raise truncated(vertices.rows, len(rows))
             table = np.array(rows).reshape(-1, len(names))
         else:
-            columns = find_axes(names)
-            table = read_counted_rows(text, vertices.rows, len(names), columns, line)
+            columns = wanted_fields(names, request)
+            table, _ = read_counted_rows(text, vertices.rows, len(names), columns, line)
             names = [names[column] for column in columns]
         _skip_lines(filled, after, "after its vertices")
-    return dict(zip(names, table.T, strict=True))
+    # Whole numbers get their stated type, which tells a colour's range. Decimals keep all their digits.
+    codes = {
+        item.name: item.code
+        for item in vertices.properties
+        if item.code[1] not in "efd" and item.name.lower() not in ("x", "y", "z")
+    }
+    return {
+        name: column.astype(codes.get(name, float), copy=False)
+        for name, column in zip(names, table.T, strict=True)
+    }
 
 
 def _skip_lines(lines: Iterator[str], elements: list[_Element], where: str) -> int:
@@ -176,8 +197,12 @@ def _binary_row(stream: BinaryIO, element: _Element, where: str) -> list[float]:
     return row
 
 
-def write(stream: BinaryIO, points: Array) -> None:
-    properties = "".join(f"property double {axis}\n" for axis in "xyz")
-    header = f"ply\nformat binary_little_endian 1.0\nelement vertex {len(points)}\n{properties}end_header\n"
-    stream.write(header.encode())
-    stream.write(points.astype("<f8").tobytes())
+def write(stream: BinaryIO, cloud: CloudFile) -> None:
+    columns = dict(zip("xyz", cloud.points.T, strict=True)) | attribute_columns(cloud.attributes)
+    type_names = {np.dtype(code): name for name, code in reversed(_TYPES.items())}  # the oldest name of each
+    properties = "".join(f"property {type_names[values.dtype]} {name}\n" for name, values in columns.items())
+    count = len(cloud.points)
+    stream.write(
+        f"ply\nformat binary_little_endian 1.0\nelement vertex {count}\n{properties}end_header\n".encode()
+    )
+    stream.write(as_records(columns).tobytes())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,20 @@ def decode_xyz(message: Any, max_points: int = Settings.max_points) -> Array:
     return points.reshape(-1, 3)
 
 
+def decode_fields(message: Any, names: Iterable[str]) -> dict[str, Array]:
+    """Those of the named fields that the cloud has as one number for each point, in their own types."""
+    shape, found = (int(message.height), int(message.width)), dict[str, Array]()
+    for name in names if all(shape) else ():
+        try:
+            kind, offset = _column(message, name)
+        except InputError:
+            continue
+        buffer = _bytes(message.data)
+        strides = (_row_step(message, len(buffer)), int(message.point_step))
+        found[name] = np.ndarray(shape, kind, buffer, offset, strides).reshape(-1)
+    return found
+
+
 def stamp_ns(header: Any) -> int:
     return int(header.stamp.sec) * 1_000_000_000 + int(header.stamp.nanosec)
 
@@ -42,22 +57,22 @@ def frame_name(frame_id: str) -> str:
     return frame_id.strip().lstrip("/")
 
 
-def _column(message: Any, axis: str) -> tuple[np.dtype[Any], int]:
-    """The type and offset of one coordinate. Other fields are never looked at, so they may be anything."""
-    found = [field for field in message.fields if field.name == axis]
-    found = found or [field for field in message.fields if field.name == axis.upper()]
+def _column(message: Any, name: str) -> tuple[np.dtype[Any], int]:
+    """The type and offset of one field. Other fields are never looked at, so they may be anything."""
+    found = [field for field in message.fields if field.name == name]
+    found = found or [field for field in message.fields if field.name == name.upper()]
     if not found:
         names = ", ".join(repr(field.name) for field in message.fields) or "none"
-        raise InputError(f"the cloud has no field {axis!r}; its fields are {names}")
+        raise InputError(f"the cloud has no field {name!r}; its fields are {names}")
     field = found[0]
     if field.datatype not in _DATATYPES:
-        raise InputError(f"the cloud's field {axis!r} has the unknown datatype {field.datatype}")
+        raise InputError(f"the cloud's field {name!r} has the unknown datatype {field.datatype}")
     if field.count > 1:
-        raise InputError(f"the cloud's field {axis!r} holds {field.count} numbers for each point, not one")
+        raise InputError(f"the cloud's field {name!r} holds {field.count} numbers for each point, not one")
     kind = np.dtype((">" if message.is_bigendian else "<") + _DATATYPES[field.datatype])
     if field.offset + kind.itemsize > message.point_step:
         raise InputError(
-            f"the cloud's field {axis!r} ends at byte {field.offset + kind.itemsize}, "
+            f"the cloud's field {name!r} ends at byte {field.offset + kind.itemsize}, "
             f"past its point_step of {message.point_step}"
         )
     return kind, int(field.offset)

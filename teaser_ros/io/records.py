@@ -11,18 +11,22 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from .attributes import attribute_field, gather_attributes
+from .cloud_file import CloudFile
 from .files import bytes_left
 
 _HEADER_BYTES = 1 << 20
 _BLOCK_ROWS = 1 << 13  # few enough to stay in the processor's cache while all three axes are copied
 
 
-@dataclass(frozen=True, eq=False)
-class CloudFile:
-    """Every row of a file, finite or not, so that a result's indices count the file's own rows."""
+@dataclass(frozen=True)
+class Request:
+    """What the caller wants from a reader."""
 
-    points: Array  # (N, 3) float64
-    viewpoint: Array | None = None  # where the sensor stood, if the file says
+    limit: int  # of the rows
+    columns: tuple[str, ...] = ()
+    attributes: bool = False
+    sample_mesh: bool = False
 
 
 def check_count(count: int, limit: int, limit_name: str = "max_points") -> None:
@@ -77,12 +81,27 @@ def map_records(
     return {name: np.ndarray(count, dtype, raw, offset, (step,)) for name, (dtype, offset) in fields.items()}
 
 
-def stack_points(fields: Mapping[str, Array]) -> Array:
-    """The fields x, y and z as a new (N, 3) float64 array."""
-    names = list(fields)
-    axes = [fields[names[index]] for index in find_axes(names)]
+def wanted_fields(names: Sequence[str], request: Request) -> list[int]:
+    """The indices of x, y and z, and then of the attributes if they were asked for."""
+    return find_axes(names) + [
+        i for i, name in enumerate(names) if request.attributes and attribute_field(name)
+    ]
+
+
+def cloud_from_fields(
+    fields: Mapping[str, Array], request: Request, names: Sequence[str] | None = None, *, flat: bool = False
+) -> CloudFile:
+    """Copy a cloud out of `fields`. `names` lists all of the file's. With `flat`, z may be absent."""
+    keys = list(fields)
+    if flat and "z" not in fields:
+        axes = [fields["x"], fields["y"], np.zeros(len(fields["x"]))]
+    else:
+        axes = [fields[keys[index]] for index in find_axes(keys)]
     points = np.empty((len(axes[0]), 3))
     for start in range(0, len(points), _BLOCK_ROWS):
         for column, values in enumerate(axes):
             points[start : start + _BLOCK_ROWS, column] = values[start : start + _BLOCK_ROWS]
-    return points
+    attributes, unread = gather_attributes(
+        fields if request.attributes else {}, keys if names is None else names
+    )
+    return CloudFile(points, None, attributes, unread)

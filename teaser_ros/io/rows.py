@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Layout:
     separator: str | None = None  # None stands for any white space
     decimal: str = "."
     header: Sequence[str] = ()
+    extras: Sequence[int] = ()  # further columns to keep, in which anything but a number is a missing value
 
     def parse(self, lines: list[str], first_line: int) -> Array:
         """The kept columns of `lines`."""
@@ -29,7 +30,9 @@ class Layout:
             return self._parse_with_numpy(lines)
         except (ValueError, IndexError, TypeError):  # NumPy before 1.23 takes no quotechar
             rows = [self._parse_line(line, number) for number, line in enumerate(lines, first_line)]
-            return np.array([row for row in rows if row], float).reshape(-1, len(self.columns))
+            return np.array([row for row in rows if row], float).reshape(
+                -1, len(self.columns) + len(self.extras)
+            )
 
     def _parse_with_numpy(self, lines: list[str]) -> Array:
         block = "".join(lines)
@@ -41,11 +44,12 @@ class Layout:
         lines = block.replace(",", ".").split("\n") if self.decimal == "," else lines
         quoting: dict[str, Any] = {"quotechar": '"'} if '"' in block else {}
         # The other columns are cut to one character, which checks each row's width at almost no cost.
-        dtype = [(str(i), "f8" if i in self.columns else "U1") for i in range(self.width)]
+        kept = [*self.columns, *self.extras]
+        dtype = [(str(i), "f8" if i in kept else "U1") for i in range(self.width)]
         table = np.loadtxt(lines, dtype, comments=None, delimiter=self.separator, ndmin=1, **quoting)
         if quoting and len(table) < len(lines) - lines.count("\n") - lines.count(""):
             raise ValueError("an open quote has swallowed lines")
-        return np.column_stack([table[str(column)] for column in self.columns])
+        return np.column_stack([table[str(column)] for column in kept])
 
     def _parse_line(self, line: str, number: int) -> list[float]:
         cells = split_cells(line, self.separator)
@@ -61,7 +65,9 @@ class Layout:
             raise InputError(
                 f"line {number} has {len(cells)} columns, not {self.width}: {line.strip()[:60]!r}{cause}"
             )
-        return [self._parse_cell(cells[column], number) for column in self.columns]
+        extras = (parse_number(cells[column]) if column < len(cells) else None for column in self.extras)
+        values = [self._parse_cell(cells[column], number) for column in self.columns]
+        return values + [np.nan if value is None else value for value in extras]
 
     def _parse_cell(self, cell: str, number: int) -> float:
         value = parse_number(cell)
@@ -75,8 +81,10 @@ class Layout:
         return value
 
 
-def read_counted_rows(text: TextIO, count: int, width: int, columns: Sequence[int], first_line: int) -> Array:
-    """The next `count` rows, as a PCD or PLY header announces them."""
+def read_counted_rows(
+    text: Iterator[str], count: int, width: int, columns: Sequence[int], first_line: int
+) -> tuple[Array, int]:
+    """The next `count` rows, as a header announces them, and the number of the last line that was read."""
     parts, held = [np.empty((0, len(columns)))], 0
     while lines := list(itertools.islice(text, min(count - held, 1 << 13))):
         block = "".join(lines)
@@ -86,4 +94,4 @@ def read_counted_rows(text: TextIO, count: int, width: int, columns: Sequence[in
         held, first_line = held + len(parts[-1]), first_line + len(lines)
     if held < count:
         raise truncated(count, held)
-    return np.concatenate(parts)
+    return np.concatenate(parts), first_line - 1

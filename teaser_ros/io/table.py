@@ -5,21 +5,34 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
+from collections.abc import Mapping
 from statistics import mode
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .columns import UNIT, Schema
-from .records import check_claim, check_count, truncated
+from .attributes import attribute_field
+from .columns import FLAT_POINT, POINT, UNIT, Schema, label_columns
+from .doubts import check_first_column, check_other_header
+from .records import Request, check_claim, check_count, truncated
 from .rows import Layout
 from .text import AMBIGUOUS_NUMBER, COMMENT, line_blocks, open_text, parse_number, split_cells
 
 _SEPARATORS = (";", "\t", "|", ",", None)  # the first wins where two explain as many rows
 _SAMPLE_ROWS, _WIDEST_ROW = 200, 64
 _HEADER_PREFIX = re.compile(COMMENT.pattern + r"(\s*(columns|fields|format)\s*[:=]?\s)?", re.I)
+
+Conventions = Mapping[int, str]  # for a number of columns, the names of those after x, y and z
+
+
+class _Plan(NamedTuple):
+    layout: Layout
+    first_line: int  # of the data
+    kept: list[str]  # the name of each column that the layout keeps
+    others: list[str]  # the names of the columns that are no coordinates
+    to_check: Schema | None = None  # set if nothing says that the coordinates come first
 
 
 class _Row:
@@ -31,57 +44,120 @@ class _Row:
             i for i in range(self.start, len(cells[:_WIDEST_ROW])) if parse_number(cells[i]) is not None
         ]
         self.numbers = [cells[i] for i in self.numeric if cells[i]]
+        self.is_pair = len(self.numbers) == sum(map(bool, cells)) == 2
 
 
-def read_table(stream: BinaryIO, schema: Schema, limit: int, *, has_counts: bool = False) -> Array:
-    """The schema's columns of every row. With `has_counts`, a lone number announces rows, as in PTS."""
-    parts, held, claimed, layout = [], 0, 0, None
+def read_table(
+    stream: BinaryIO,
+    schema: Schema,
+    request: Request,
+    *,
+    has_counts: bool = False,
+    conventions: Conventions | None = None,
+) -> tuple[dict[str, Array], list[str]]:
+    """The wanted columns by name, and the names of all that have no role in the schema.
+
+    With `has_counts`, a number alone on a line announces rows, as in PTS.
+    """
+    parts, held, claimed, plan = [], 0, 0, None
     with open_text(stream) as text:
         for first_line, lines in line_blocks(text):
             for i, line in enumerate(lines if has_counts else ()):
                 if len(line) < 20 and (count := line.strip(" \t\n,;")).isdecimal():
                     claimed, lines[i] = claimed + int(count), "\n"
-                    check_claim(claimed, limit)
-            if layout is None:
-                layout, first_line = _find_layout(lines, schema)
-                lines = lines[first_line - 1 :]
-            parts.append(layout.parse(lines, first_line))
+                    check_claim(claimed, request.limit)
+            if plan is None:
+                plan = _make_plan(lines, schema, request, conventions or {})
+                first_line, lines = plan.first_line, lines[plan.first_line - 1 :]
+            parts.append(plan.layout.parse(lines, first_line))
             held += len(parts[-1])
-            check_count(held, limit, schema.limit_name)
+            check_count(held, request.limit, schema.limit_name)
     if held < claimed:
         raise truncated(claimed, held)
-    if not parts:
+    if plan is None:
         raise InputError("the file is empty")
-    return np.concatenate(parts)
+    table = np.concatenate(parts)
+    if plan.to_check:
+        check_first_column(table, plan.first_line, plan.to_check)
+    return dict(zip(plan.kept, table.T, strict=True)), plan.others
 
 
-def _find_layout(lines: list[str], schema: Schema) -> tuple[Layout, int]:
-    """The layout, and the number of the line on which the data starts."""
+def _make_plan(lines: list[str], schema: Schema, request: Request, conventions: Conventions) -> _Plan:
+    separator, rows = _find_separator(lines, len(schema.required))
+    is_flat = schema is POINT and not any(len(row.numbers) > 2 for row in rows)
+    if is_flat and any(row.is_pair or request.columns and row.numbers[1:] for row in rows):
+        schema = FLAT_POINT
     needed = len(schema.required)
-    separator, rows = _find_separator(lines, needed)
     data = [row for row in rows if len(row.numbers) >= needed]
-    if not data:  # a header alone is an empty table, and so are comments alone
-        header = _find_header(lines, separator, schema)
-        if rows and not header:
-            shown = f"line {rows[0].line} is {lines[rows[0].line - 1].strip()[:60]!r}"
-            raise InputError(f"no line has the {needed} numbers {' '.join(schema.required)}; {shown}")
-        header = header or _Row(0, list(schema.required))
-        columns = schema.find_columns(header.cells, header.line)
-        return Layout(columns, len(header.cells), separator, ".", header.cells), header.line + 1
-    columns = list(mode(tuple(row.numeric[:needed]) for row in data))
-    typical = next(row for row in data if row.numeric[:needed] == columns)
+    if not data:
+        return _plan_without_data(lines, rows, separator, schema)
+    leading = list(mode(tuple(row.numeric[:needed]) for row in data))
+    typical = next(row for row in data if row.numeric[:needed] == leading)
     first = next(row for row in rows if row is typical or _is_data(row, typical))
     data = [row for row in data if row.line >= first.line]
-    width = mode(len(row.cells) for row in data)
-    if header := _find_header(lines[: first.line - 1], separator, schema):
-        columns = schema.find_columns(header.cells, header.line)
-        _check_header_fits(header, data, columns, width, separator)
-    elif separator == "," and _is_pandas_header(first, data):
-        return Layout(first.numeric[:needed], width, ",", ".", first.cells), first.line + 1
+    above, width = lines[: first.line - 1], mode(len(row.cells) for row in data)
+    header = _find_header(above, separator, schema)
+    other, is_delimited = _find_other_header(above, separator, typical)
+    first_line, names, to_check = first.line, header.cells if header else other.cells if other else [], None
+    if header is None and separator == "," and _is_pandas_header(first, data):
+        first_line, names, leading = first.line + 1, first.cells, first.numeric[:needed]
+    if request.columns:
+        columns = label_columns(request.columns, width, names, POINT if schema is FLAT_POINT else schema)
+    elif header:
+        columns = schema.find_columns(names, f"the header on line {header.line}")
+        _check_header_fits(header, data, list(columns.values()), width, separator)
     else:
-        _check_unnamed([row for row in rows if row.line < first.line][-1:], data, schema, separator)
-    decimal = _decimal_mark([row.cells[i] for row in data for i in columns if i in row.numeric], separator)
-    return Layout(columns, width, separator, decimal, header.cells if header else ()), first.line
+        if width > _WIDEST_ROW and len(data) <= needed + 1:
+            raise InputError(f"line {first.line} has {width} columns; put one point on each line")
+        if other:
+            check_other_header(
+                names,
+                other.line,
+                schema,
+                is_delimited=is_delimited,
+                has_spare_columns=len(typical.numbers) > needed,
+            )
+        columns = dict(zip(schema.required, leading, strict=False))
+        columns |= {name: needed + i for i, name in enumerate(conventions.get(width, "").split())}
+        to_check = None if width in conventions else schema
+    # Labels for the other columns: the user's, else the header's, else their numbers.
+    labels = {
+        i: names[i] if (header or other) and len(names) == width else f"column {i + 1}"
+        for i in range(width)
+        if any(i < len(row.cells) and row.cells[i] for row in data)
+    }
+    labels |= {i: name for name, i in columns.items()}
+    kept = {name: i for name, i in columns.items() if name in schema.required + schema.optional}
+    others = {name: i for i, name in labels.items() if name and i not in kept.values()}
+    extras = {
+        name: i
+        for name, i in others.items()
+        if request.attributes and attribute_field(name) and i in typical.numeric
+    }
+    if to_check and (spare := leading[-1] + 1) in typical.numeric and typical.cells[spare]:
+        extras = {f"column {spare + 1}": spare}  # it may turn out to be the last coordinate
+    elif to_check:
+        extras = {}
+    decimal = _decimal_mark(
+        [row.cells[i] for row in data for i in kept.values() if i in row.numeric], separator
+    )
+    repeated = names if header or is_delimited or first_line > first.line else []
+    layout = Layout(list(kept.values()), width, separator, decimal, repeated, list(extras.values()))
+    return _Plan(layout, first_line, [*kept, *extras], list(others), to_check)
+
+
+def _plan_without_data(lines: list[str], rows: list[_Row], separator: str | None, schema: Schema) -> _Plan:
+    """A header alone is an empty table, and so are comments alone."""
+    header = _find_header(lines, separator, schema)
+    if rows and not header:
+        shown = f"line {rows[0].line} is {lines[rows[0].line - 1].strip()[:60]!r}"
+        raise InputError(
+            f"no line has the {len(schema.required)} numbers {' '.join(schema.required)}; {shown}"
+        )
+    header = header or _Row(0, list(schema.required))
+    columns = schema.find_columns(header.cells, f"the header on line {header.line}")
+    layout = Layout(list(columns.values()), len(header.cells), separator, ".", header.cells)
+    return _Plan(layout, header.line + 1, list(columns), [])
 
 
 def _find_separator(lines: list[str], needed: int) -> tuple[str | None, list[_Row]]:
@@ -90,8 +166,19 @@ def _find_separator(lines: list[str], needed: int) -> tuple[str | None, list[_Ro
     sample = list(itertools.islice(filled, _SAMPLE_ROWS))
     present = [mark for mark in _SEPARATORS if mark is None or any(mark in line for _, line in sample)]
     rows = {mark: [_Row(number, split_cells(line, mark)) for number, line in sample] for mark in present}
+    if (
+        "," in present
+        and sum(sum("," in cell for cell in row.numbers) > 1 for row in rows[None]) >= len(sample) / 2
+    ):
+        present.remove(",")  # in `100,100 200,111`, the commas are decimal and `100 200` is no grouped number
     full = {mark: [row.cells for row in rows[mark] if len(row.numbers) >= needed] for mark in present}
-    best = max(present, key=lambda mark: len(full[mark]))
+    best = max(
+        present,
+        key=lambda mark: (
+            len(full[mark]),
+            0 if full[mark] else sum(len(row.numbers) > 1 for row in rows[mark]),
+        ),
+    )
     if best == "\t" and len(full[None]) == len(full[best]) > 0:
         # Where tabs only line the columns up, an empty cell between two of them is no missing value.
         evenly_filled = len({sum(map(bool, cells)) for cells in full[best]}) == 1
@@ -120,12 +207,32 @@ def _find_header(lines: list[str], separator: str | None, schema: Schema) -> _Ro
         line = line[prefix.end() :] if prefix else line
         for mark in (separator, None, ",", ";"):
             names = split_cells(line if mark else UNIT.sub("", line), mark)
-            known = len(set(map(schema.role, names)) & set(schema.required))
+            known = schema.covers(names)
             # A remark may mention x and y, so an unusual line counts only if it names every column.
             if known >= most and (known == len(schema.required) or not prefix and mark == separator):
                 header, most = _Row(number, names), known
                 break
     return header
+
+
+def _find_other_header(lines: list[str], separator: str | None, typical: _Row) -> tuple[_Row | None, bool]:
+    """The nearest line with a word for each column, and whether its separator shows it to be no title."""
+    filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t\n,;#=-")]
+    for number, line in reversed(filled[-3:]):
+        prefix = _HEADER_PREFIX.match(line)
+        line = line[prefix.end() :] if prefix else line
+        for mark in (separator, ",", None):
+            row = _Row(number, split_cells(line if mark else UNIT.sub("", line), mark))
+            if (
+                len(row.cells) == len(typical.cells)
+                and not row.numbers
+                and all(row.cells[i] for i in typical.numeric[1:] if typical.cells[i])
+            ):
+                is_delimited = mark is not None and (
+                    mark == separator and not prefix or len(typical.numbers) > 3
+                )
+                return row, is_delimited and number == filled[-1][0]
+    return None, False
 
 
 def _is_pandas_header(first: _Row, data: list[_Row]) -> bool:
@@ -148,29 +255,6 @@ def _check_header_fits(
         hint = "; if those commas are decimal ones, separate the columns with semicolons" * split_decimals
         found = f"line {data[0].line} has {len(data[0].cells)}"
         raise InputError(f"the header on line {header.line} names {names} columns, but {found}{hint}")
-
-
-def _check_unnamed(above: list[_Row], data: list[_Row], schema: Schema, separator: str | None) -> None:
-    """Without a header the first numbers of each row are taken, unless something speaks against that."""
-    needed, first = len(schema.required), data[0]
-    if len(first.cells) > _WIDEST_ROW and len(data) <= needed + 1:
-        raise InputError(f"line {first.line} has {len(first.cells)} columns; put one point on each line")
-    for row in above:
-        if {"lat", "latitude"} & {cell.lower() for cell in row.cells}:
-            raise InputError(
-                f"line {row.line} names latitudes, but degrees are no lengths; project them first"
-            )
-        if separator and len(row.cells) == len(first.cells) and all(row.cells[1:]) and first.numbers[needed:]:
-            schema.find_columns(row.cells, row.line)  # a header with other names, which this refuses
-    counts = [int(row.numbers[0][:19]) for row in data if row.numbers[0].isdecimal()]
-    rising = len(counts) == len(data) > 2 and counts == sorted(set(counts))
-    if rising and any(
-        sum(_has_decimals([cell]) for cell in row.numbers[1 : needed + 1]) == needed for row in data
-    ):
-        raise InputError(
-            f"the first column from line {first.line} on counts {counts[0]}, {counts[1]}, {counts[2]}, so it "
-            f"may number the rows; add a header line, such as: id {' '.join(schema.required)}"
-        )
 
 
 def _decimal_mark(cells: list[str], separator: str | None) -> str:

@@ -3,29 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_float64, as_points
+from ..arrays import Array, as_float64, as_numbers, as_points
 from ..errors import InputError
 from ..geometry import nearest_rotation, quaternion_from_rotation
 from . import las, pcd, ply
-from .clouds import finite_rows
+from .attributes import FIELDS, as_records, attribute_columns, normalised
+from .cloud_file import CloudFile
 from .files import PathLike, replacing
 
 CLOUD_SUFFIXES = (".pcd", ".ply", ".las", ".laz", ".npy", ".bin", ".xyz", ".pts", ".csv", ".txt", ".asc")
+# The attributes that a format can hold, where that is not all of them.
+_HELD = {".npy": (), ".xyz": (), ".bin": ("intensity",), ".pts": ("intensity", "color")}
 _FLOAT32_RANGE = 2048.0  # within it, float32 rounds metres by less than 0.1 mm
 
 
-def write_cloud(path: PathLike, points: ArrayLike, *, viewpoint: Array | None = None) -> None:
-    """Write the finite points in the format that the suffix names. A failure leaves any old file."""
+def write_cloud(
+    path: PathLike, points: ArrayLike | CloudFile, *, viewpoint: Array | None = None
+) -> tuple[str, ...]:
+    """Write the finite points in the format that the suffix names. A failure leaves any old file as it was.
+
+    A `CloudFile` brings its attributes and coordinate system. Returns the names of what the file lacks.
+    """
     suffix = cloud_suffix(path)
-    finite = finite_rows(as_float64(as_points(points, "points", 2**62, "the limit")))
+    cloud = points if isinstance(points, CloudFile) else CloudFile(as_numbers(points, "points"))
+    cloud = replace(
+        cloud,
+        points=as_float64(as_points(cloud.points, "points", 2**62, "the limit")),
+        viewpoint=cloud.viewpoint if viewpoint is None else viewpoint,
+    )
+    for name, values in cloud.attributes.items():
+        shape = (len(cloud.points), 3) if len(FIELDS.get(name, ())) == 3 else (len(cloud.points),)
+        if name in FIELDS and np.shape(values) != shape:
+            raise InputError(f"the attribute {name} must have shape {shape}, not {np.shape(values)}")
+    finite: Array = np.isfinite(cloud.points).all(axis=1)
     with replacing(path) as stream:
-        dump_cloud(stream, suffix, finite, viewpoint)
+        return dump_cloud(stream, suffix, cloud if finite.all() else cloud.select(finite))
 
 
 def cloud_suffix(path: PathLike) -> str:
@@ -35,23 +54,52 @@ def cloud_suffix(path: PathLike) -> str:
     return suffix
 
 
-def dump_cloud(stream: BinaryIO, suffix: str, points: Array, viewpoint: Array | None) -> None:
-    near = np.abs(points).max(initial=0) < _FLOAT32_RANGE
+def dump_cloud(stream: BinaryIO, suffix: str, cloud: CloudFile) -> tuple[str, ...]:
+    """Write finite points, and return the names of what the format cannot hold or the reader left out."""
+    is_las, points = suffix in (".las", ".laz"), cloud.points
+    held = {
+        name: normalised(name, values)
+        for name, values in cloud.attributes.items()
+        if name in _HELD.get(suffix, FIELDS)
+    }
+    if (
+        is_las
+        and "classification" in held
+        and ((held["classification"] < 0) | (held["classification"] > 255)).any()
+    ):
+        del held["classification"]
+    dropped = [*(name for name in cloud.attributes if name not in held), *cloud.unread]
+    dropped += ["coordinate system"] if cloud.crs and cloud.crs.records and not is_las else []
+    cloud = replace(cloud, attributes=held)
+    fits_float32 = np.abs(points).max(initial=0) < _FLOAT32_RANGE
     if suffix == ".pcd":  # PCL's own point types take only float32
-        pcd.write(stream, points.astype("<f4" if near else "<f8"), viewpoint)
+        pcd.write(stream, cloud, "f4" if fits_float32 else "f8")
     elif suffix == ".ply":
-        ply.write(stream, points)
-    elif suffix in (".las", ".laz"):
-        las.write(stream, points, compress=suffix == ".laz")
+        ply.write(stream, cloud)
+    elif is_las:
+        las.write(stream, cloud, compress=suffix == ".laz")
     elif suffix == ".npy":
         np.save(stream, points)
     elif suffix == ".bin":
-        if not near:
+        if not fits_float32:
             raise InputError("a .bin file holds float32, which would round these coordinates; write .ply")
-        stream.write(np.column_stack([points, np.zeros(len(points))]).astype("<f4").tobytes())
+        stream.write(
+            np.column_stack([points, held.get("intensity", np.zeros(len(points)))]).astype("<f4").tobytes()
+        )
     else:
-        stream.write({".csv": "x,y,z\n", ".pts": f"{len(points)}\n"}.get(suffix, "").encode())
-        dump_rows(stream, points, "," if suffix == ".csv" else " ")
+        _dump_text(stream, suffix, cloud)
+    return tuple(dict.fromkeys(dropped))
+
+
+def _dump_text(stream: BinaryIO, suffix: str, cloud: CloudFile) -> None:
+    columns = dict(zip("xyz", cloud.points.T, strict=True)) | attribute_columns(cloud.attributes)
+    if suffix == ".csv":
+        stream.write(f"{','.join(columns)}\n".encode())
+    elif suffix == ".pts":
+        stream.write(f"{len(cloud.points)}\n".encode())
+    elif cloud.attributes:
+        stream.write(f"# {' '.join(columns)}\n".encode())
+    dump_rows(stream, as_records(columns), "," if suffix == ".csv" else " ")
 
 
 def dump_rows(stream: BinaryIO, rows: Array, separator: str = " ") -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from ..arrays import Array
 from ..clouds.voxel_size import SizeRange
 from ..errors import InputError
-from ..io.pointcloud2 import decode_xyz, frame_name, stamp_ns
+from ..io.sweeps import decode_sweep
 from ..settings import Settings
 from ..verdict.preconditions import is_empty
 from .parameters import MEGABYTE, NodeSettings
@@ -32,9 +32,9 @@ class Scan:
 
     @classmethod
     def from_message(cls, message: Any, max_points: int = Settings.max_points) -> Scan:
-        """From a PointCloud2. A malformed one raises `InputError`."""
-        header = message.header
-        return cls(decode_xyz(message, max_points), stamp_ns(header), frame_name(header.frame_id))
+        """From a PointCloud2, a LaserScan or Livox's CustomMsg. A malformed one raises `InputError`."""
+        sweep = decode_sweep(message, max_points)
+        return cls(sweep.points, sweep.stamp_ns, sweep.frame)
 
 
 @dataclass(frozen=True, eq=False)

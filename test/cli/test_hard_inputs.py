@@ -195,7 +195,7 @@ def hostile_files():
         "objects.npy": (pickled.getvalue(), "pickled"),
         "pickle.npy": (pickle.dumps([1]), "pickle"),
         "empty.xyz": (b"", "empty"),
-        "mesh.obj": (b"v 1 2 3", "unknown format"),
+        "drawing.dxf": (b"0\nSECTION", "unknown format"),
     }
 
 

@@ -76,7 +76,7 @@ DOUBTFUL = {
     "lat,lon,alt\n48.1,11.5,520.0\n": "line 1 .* degrees",
     "1 0.5 0.5 0.5\n2 1.5 0.5 0.5\n3 2.5 0.5 0.5\n": "may number the rows",
     '"x" "y" "z"\n"1" 0.5 0.5 0.5\n"2" 1.5 0.5 0.5\n"3" 2.5 0.5 0.5\n': "names 3 columns, but line 2 has 4",
-    "1 2\n3 4\n": "no line has the 3 numbers.*line 1",
+    "1\n3\n": "no line has the 3 numbers.*line 1",
     ("0.5 " * 100 + "\n") * 3: "line 1 has 100 columns",
     "1 2 3\n\0\0\0\0": "line 2 holds binary",
 }
