@@ -10,8 +10,8 @@ from collections import Counter
 from typing import Any, BinaryIO
 
 from ..errors import InputError
-from ..io import read_cloud_file
 from ..io.bags import Bag, bag_files, open_bag
+from ..io.crs import IN_METRES, check_units
 from ..io.files import check_outputs, replacing
 from ..io.writing import tum_line
 from ..mapping.pairing import Scan
@@ -19,6 +19,7 @@ from ..mapping.parameters import NodeSettings
 from ..settings import Settings, specs
 from . import options, report
 from .console import ACCEPTED, NOT_ACCEPTED, json_line, note, printable
+from .inputs import add_columns, read_input
 from .replay import Replay, Step
 
 _PAIRING = ("pairing", "max_stamp_gap_s", "time_jump_s", "chain_patience", "max_queue_mb")
@@ -32,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     inputs.add_argument("--target", metavar="TOPIC", help="what they are registered against")
     inputs.add_argument("--target-file", metavar="FILE", help="or a map from a file")
+    add_columns(inputs)
     inputs.add_argument("--every", type=options.count, default=1, metavar="N", help="take every Nth source")
     inputs.add_argument("--limit", type=options.count, metavar="N", help="stop after N results")
     outputs = parser.add_argument_group("output")
@@ -47,11 +49,12 @@ def run(arguments: argparse.Namespace) -> int:
     settings, node = options.chosen_settings(arguments)
     outputs = [arguments.output, arguments.trajectory, arguments.report, arguments.plot]
     with open_bag(arguments.bag) as bag:
-        if not bag.cloud_topics:
-            raise InputError(f"{arguments.bag} has no PointCloud2 topic")
+        bag.check_has_clouds()
+        for warning in bag.warnings:
+            note(f"warning: {warning}")
         if arguments.source is None:
             if any([*outputs, arguments.target, arguments.target_file]):
-                raise InputError(f"name the scans with --source: {', '.join(bag.cloud_topics)}")
+                raise InputError(f"name the scans with --source: {', '.join(bag.sweep_topics)}")
             return _list_topics(bag, arguments.json)
         check_outputs(outputs, [*bag_files(arguments.bag), arguments.config, arguments.target_file])
         report.check_request(arguments)
@@ -64,6 +67,8 @@ def _list_topics(bag: Bag, as_json: bool) -> int:
     for topic, clouds in bag.cloud_topics.items():
         line = f"{printable(topic)}  {clouds:,} cloud{'s' * (clouds != 1)}\n"
         print(json_line({"topic": topic, "clouds": clouds}) if as_json else line, end="")
+    if lasers := [topic for topic in bag.sweep_topics if topic not in bag.cloud_topics]:
+        note(f"its 2D scans can be registered too: {', '.join(lasers)}")
     note("register a topic's clouds with --source TOPIC")
     return 0
 
@@ -91,7 +96,8 @@ def _replay(arguments: argparse.Namespace, bag: Bag, settings: Settings, node: N
     if target == source:
         raise InputError("to register each scan against the one before, leave --target out")
     if arguments.target_file:
-        cloud = read_cloud_file(arguments.target_file, max_points=settings.max_points)
+        cloud = read_input(arguments.target_file, settings.max_points, arguments.columns)
+        check_units([("the bag", IN_METRES), (arguments.target_file, cloud.crs)])
         target = Scan(cloud.points, viewpoint=cloud.viewpoint)
     return Replay(bag, source, target, settings, node, arguments.every)
 

@@ -40,6 +40,9 @@ class CoordinateSystem:
     height_unit: Unit | None = None
 
 
+IN_METRES = CoordinateSystem((), _EPSG_UNITS[9001], _EPSG_UNITS[9001])  # as everything in ROS is
+
+
 def parse_crs(records: Mapping[int, bytes]) -> CoordinateSystem:
     """From a WKT record, or else from GeoTIFF's keys. A unit that cannot be told is None."""
     raw = records.get(_GEOTIFF_RECORD, b"")
@@ -76,6 +79,6 @@ def check_units(files: Iterable[tuple[str, CoordinateSystem | None]]) -> None:
                 other_name, other = first.setdefault(axes, (name, unit))
                 if not math.isclose(unit.metres, other.metres, rel_tol=_SAME_UNIT):
                     raise InputError(
-                        f"the headers state different units for {axes}: {other.name} in {other_name}, and "
-                        f"{unit.name} in {name}; convert one of the files first, for example with PDAL"
+                        f"the units of {axes} differ: {other.name} in {other_name}, and "
+                        f"{unit.name} in {name}; convert a file first, for example with PDAL"
                     )

@@ -143,7 +143,7 @@ def test_an_mcap_without_any_index_is_streamed(teaser, write_bag, tmp_path):
     assert [cloud["points"] for cloud in teaser("info", "bare.mcap", "--json").records] == [4, 4]
 
 
-@pytest.mark.parametrize(("name", "storage"), [("a.bag", "MCAP"), ("a", "MCAP"), ("a", "SQLITE3")])
+@pytest.mark.parametrize(("name", "storage"), [("a.bag", "MCAP"), ("a", "SQLITE3")])
 def test_a_truncated_bag_gets_one_line(refused, write_bag, drive, tmp_path, name, storage):
     bag = write_bag(tmp_path / name, [("/scan", 1, drive.scans[0])] * 3, storage)
     file = bag if bag.is_file() else next(bag.glob("a*"))
@@ -153,6 +153,13 @@ def test_a_truncated_bag_gets_one_line(refused, write_bag, drive, tmp_path, name
     assert list(tmp_path.iterdir()) == [bag]
 
 
+def test_a_truncated_mcap_is_registered_up_to_the_cut(teaser, write_bag, drive, tmp_path):
+    bag = write_bag(tmp_path / "a", [("/scan", second, drive.scans[0]) for second in (1, 2, 3)])
+    (bag / "a.mcap").write_bytes((bag / "a.mcap").read_bytes()[: 30 * len(drive.scans[0])])  # 2.5 clouds
+    ran = teaser("bag", bag, "--source", "/scan")
+    assert (ran.status, len(ran.records)) == (0, 1) and "a.mcap is truncated" in ran.err
+
+
 def test_wrong_requests(refused, write_bag, tmp_path):
     bag = write_bag(tmp_path / "a", [("/scan", 1, np.ones((4, 3)))])
     assert "its cloud topics are: /scan" in refused("bag", bag, "--source", "/scam")
@@ -160,6 +167,6 @@ def test_wrong_requests(refused, write_bag, tmp_path):
     assert "overwrite the input" in refused(
         "bag", bag, "--source", "/scan", "--output", bag / "metadata.yaml"
     )
-    assert "no metadata.yaml" in refused("bag", tmp_path)
+    assert "no .mcap or .db3 file" in refused("bag", tmp_path)
     assert "No such file" in refused("bag", "gone.mcap")
     assert "teaser bag" in refused("register", next(bag.glob("*.mcap")), "b.pcd")
