@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import logging
-import os
-import tempfile
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from numba.core import event
 
-# Numba's own type hints leave out options and settings that it documents.
+from .cache import KernelCache
+
+# Numba's own type hints leave out options that it documents.
 _njit: Any = numba.njit
-_config: Any = numba.config
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _ELEMENTS = {"Doubles": "f8", "Floats": "f4", "Ints": "i8", "Indices": "i4", "Bits": "u8", "Flags": "b1"}
@@ -24,23 +23,13 @@ _TYPES = {"int": "i8", "float": "f8", "bool": "b1"} | {
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on import, for the annotated types alone, so that nothing compiles on a live robot.
-
-    The code is kept beside the source, or else in the user's cache folder.
-    """
+    """Compile on import, for the annotated types alone, so that nothing compiles on a live robot."""
     kinds = [_TYPES[name] for argument, name in function.__annotations__.items() if argument != "return"]
-    typed = [f"({', '.join(kinds)},)"]
-    try:
-        return _njit(typed, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither place can be written, as for a service with no home
-        folder = _private_folder()
-    if folder is None:
-        return _njit(typed, **_OPTIONS)(function)
-    before, _config.CACHE_DIR = _config.CACHE_DIR, folder
-    try:
-        return _njit(typed, cache=True, **_OPTIONS)(function)
-    finally:
-        _config.CACHE_DIR = before
+    dispatcher = _njit(**_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    dispatcher.compile(f"({', '.join(kinds)},)")
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -51,17 +40,6 @@ def helper(function: Callable[..., Any]) -> Any:
 def inner(function: Callable[..., Any]) -> Any:
     """For a helper that makes no arrays. It counts no references, which would cost more than its work."""
     return _njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)(function)
-
-
-def _private_folder() -> str | None:
-    """A temporary folder that only this user can write: cached code is executed, so no other will do."""
-    try:
-        folder = os.path.join(tempfile.gettempdir(), f"teaser_ros-cache-{os.getuid()}")
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-        status = os.lstat(folder)
-    except (OSError, AttributeError):
-        return None
-    return folder if status.st_uid == os.getuid() and status.st_mode & 0o777 == 0o700 else None
 
 
 class _Announcer(event.Listener):
