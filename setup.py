@@ -13,7 +13,7 @@ MANIFEST = ElementTree.parse(ROOT / "package.xml")
 INTERFACES = Path("share/teaser_ros_interfaces")
 BUILT_HERE = INTERFACES / "built_with_teaser_ros"
 
-REQUIRES = ["numpy>=1.21", "scipy>=1.8", "numba>=0.57", "networkx>=2.4", "pyyaml>=5.4"]
+REQUIRES = ["numpy>=1.21", "scipy>=1.8", "numba>=0.57,!=0.58.0", "networkx>=2.4", "pyyaml>=5.4"]
 EXTRAS = {
     "bags": ["rosbags", "mcap", "lz4", "zstandard"],
     "batch": ["tqdm"],
@@ -110,6 +110,7 @@ setup(
         "console_scripts": [
             "teaser = teaser_ros.cli.main:main",
             "registration_node = teaser_ros.ros.main:main",
+            "localization_node = teaser_ros.ros.main:localize",
         ]
     },
     zip_safe=False,

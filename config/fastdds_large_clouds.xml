@@ -1,7 +1,10 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!--
-  Fast DDS for clouds of several megabytes. Set FASTRTPS_DEFAULT_PROFILES_FILE to this file for every process
-  that publishes clouds, since the shared memory is the publisher's, and for the node.
+  Fast DDS for clouds of several megabytes. Set FASTRTPS_DEFAULT_PROFILES_FILE (from Kilted on,
+  FASTDDS_DEFAULT_PROFILES_FILE) to this file for every process that publishes clouds, since the shared memory
+  is the publisher's, and for the node.
+
+  It opens UDP on every interface, even under ROS_LOCALHOST_ONLY=1: use fastdds_large_clouds_localhost.xml there.
 -->
 <profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <transport_descriptors>

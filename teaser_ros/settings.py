@@ -17,6 +17,7 @@ from .errors import InputError
 
 _Group = TypeVar("_Group")
 _NUMBERS = (float, int, numbers.Real)  # the first two are far quicker to test
+_TRUTHS = {**dict.fromkeys(["true", "yes", "on"], True), **dict.fromkeys(["false", "no", "off"], False)}
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,23 @@ class Spec:
             and (self.at_least is None or value >= self.at_least)
             and (self.at_most is None or value <= self.at_most)
         )
+
+
+def parse_value(spec: Spec, text: str) -> Any:
+    """`text` as the setting's type. What is not of that type stays text, for `Spec.checked` to refuse."""
+    word = text.strip().lower()
+    if spec.kind is str:
+        return word if word in spec.choices else text
+    if spec.kind is bool:
+        return _TRUTHS.get(word, text)
+    if spec.default is None and word in ("auto", "null", "~"):
+        return None
+    for kind in (int, float):
+        try:
+            return kind(word[:300])
+        except ValueError:
+            continue
+    return text
 
 
 def setting(default: Any, help: str, **accepts: Any) -> Any:

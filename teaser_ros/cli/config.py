@@ -8,35 +8,20 @@ from typing import Any
 
 from ..errors import InputError
 from ..io.files import PathLike, bytes_left, parse_yaml, reading
-from ..mapping.parameters import NodeSettings, with_parameters
-from ..settings import Settings, Spec, specs
+from ..mapping.parameters import REGISTRATION, NodeSettings, ParameterSet, is_of_ros, with_parameters
+from ..settings import Settings, Spec, parse_value, refuse_unknown, specs
+from .console import note
 
 _SECTION = "ros__parameters"
-_OF_EVERY_NODE = ("use_sim_time", "qos_overrides", "start_type_description_service")
-_TRUTHS = {**dict.fromkeys(["true", "yes", "on"], True), **dict.fromkeys(["false", "no", "off"], False)}
 _LARGEST_BYTES, _DEEPEST = 1 << 20, 8
 
 _Mapping = dict[str, Any]  # from each key to its YAML node, which knows its line
 
 
-def parse_value(spec: Spec, text: str) -> Any:
-    """`text` as the setting's type. What is not of that type stays text, for `Spec.checked` to refuse."""
-    word = text.strip().lower()
-    if spec.kind is str:
-        return word if word in spec.choices else text
-    if spec.kind is bool:
-        return _TRUTHS.get(word, text)
-    if spec.default is None and word in ("auto", "null", "~"):
-        return None
-    for kind in (int, float):
-        try:
-            return kind(word[:300])
-        except ValueError:
-            continue
-    return text
-
-
-def read_config(path: PathLike, node_name: str | None = None) -> tuple[Settings, NodeSettings]:
+def read_config(
+    path: PathLike, node_name: str | None = None, own: ParameterSet = REGISTRATION
+) -> tuple[Settings, NodeSettings]:
+    """As in the node, a ROS parameter file may hold other nodes' keys. A plain list of settings may not."""
     with reading(path) as stream:
         if bytes_left(stream) > _LARGEST_BYTES:
             raise InputError("this is too large for a parameter file")
@@ -45,8 +30,13 @@ def read_config(path: PathLike, node_name: str | None = None) -> tuple[Settings,
         if not sections and any(item.id == "mapping" for item in top.values()):
             raise InputError(f"it has sections, but no {_SECTION} (with two underscores)")
         parameters = _for_node(sections, node_name) if sections else top
-        ours = {key: item for key, item in parameters.items() if key.split(".")[0] not in _OF_EVERY_NODE}
-        return with_parameters(Settings(), NodeSettings(), {key: _value(key, ours[key]) for key in ours})
+        strangers = own.strangers(parameters) if sections else []
+        ours = {key: item for key, item in parameters.items() if key not in strangers and not is_of_ros(key)}
+        refuse_unknown(ours, own.specs)
+        values = {key: _value(own.specs[key], item) for key, item in ours.items()}
+        if strangers:
+            note(f"warning: {path}: ignoring parameters that are not this command's: {', '.join(strangers)}")
+        return with_parameters(Settings(), own.options, values)
 
 
 def _mapping(node: Any) -> _Mapping:
@@ -95,10 +85,7 @@ def _matches(pattern: str, name: str) -> bool:
     return pattern == name or re.fullmatch("".join(parts), name) is not None
 
 
-def _value(key: str, node: Any) -> Any:
-    spec = specs(Settings).get(key) or specs(NodeSettings).get(key)
-    if spec is None:
-        return None  # `with_parameters` refuses it, and names the nearest right key
+def _value(spec: Spec, node: Any) -> Any:
     value = parse_value(spec, node.value) if node.id == "scalar" else f"a {node.id}"
     try:
         return spec.checked(None if spec.default is None and value == 0 else value)

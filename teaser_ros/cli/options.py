@@ -9,8 +9,8 @@ from typing import Any
 
 from ..errors import InputError
 from ..mapping.parameters import NodeSettings, for_clouds
-from ..settings import Settings, Spec, specs, updated
-from .config import parse_value, read_config
+from ..settings import Settings, Spec, parse_value, specs, updated
+from .config import read_config
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:

@@ -70,7 +70,9 @@ def _choose(wanted: str) -> str:
         if wanted:
             raise InputError(f"TEASER_BACKEND is numba, which does not import: {error}") from error
         logging.getLogger("teaser_ros").warning(
-            "Numba is not available (%s); using NumPy, which gives the same answers more slowly", error
+            "Numba is not available (%s); using NumPy, which gives the same answers more slowly. "
+            "docs/install.md says how to add it.",
+            error,
         )
         return "numpy"
     return "numba"

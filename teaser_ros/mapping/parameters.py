@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import difflib
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,11 @@ from ..io.pointcloud2 import frame_name
 from ..settings import Settings, Spec, refuse_unknown, setting, specs, updated, validate
 
 MEGABYTE = 1_000_000
+# Parameters that ROS gives every node.
+_OF_ROS_ITSELF = ("use_sim_time", "start_type_description_service", "qos_overrides")
+# How alike two names must be, by difflib's ratio, for one to be a misspelling. AMCL's odom_frame_id has 0.87.
+_MISSPELT_FROM = 0.88
+_NOT_MISSPELT = ("transform_tolerance", "max_angle", "min_angle")  # of Nav2 and of laser drivers
 _QOS = ("auto", "reliable", "best_effort", "latched")
 
 
@@ -103,8 +109,8 @@ def with_parameters(
     settings: Settings, node: NodeSettings, values: Mapping[str, Any]
 ) -> tuple[Settings, NodeSettings]:
     """Both groups after a change of ROS parameters, which share one namespace and write "unset" as 0."""
-    own = specs(NodeSettings)
-    refuse_unknown(values, all_specs())
+    own = specs(type(node))
+    refuse_unknown(values, {**specs(Settings), **own})
     return (
         updated(settings, {key: value for key, value in values.items() if key not in own}, zero_unsets=True),
         updated(node, {key: value for key, value in values.items() if key in own}, zero_unsets=True),
@@ -113,6 +119,39 @@ def with_parameters(
 
 def all_specs() -> dict[str, Spec]:
     return {**specs(Settings), **specs(NodeSettings)}
+
+
+@dataclass(frozen=True)
+class ParameterSet:
+    """The parameters of one kind of node, out of `Settings` and its own `options`."""
+
+    options: NodeSettings  # at their defaults
+    specs: dict[str, Spec]
+
+    def strangers(self, names: Collection[str]) -> list[str]:
+        """The names that are other nodes', as in a shared `/**` section. A near miss of ours is refused."""
+        unknown = [name for name in names if name not in self.specs and not is_of_ros(name)]
+        for name in unknown:
+            if meant := near_miss(name, self.specs):
+                raise InputError(f"unknown setting {name!r}; did you mean {meant!r}?")
+        return unknown
+
+
+REGISTRATION = ParameterSet(NodeSettings(), all_specs())
+
+
+def is_of_ros(name: str) -> bool:
+    return name.split(".")[0] in _OF_ROS_ITSELF
+
+
+def near_miss(name: str, known: Collection[str]) -> str | None:
+    """The known name of which this one is a misspelling: a letter off, two swapped, or no unit."""
+    if name in known or name in _NOT_MISSPELT:
+        return None
+    word = name.lower().replace("-", "_")
+    swapped = [word[:at] + word[at + 1] + word[at] + word[at + 2 :] for at in range(len(word) - 1)]
+    alike = difflib.get_close_matches(word, known, n=1, cutoff=_MISSPELT_FROM)
+    return next((other for other in (*alike, *swapped, f"{word}_s") if other in known), None)
 
 
 def parameter_default(spec: Spec) -> Any:

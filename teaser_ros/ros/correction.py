@@ -55,6 +55,12 @@ class Correction:
     def adopt(self, fix: Fix) -> None:
         self._fix = fix
 
+    def offer(self, T_map_odom: Array, map_frame: str, stamp_ns: int) -> None:
+        """Adopt a correction that is already known, if the tree allows it."""
+        options = self._shared.options
+        if not options.publish_tf or self._frames.may_send(map_frame, options.odom_frame, stamp_ns):
+            self.adopt(Fix(T_map_odom, map_frame, options.odom_frame, self._now_ns()))
+
     def warnings(self) -> list[str]:
         options, age_s = self._shared.options, self.age_s
         if options.correct_odometry and age_s is None:

@@ -11,8 +11,8 @@ from rclpy.duration import Duration
 from rclpy.time import Time
 
 from ..arrays import Array
+from ..errors import InputError
 from ..io import pointcloud2
-from ..mapping.pairing import Scan
 from . import geometry
 from .health import Health
 from .shared import Shared
@@ -62,13 +62,8 @@ class Frames:
     def fixed(self) -> str:
         return self._shared.options.fixed_frame or f"{self._own_name}_origin"
 
-    def listen_if_needed(self) -> None:
-        """A busy /tf is costly in Python, and frames of our own need no look at it."""
-        options = self._shared.options
-        needed = (
-            options.correct_odometry or options.child_frame or options.sensor_frame or options.gravity_frame
-        )
-        if needed and self._listener is None:
+    def listen(self) -> None:
+        if self._listener is None:
             self._tree_known_at = time.monotonic() + _DISCOVERY_S
             self._listener = tf2_ros.TransformListener(self._buffer, self._shared.node)
 
@@ -76,37 +71,43 @@ class Frames:
         self._buffer.clear()
         self._tree.forget()
 
-    def lookup(self, target: str, source: str, stamp_ns: int, *, wait: bool = True) -> Array | None:
-        """`T_target_source`, or None, which is diagnosed. It may wait, so it is not for callbacks."""
+    def wait_for_tree(self) -> None:
+        """Give a new listener the time to hear the tree."""
+        self._shared.cancel.wait(max(self._tree_known_at - time.monotonic(), 0))
+
+    def find(self, target: str, source: str, stamp_ns: int, *, wait: bool = True) -> Array:
+        """`T_target_source`, or an `InputError`. Waiting is not for callbacks."""
         if target == source:
             return np.eye(4)
-        deadline, kind = time.monotonic() + self._shared.options.tf_wait_s, f"lookup {target} {source}"
+        deadline = time.monotonic() + self._shared.options.tf_wait_s
         while True:
             try:
                 found = self._buffer.lookup_transform(target, source, Time(nanoseconds=max(stamp_ns, 0)))
+                return geometry.from_transform(found)
             except tf2_ros.TransformException as error:
-                if wait and time.monotonic() < deadline and not self._shared.cancel.wait(0.005):
-                    continue
-                self._shared.health.count("failed_lookups")
-                self._shared.warn(kind, f"TF lookup of {source!r} in {target!r} failed: {error}")
-                return None
-            self._shared.health.mended(kind)
-            return geometry.from_transform(found)
+                if not wait or time.monotonic() >= deadline or self._shared.cancel.wait(0.005):
+                    raise InputError(str(error).strip()) from error
 
-    def find_viewpoint(self, scan: Scan) -> None:
-        sensor = self._shared.options.sensor_frame
-        if sensor and (T_cloud_sensor := self.lookup(scan.frame, sensor, scan.stamp_ns)) is not None:
-            scan.viewpoint = T_cloud_sensor[:3, 3]
+    def find_if_joined(self, target: str, source: str, stamp_ns: int) -> Array:
+        """Waits for a transform that is late, but not for frames that TF has never joined."""
+        latest = self.find(target, source, 0, wait=False)
+        return self.find(target, source, stamp_ns) if stamp_ns else latest
 
-    def find_gravity(self, scan: Scan, *, wait: bool = True) -> None:
-        upright = self._shared.options.gravity_frame
-        T_cloud_upright = self.lookup(scan.frame, upright, scan.stamp_ns, wait=wait) if upright else None
-        if T_cloud_upright is not None:
-            scan.gravity = -T_cloud_upright[:3, 2]
+    def lookup(self, target: str, source: str, stamp_ns: int, wait: bool = True) -> Array | None:
+        """As `find`, but a failure is diagnosed and gives None."""
+        kind = f"lookup {target} {source}"
+        try:
+            found = self.find(target, source, stamp_ns, wait=wait)
+        except InputError as error:
+            self._shared.health.count("failed_lookups")
+            self._shared.warn(kind, f"TF lookup of {source!r} in {target!r} failed: {error}")
+            return None
+        self._shared.health.mended(kind)
+        return found
 
     def may_send(self, parent: str, child: str, stamp_ns: int) -> bool:
         """Whether the tree stays a tree with this edge in it. If not, that is diagnosed. It may wait."""
-        self._shared.cancel.wait(max(self._tree_known_at - time.monotonic(), 0))
+        self.wait_for_tree()
         objection = self._tree.claim(parent, child, stamp_ns / 1e9)
         if objection is None:
             self._shared.health.mended("tf")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 import threading
 import time
@@ -50,7 +51,9 @@ class Health:
             self._heard[topic] = self._clock()
             self._counts[f"{topic}_received"] += 1
 
-    def attempt(self, accepted: bool, reason: str, latency_s: float, status: str, gap: float) -> None:
+    def attempt(
+        self, accepted: bool, reason: str, latency_s: float, status: str = "none", gap: float = math.inf
+    ) -> None:
         with self._lock:
             self._counts.update(attempts=1, accepted=int(accepted))
             self._recent.append((self._clock(), latency_s))
@@ -82,25 +85,30 @@ class Health:
                 **self._counts,
             }
 
-    def warnings(self, options: NodeSettings, names: dict[str, str]) -> list[str]:
+    def troubles(self) -> list[str]:
+        with self._lock:
+            return list(self._current_troubles().values())
+
+    def silences(self, options: NodeSettings, names: dict[str, str]) -> list[str]:
         """`names` gives each input's full topic name, since a wrong remapping is the usual cause."""
         with self._lock:
-            return self._silences(options, names) + list(self._current_troubles().values())
+            quiet = {topic: self._clock() - self._heard.get(topic, self._start) for topic in names}
+        return [
+            f"nothing on {names[topic]} for {seconds:.0f} s"
+            for topic, seconds in quiet.items()
+            if seconds > options.silent_after_s > 0
+        ]
 
-    def _current_troubles(self) -> dict[str, str]:
-        since = self._clock() - _WINDOW_S
-        return {kind: text for kind, (when, text) in self._troubles.items() if when > since}
-
-    def _silences(self, options: NodeSettings, names: dict[str, str]) -> list[str]:
+    def warnings(self, options: NodeSettings, names: dict[str, str]) -> list[str]:
+        """The registration node's, for which the pairing decides which inputs must not be silent."""
         watched = ["correspondences"] if "correspondences" in self._heard else []
         if not watched or "source" in self._heard or "target" in self._heard:
             watched.append("source")
             has_map = options.pairing == "latest_target" and "target" in self._heard
             if not has_map and options.pairing != "previous_scan":
                 watched.append("target")
-        quiet = {topic: self._clock() - self._heard.get(topic, self._start) for topic in watched}
-        return [
-            f"nothing on {names[topic]} for {seconds:.0f} s"
-            for topic, seconds in quiet.items()
-            if seconds > options.silent_after_s > 0
-        ]
+        return self.silences(options, {topic: names[topic] for topic in watched}) + self.troubles()
+
+    def _current_troubles(self) -> dict[str, str]:
+        since = self._clock() - _WINDOW_S
+        return {kind: text for kind, (when, text) in self._troubles.items() if when > since}

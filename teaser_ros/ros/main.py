@@ -1,7 +1,8 @@
-"""The executable `registration_node`."""
+"""The executables `registration_node` and `localization_node`."""
 
 from __future__ import annotations
 
+import importlib
 import os
 import signal
 import sys
@@ -13,10 +14,19 @@ from ..errors import InputError
 if TYPE_CHECKING:
     from rclpy.executors import Executor
 
-    from .node import RegistrationNode
+    from .base import TeaserNode
 
 
 def main(args: list[str] | None = None) -> int:
+    return _run("registration_node", ".node", "RegistrationNode", args)
+
+
+def localize(args: list[str] | None = None) -> int:
+    return _run("localization_node", ".localization", "LocalizationNode", args)
+
+
+def _run(program: str, module: str, node_class: str, args: list[str] | None) -> int:
+    """The node's module is imported here, so that a missing ROS is one plain line."""
     # rclpy's own handlers shut its context down under the workers' feet, and can leave a busy spin hanging.
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -28,18 +38,20 @@ def main(args: list[str] | None = None) -> int:
         from rclpy.executors import SingleThreadedExecutor
         from rclpy.signals import SignalHandlerOptions
 
-        from .node import RegistrationNode
+        make_node = getattr(importlib.import_module(module, __package__), node_class)
     except ImportError as error:
-        return _refuse(f"{error}; the node needs a sourced ROS 2 workspace in which colcon built teaser_ros")
+        return _refuse(
+            program, f"{error}; the node needs a sourced ROS 2 workspace in which colcon built teaser_ros"
+        )
     try:
         rclpy.init(args=args, signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:  # such as a parameter file that does not parse
-        return _refuse(str(error))
+        return _refuse(program, str(error))
     try:
-        node = RegistrationNode()
+        node = make_node()
     except InputError as error:
         rclpy.try_shutdown()
-        return _refuse(str(error))
+        return _refuse(program, str(error))
     executor = SingleThreadedExecutor()
     executor.add_node(node)
     while not signals and rclpy.ok():
@@ -53,14 +65,14 @@ def main(args: list[str] | None = None) -> int:
     os._exit(0)
 
 
-def _spin_once(executor: Executor, node: RegistrationNode, timeout_s: float) -> None:
+def _spin_once(executor: Executor, node: TeaserNode, timeout_s: float) -> None:
     try:
         executor.spin_once(timeout_s)
     except Exception as error:  # such as a reply to a client that has gone
         node.shared.fault(error)
 
 
-def _wind_down(executor: Executor, node: RegistrationNode) -> bool:
+def _wind_down(executor: Executor, node: TeaserNode) -> bool:
     """Cancel the work, and send the replies that callers still wait for."""
     finished = node.stop(timeout_s=0.8)
     deadline = time.monotonic() + 0.3
@@ -69,8 +81,8 @@ def _wind_down(executor: Executor, node: RegistrationNode) -> bool:
     return finished
 
 
-def _refuse(message: str) -> int:
-    sys.stderr.write(f"registration_node: {message}\n")
+def _refuse(program: str, message: str) -> int:
+    sys.stderr.write(f"{program}: {message}\n")
     return 2
 
 

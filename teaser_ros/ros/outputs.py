@@ -22,6 +22,8 @@ from .correction import Correction
 from .frames import Frames
 from .shared import Shared
 
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
 
 @dataclass(frozen=True, eq=False)
 class Attempt:

@@ -10,21 +10,24 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ..errors import InputError
-from ..mapping.parameters import NodeSettings, all_specs, parameter_default, with_parameters
+from ..mapping.parameters import NodeSettings, ParameterSet, is_of_ros, parameter_default, with_parameters
 from ..settings import Settings
-
-_OF_ROS_ITSELF = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
 class Parameters:
     """`settings` and `options` are replaced whole, so a job keeps the ones that it began with."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, own: ParameterSet) -> None:
         self.on_change: Callable[[NodeSettings], None] = lambda before: None
+        self.just_set: set[str] = set()  # the names in the latest request, changed or not
         # rclpy ignores an override that nothing declares, and has no public list of them.
-        given = _ours(list(node._parameter_overrides.values()))
-        self.settings, self.options = with_parameters(Settings(), NodeSettings(), given)
-        for name, spec in all_specs().items():
+        overrides = node._parameter_overrides
+        strangers = own.strangers(overrides)
+        given = _values([item for name, item in overrides.items() if name not in strangers])
+        self.settings, self.options = with_parameters(Settings(), own.options, given)
+        if strangers:
+            node.get_logger().warning(f"Ignoring parameters that this node lacks: {', '.join(strangers)}")
+        for name, spec in own.specs.items():
             descriptor = ParameterDescriptor(
                 description=spec.help,
                 additional_constraints=spec.expected + ("; 0 is unset" if spec.default is None else ""),
@@ -36,15 +39,16 @@ class Parameters:
     def _set(self, parameters: list[Parameter]) -> SetParametersResult:
         before = self.options
         try:
-            self.settings, self.options = with_parameters(self.settings, before, _ours(parameters))
+            self.settings, self.options = with_parameters(self.settings, before, _values(parameters))
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))
+        self.just_set = {item.name for item in parameters}
         self.on_change(before)
         return SetParametersResult(successful=True)
 
 
-def _ours(parameters: list[Parameter]) -> dict[str, Any]:
-    values = {item.name: item.value for item in parameters if not item.name.startswith(_OF_ROS_ITSELF)}
+def _values(parameters: list[Parameter]) -> dict[str, Any]:
+    values = {item.name: item.value for item in parameters if not is_of_ros(item.name)}
     for name, value in values.items():
         if value is None:
             raise InputError(f"{name} needs a value")

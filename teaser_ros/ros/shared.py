@@ -8,21 +8,21 @@ import traceback
 
 from rclpy.node import Node
 
-from ..mapping.parameters import NodeSettings
+from ..mapping.parameters import MEGABYTE, NodeSettings, ParameterSet
 from ..mapping.refusals import INTERNAL_ERROR, INVALID_INPUT, Refusal
 from ..settings import Settings
 from .certifying import Certifier
 from .health import Health
 from .parameters import Parameters
-from .queues import Worker
+from .queues import Job, Worker
 
 
 class Shared:
     """Callbacks only check and queue. One thread solves, and another certifies."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, parameters: ParameterSet) -> None:
         self.node = node
-        self.parameters = Parameters(node)
+        self.parameters = Parameters(node, parameters)
         self.health = Health()
         self.cancel = threading.Event()
         self.solver = Worker("solver", self.fault)
@@ -40,6 +40,26 @@ class Shared:
         """On /diagnostics while it lasts, and in the log when it begins."""
         if self.health.trouble(kind, text):
             self.node.get_logger().warning(text)
+
+    def warn_while(self, kind: str, text: str | None) -> None:
+        """Warn of a trouble, or with None, end the warning."""
+        if text:
+            self.warn(kind, text)
+        else:
+            self.health.mended(kind)
+
+    def queue(self, lane: str, job: Job) -> None:
+        """Give the solver an input. The newest wins, except in lossless mode; whatever is lost is counted."""
+        options = self.options
+        dropped = self.solver.push(lane, job, options.max_queue_mb * MEGABYTE if options.lossless else 0)
+        self.health.count("dropped", dropped)
+        if dropped and options.lossless:
+            self.health.count("overflowed", dropped)
+            self.warn(
+                "overflow",
+                f"the lossless queue overflowed max_queue_mb = {options.max_queue_mb:g} and lost input; "
+                "raise it, or replay more slowly",
+            )
 
     def fault(self, error: Exception) -> None:
         self.health.count("faults")

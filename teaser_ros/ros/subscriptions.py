@@ -1,4 +1,4 @@
-"""Subscriptions that adopt their publishers' QoS."""
+"""Subscriptions that adopt their publishers' QoS and type."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from ..io.pointcloud2 import stamp_ns
-from ..mapping.parameters import NodeSettings
+from .shared import Shared
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
@@ -22,6 +21,7 @@ except ImportError:  # Humble
 _DEPTH = 20
 _LOSSLESS_DEPTH = 400
 _REPLAY_WINDOW_S = 2.0
+_FOR_LOCALIZATION = {"sensor_msgs/msg/LaserScan", "nav_msgs/msg/OccupancyGrid"}
 
 
 class Input:
@@ -31,11 +31,15 @@ class Input:
     the commonest publisher finds it ready and loses nothing to a change of subscription.
     """
 
-    def __init__(self, node: Node, name: str, kind: type, receive: Callable[[Any], None]) -> None:
+    def __init__(
+        self, shared: Shared, name: str, kinds: tuple[type, ...], receive: Callable[[Any], None]
+    ) -> None:
+        """It takes whichever of the message types `kinds` is published."""
         self.name = name
-        self.topic = node.resolve_topic_name(name)
-        self.unheard = 0  # publishers that an override shuts out
-        self._node, self._kind, self._receive = node, kind, receive
+        self.topic = shared.node.resolve_topic_name(name)
+        self._shared, self._node, self._receive = shared, shared.node, receive
+        self._kinds = {f"{kind.__module__.split('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
+        self._type = next(iter(self._kinds))
         self._subscription: Any = None
         self._state = (True, False, 0)  # reliable, latched, depth
         self._recent: deque[tuple[float, tuple[int, str]]] = deque(maxlen=_DEPTH)
@@ -46,26 +50,52 @@ class Input:
         reliable, latched, _ = self._state
         return ("reliable" if reliable else "best_effort") + (", latched" if latched else "")
 
-    def follow(self, options: NodeSettings) -> None:
+    def follow(self) -> None:
+        """Adapt to the publishers as they are now, and warn of those that cannot be heard."""
+        publishers = self._node.get_publishers_info_by_topic(self.name)  # rclpy remaps the name
+        published = {publisher.topic_type for publisher in publishers}
+        usable = [name for name in self._kinds if name in published]
+        mismatch = self._wrong_type(published) if published and not usable else None
+        self._shared.warn_while(f"type {self.name}", mismatch)
+        if usable and self._type not in usable:
+            # DDS allows a topic one type at a time, and rclpy frees the old one only after this callback.
+            self._unsubscribe()
+            self._type = usable[0]
+        else:
+            self._adopt([item.qos_profile for item in publishers if item.topic_type == self._type])
+
+    def _wrong_type(self, published: set[str]) -> str:
+        text = f"{self.topic} carries {', '.join(sorted(published))}, not {' or '.join(self._kinds)}"
+        for_localization = len(self._kinds) == 1 and published & _FOR_LOCALIZATION
+        return f"{text}; localization.launch.py takes that type" if for_localization else text
+
+    def _adopt(self, profiles: list[QoSProfile]) -> None:
+        options = self._shared.options
         offers = [
             (
-                publisher.qos_profile.reliability != ReliabilityPolicy.BEST_EFFORT,
-                publisher.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL,
+                profile.reliability != ReliabilityPolicy.BEST_EFFORT,
+                profile.durability == DurabilityPolicy.TRANSIENT_LOCAL,
             )
-            for publisher in self._node.get_publishers_info_by_topic(self.topic)
+            for profile in profiles
         ]
         choice = getattr(options, f"{self.name}_qos")
         reliable, latched = choice != "best_effort", choice == "latched"
         if choice == "auto" and offers:
             reliable, latched = (all(column) for column in zip(*offers, strict=True))
-        self.unheard = sum(reliable > offer[0] or latched > offer[1] for offer in offers)
         state = reliable, latched, _LOSSLESS_DEPTH if options.lossless else _DEPTH
-        if state != self._state:
+        if self._subscription is None or state != self._state:
             self._subscribe(*state)
+        is_shut_out = any(reliable > offer[0] or latched > offer[1] for offer in offers)
+        text = f"{self.name}_qos is {self.qos}, which a publisher on {self.topic} does not offer"
+        self._shared.warn_while(f"qos {self.name}", text if is_shut_out else None)
 
-    def _subscribe(self, reliable: bool, latched: bool, depth: int) -> None:
+    def _unsubscribe(self) -> None:
         if self._subscription is not None:
             self._node.destroy_subscription(self._subscription)
+            self._subscription = None
+
+    def _subscribe(self, reliable: bool, latched: bool, depth: int) -> None:
+        self._unsubscribe()
         # What a latched publisher sent just before we noticed its QoS is about to come a second time.
         since = time.monotonic() - _REPLAY_WINDOW_S
         self._replayed = {key for when, key in self._recent if latched and when > since and key[0]}
@@ -77,7 +107,7 @@ class Input:
         # rclpy would announce that no messages will be received, a moment before we adapt.
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
         self._subscription = self._node.create_subscription(
-            self._kind, self.name, self._take, profile, event_callbacks=quiet
+            self._kinds[self._type], self.name, self._take, profile, event_callbacks=quiet
         )
         self._state = reliable, latched, depth
 

@@ -7,7 +7,6 @@ import functools
 import time
 from collections.abc import Callable
 
-import numpy as np
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 from teaser_ros_interfaces.msg import Correspondences
@@ -15,7 +14,8 @@ from teaser_ros_interfaces.msg import Correspondences
 from ..errors import InputError
 from ..io.pointcloud2 import stamp_ns
 from ..mapping.pairing import Pairer, Scan, ScanPair
-from ..mapping.parameters import MEGABYTE, NodeSettings, for_clouds
+from ..mapping.parameters import NodeSettings, for_clouds
+from ..mapping.tf_hints import consult_tf
 from ..mapping.tracking import Tracker
 from ..registration import register_correspondences
 from . import geometry, requests
@@ -41,9 +41,9 @@ class Topics:
         self._epoch = 0
         self._last_cloud = time.monotonic()
         self.inputs = [
-            Input(shared.node, "source", PointCloud2, functools.partial(self._on_cloud, "source")),
-            Input(shared.node, "target", PointCloud2, functools.partial(self._on_cloud, "target")),
-            Input(shared.node, "correspondences", Correspondences, self._on_correspondences),
+            Input(shared, "source", (PointCloud2,), functools.partial(self._on_cloud, "source")),
+            Input(shared, "target", (PointCloud2,), functools.partial(self._on_cloud, "target")),
+            Input(shared, "correspondences", (Correspondences,), self._on_correspondences),
         ]
 
     def values(self) -> dict[str, object]:
@@ -58,12 +58,7 @@ class Topics:
 
     def tick(self) -> None:
         for item in self.inputs:
-            item.follow(self._shared.options)
-            if item.unheard:
-                text = f"{item.name}_qos is {item.qos}, which a publisher on {item.topic} does not offer"
-                self._shared.warn(f"qos {item.name}", text)
-            else:
-                self._shared.health.mended(f"qos {item.name}")
+            item.follow()
         if time.monotonic() - self._last_cloud > _PATIENCE_S:
             self._pair(self._pairer.flush)
 
@@ -120,27 +115,19 @@ class Topics:
         self._queue("correspondences", attempt, work, len(message.source) * _BYTES_PER_MATCH)
 
     def _queue(self, lane: str, attempt: Attempt, work: Callable[[Attempt], None], nbytes: int) -> None:
-        shared, options = self._shared, self._shared.options
+        shared = self._shared
         job = Job(
             one_step(lambda: work(attempt)),
             lambda error: self._outputs.refused(attempt, shared.refusal(error, lane)),
             nbytes,
         )
-        dropped = shared.solver.push(lane, job, options.max_queue_mb * MEGABYTE if options.lossless else 0)
-        shared.health.count("dropped", dropped)
-        if dropped and options.lossless:
-            shared.health.count("overflowed", dropped)
-            shared.warn(
-                "overflow",
-                f"the lossless queue overflowed max_queue_mb = {options.max_queue_mb:g} and lost input; "
-                "raise it, or replay more slowly",
-            )
+        shared.queue(lane, job)
 
     # The rest runs on the solver's thread.
 
     def _register_pair(self, pair: ScanPair, attempt: Attempt) -> None:
         settings, options = for_clouds(self._shared.settings), self._shared.options
-        self._consult_tf(pair, options)
+        consult_tf(pair, options, self._frames.lookup)
         tracked = self._tracker.register(pair, without_certificate(settings), options)
         if tracked is None:
             return
@@ -153,16 +140,6 @@ class Topics:
             Placement(parent, tracked.T_parent_source, tracked.covariance),
             pair.source.points,
         )
-
-    def _consult_tf(self, pair: ScanPair, options: NodeSettings) -> None:
-        self._frames.find_viewpoint(pair.source)
-        self._frames.find_gravity(pair.source)
-        if pair.target is None or pair.target.gravity is not None or not options.gravity_frame:
-            return
-        if options.correct_odometry:  # REP 105's map has z up, and is not in the tree until we put it there
-            pair.target.gravity = np.array([0.0, 0.0, -1.0])
-        else:  # no waiting, or a map that is not in the tree would delay every scan
-            self._frames.find_gravity(pair.target, wait=False)
 
     def _register_matches(self, message: Correspondences, attempt: Attempt) -> None:
         settings = self._shared.settings

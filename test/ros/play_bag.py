@@ -1,44 +1,83 @@
-"""A stand-in for `ros2 bag play`, where rosbag2 is not installed. It publishes the recorded bytes."""
+"""A stand-in for `ros2 bag play`, where rosbag2 is not installed. It has the real player's habits.
+
+It offers each topic's recorded reliability and durability with a depth of 10, unless a file overrides that.
+It waits for no subscriber, and exits without waiting for acknowledgements unless it is asked to. As on
+Humble, it plays a recorded /clock even beside its own, which tells the time of recording.
+"""
 
 import argparse
 import contextlib
+import importlib
 import time
+from pathlib import Path
 
 import rclpy
+import yaml
+from rclpy import qos
+from rclpy.duration import Duration
 from rclpy.executors import ExternalShutdownException
 from rclpy.time import Time
 from rosbags.rosbag2 import Reader
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import PointCloud2
+
+POLICIES = {
+    "reliability": qos.ReliabilityPolicy,
+    "durability": qos.DurabilityPolicy,
+    "history": qos.HistoryPolicy,
+}
+
+
+def offer(link, overrides):
+    given = overrides.get(link.topic)
+    if given is None:
+        given = {"depth": 10}
+        for recorded in link.ext.offered_qos_profiles[:1]:
+            given.update(reliability=recorded.reliability.name, durability=recorded.durability.name)
+    return qos.QoSProfile(
+        **{
+            key: POLICIES[key].get_from_short_key(value) if key != "depth" else value
+            for key, value in given.items()
+        }
+    )
+
+
+def message_type(link):
+    module, name = link.msgtype.rsplit("/", 1)
+    return getattr(importlib.import_module(module.replace("/", ".")), name)
 
 
 def play(node, bag, options):
-    publishers = {link.topic: node.create_publisher(PointCloud2, link.topic, 100) for link in bag.connections}
-    clock = node.create_publisher(Clock, "/clock", 10)
-    while not all(publisher.get_subscription_count() for publisher in publishers.values()):
-        time.sleep(0.02)
-    time.sleep(options.delay)
+    file = options.qos_profile_overrides_path
+    overrides = yaml.safe_load(file.read_text()) if file else {}
+    publishers = {
+        link.topic: node.create_publisher(message_type(link), link.topic, offer(link, overrides))
+        for link in bag.connections
+    }
+    clock = node.create_publisher(Clock, "/clock", 10) if options.clock else None
     while True:
+        time.sleep(options.delay)
         last_ns = bag.start_time
         for link, recorded_ns, data in bag.messages():
             time.sleep((recorded_ns - last_ns) / 1e9 / options.rate)
             last_ns = recorded_ns
-            if options.clock:
+            if clock:
                 clock.publish(Clock(clock=Time(nanoseconds=recorded_ns).to_msg()))
             publishers[link.topic].publish(bytes(data))
         if not options.loop:
             break
-        time.sleep(0.1)
-    for publisher in publishers.values():
-        publisher.wait_for_all_acked()
+    if options.wait_for_all_acked:
+        for publisher in publishers.values():
+            publisher.wait_for_all_acked(Duration(seconds=options.wait_for_all_acked / 1000))
 
 
 parser = argparse.ArgumentParser()
 parser.add_argument("bag")
-parser.add_argument("--delay", type=float, default=0.5)
+parser.add_argument("--delay", type=float, default=0.0)
 parser.add_argument("--rate", type=float, default=1.0)
 parser.add_argument("--loop", action="store_true")
 parser.add_argument("--clock", action="store_true")
+parser.add_argument("--qos-profile-overrides-path", type=Path)
+parser.add_argument("--wait-for-all-acked", type=int)
 arguments = parser.parse_args()
 rclpy.init()
 with Reader(arguments.bag) as reader, contextlib.suppress(KeyboardInterrupt, ExternalShutdownException):

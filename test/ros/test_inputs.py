@@ -155,12 +155,19 @@ def test_a_hopeless_cloud_is_refused_with_its_reason_as_source_target_or_keyfram
     teaser, rows, voxel_size, reason
 ):
     teaser.set(voxel_size=voxel_size)
-    clouds = [cloud(scan(1)[:rows]), cloud(scan(0))]
+    clouds, added = [cloud(scan(1)[:rows]), cloud(scan(0))], []
     for key, (source, target) in enumerate((clouds, clouds[::-1])):
-        teaser.send("target", target)
-        assert teaser.attempt("source", source).reason == reason
-        assert teaser.call("add_keyframe", id=key, cloud=source).success
-    assert teaser.call("close_loop", query_id=0, candidate_ids=[1]).results[0].result.reason == reason
+        if key and reason == "too_few_points":
+            assert teaser.attempt("target", target).reason == "invalid_input"
+        else:
+            teaser.send("target", target)
+            assert teaser.attempt("source", source).reason == reason
+        added.append(teaser.call("add_keyframe", id=key, cloud=source))
+    if reason == "too_few_points":  # no other setting would make such a cloud of use, so it is not stored
+        assert [(reply.success, reply.reason) for reply in added] == [(False, reason), (True, "ok")]
+    else:
+        assert all(reply.success for reply in added)
+        assert teaser.call("close_loop", query_id=0, candidate_ids=[1]).results[0].result.reason == reason
     assert not teaser.transforms
 
 

@@ -59,8 +59,11 @@ def test_a_bad_parameter_at_the_start_ends_the_node_with_one_line(start, values,
     assert named in line
 
 
-def test_the_shipped_file_loads_in_any_namespace(start):
-    file = Path(get_package_share_directory("teaser_ros"), "config", "registration.yaml")
+def test_the_shipped_file_loads_in_any_namespace_beside_the_keys_of_other_nodes(start, tmp_path):
+    shipped = Path(get_package_share_directory("teaser_ros"), "config", "registration.yaml")
+    file = tmp_path / "robot.yaml"
+    file.write_text(shipped.read_text() + "    wheels: {radius: 0.1}\n    transform_tolerance: 0.5\n")
     teaser = start(command=[*node_command(), "--params-file", str(file), "-r", "__ns:=/far"], namespace="far")
+    teaser.until(lambda: "wheels.radius" in teaser.log and "transform_tolerance" in teaser.log)
     teaser.until(lambda: "/far/teaser/close_loop" in dict(teaser.node.get_service_names_and_types()), 400)
     assert teaser.until(lambda: "Ready" in teaser.log) and teaser.report()["ready"] == "true"

@@ -6,6 +6,11 @@ from xml.etree import ElementTree
 from ament_index_python.packages import get_package_share_directory
 from ros.harness import BEST_EFFORT, LATCHED, RELIABLE
 from ros.samples import assert_near, between, cloud, scan
+from sensor_msgs.msg import LaserScan
+
+from examples.common import node_command
+
+PROFILE = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
 
 
 def adopts(teaser, topic, qos):
@@ -76,6 +81,31 @@ def test_a_silent_topic_is_diagnosed_by_its_full_name_until_it_speaks(teaser):
     assert "nothing on" not in teaser.report()["message"]
 
 
+def test_a_topic_of_another_type_is_named_with_its_type(teaser):
+    laser = teaser.publisher("source", kind=LaserScan, matched=False)
+    assert teaser.warns("/source carries sensor_msgs/msg/LaserScan, not sensor_msgs/msg/PointCloud2")
+    assert teaser.warns("localization.launch.py")
+    teaser.drop(laser)
+    teaser.until(lambda: "carries" not in teaser.reports[-1]["message"])
+
+
+def test_swapped_topics_keep_their_own_qos_and_the_local_profile_adds_no_socket(start):
+    profile = Path(get_package_share_directory("teaser_ros"), "config", "fastdds_large_clouds_localhost.xml")
+    assert [item.text for item in ElementTree.parse(profile).findall(".//{*}type")] == ["SHM"]
+    remaps = ["-r", "source:=target", "-r", "target:=source", "-r", "__ns:=/swapped"]
+    command = [*node_command(diagnostics_rate_hz=20.0), *remaps]
+    teaser = start(command=command, namespace="swapped", environment=dict.fromkeys(PROFILE, str(profile)))
+    teaser.ready().publisher("target", BEST_EFFORT)
+    assert adopts(teaser, "source", "best_effort") and teaser.report()["target_qos"] == "reliable"
+    assert largest_segment(teaser) >= 32 * 2**20
+
+
+def largest_segment(teaser):
+    mapped = [line.split() for line in Path(f"/proc/{teaser.process.pid}/maps").read_text().splitlines()]
+    segments = [Path(line[5]) for line in mapped if line[-1].startswith("/dev/shm/fast")]
+    return max(segment.stat().st_size for segment in segments if segment.exists())
+
+
 def test_the_profile_for_large_clouds_loads_and_keeps_udp_on_every_interface(start):
     profile = Path(get_package_share_directory("teaser_ros"), "config", "fastdds_large_clouds.xml")
     tree = ElementTree.parse(profile)
@@ -84,8 +114,6 @@ def test_the_profile_for_large_clouds_loads_and_keeps_udp_on_every_interface(sta
     assert {item.findtext("{*}type") for item in transports} == {"SHM", "UDPv4"}
     assert not tree.findall(".//{*}interfaceWhiteList")
 
-    teaser = start(environment={"FASTRTPS_DEFAULT_PROFILES_FILE": str(profile)}).ready()
+    teaser = start(environment=dict.fromkeys(PROFILE, str(profile))).ready()
     assert teaser.call("register_clouds", source=cloud(scan(1)), target=cloud(scan(0))).result.accepted
-    mapped = [line.split() for line in Path(f"/proc/{teaser.process.pid}/maps").read_text().splitlines()]
-    segments = [Path(line[5]) for line in mapped if line[-1].startswith("/dev/shm/fast")]
-    assert max(segment.stat().st_size for segment in segments if segment.exists()) >= 32 * 2**20
+    assert largest_segment(teaser) >= 32 * 2**20

@@ -10,13 +10,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from rcl_interfaces.srv import GetParameters
 from rclpy.serialization import serialize_message
 from ros.samples import assert_near, between, cloud, matrix, scan, seconds
+from rosbags import interfaces as bags
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
+from rosgraph_msgs.msg import Clock
 
 import teaser_ros
+from teaser_ros.ros import player
 
 PLAYER = [sys.executable, str(Path(__file__).with_name("play_bag.py"))]
 needs_launch = pytest.mark.skipif(
@@ -25,14 +29,39 @@ needs_launch = pytest.mark.skipif(
 )
 
 
-def write_bag(path, topic, scans):
-    """At 10 Hz, from second 100."""
+def write_bag(path, topic, scans, *, best_effort=False, clock=False):
+    """At 10 Hz, from second 100. With `clock` it is a simulator's, recorded much later than it is stamped."""
+    never, types = bags.QosTime(0, 0), get_typestore(Stores.ROS2_HUMBLE)
+    reliability = bags.QosReliability.BEST_EFFORT if best_effort else bags.QosReliability.RELIABLE
+    policies = bags.QosHistory.KEEP_LAST, 5, reliability, bags.QosDurability.VOLATILE
+    offered = [bags.Qos(*policies, never, never, bags.QosLiveliness.AUTOMATIC, never, False)]
     with Writer(path, version=8) as bag:
-        types = get_typestore(Stores.ROS2_HUMBLE)
-        link = bag.add_connection(topic, "sensor_msgs/msg/PointCloud2", typestore=types)
+        kind = "sensor_msgs/msg/PointCloud2"
+        link = bag.add_connection(topic, kind, typestore=types, offered_qos_profiles=offered)
+        ticks = clock and bag.add_connection("/clock", "rosgraph_msgs/msg/Clock", typestore=types)
         for index, points in enumerate(scans):
-            bag.write(link, (1000 + index) * 10**8, serialize_message(cloud(points, at=100 + index / 10)))
+            message, recorded_ns = cloud(points, at=100 + index / 10), (1000 + index + 10**9 * clock) * 10**8
+            if ticks:
+                bag.write(ticks, recorded_ns, serialize_message(Clock(clock=message.header.stamp)))
+            bag.write(link, recorded_ns, serialize_message(message))
     return str(path)
+
+
+def play(teaser, bag):
+    """With the words that replay.launch.py gives `ros2 bag play`."""
+    file = teaser.folder / "qos.yaml"
+    file.write_text(yaml.safe_dump(player.qos_overrides({"source": "source"}, teaser.namespace)))
+    words = player.command(Path(bag), str(file), "1", loop=False, clock="auto")
+    subprocess.run([*PLAYER, *words[3:]], check=True, timeout=120)
+
+
+def test_every_large_cloud_of_a_best_effort_driver_arrives_under_the_recorded_clock(teaser, tmp_path):
+    clouds = [np.full((160_000, 3), np.nan, np.float32)] * 12
+    bag = write_bag(tmp_path / "bag", f"/{teaser.namespace}/source", clouds, best_effort=True, clock=True)
+    teaser.set(lossless=True, use_sim_time=True)
+    play(teaser, bag)
+    assert teaser.counts("source_received", 12)
+    assert teaser.report()["stamp"].sec in (100, 101) and teaser.count("time_jumps") == 0
 
 
 def test_a_kitti_bag_gives_the_librarys_poses_with_none_lost_each_time_round(teaser, data, tmp_path):
@@ -44,7 +73,7 @@ def test_a_kitti_bag_gives_the_librarys_poses_with_none_lost_each_time_round(tea
 
     with teaser.gate("solve"):  # so that every scan has to wait
         for _ in range(2):
-            subprocess.run([*PLAYER, bag, "--clock"], check=True, timeout=120)
+            play(teaser, bag)
         assert teaser.counts("source_received", 12)
     teaser.result(9)
 
@@ -74,11 +103,14 @@ def launch(start, file, *arguments, **keywords):
 @needs_launch
 def test_the_launch_file_passes_on_its_arguments(start, params_file):
     arguments = [params_file, "source:=/scan", "target:=map_cloud", "use_sim_time:=True"]
+    arguments += ["motion:=yaw", "child_frame:=007", "noise_bound:=auto", "strictnes:=2"]
     teaser = launch(start, "registration.launch.py", *arguments).ready()
     teaser.publisher("map_cloud").publish(cloud(scan(0), "map"))
     teaser.publisher("/scan").publish(cloud(scan(1)))
 
-    assert_near(teaser.until(teaser.edges)[0], between(0, 1))
+    assert_near(teaser.until(lambda: teaser.edges("007"))[0], between(0, 1))
+    assert teaser.call("get_parameters", GetParameters, names=["motion"]).values[0].string_value == "yaw"
+    assert "strictnes has no effect on teaser; did you mean strictness?" in teaser.log
     assert teaser.result().voxel_size == 0.5
     assert teaser.call("get_parameters", GetParameters, names=["use_sim_time"]).values[0].bool_value
 
@@ -88,7 +120,8 @@ def test_the_launch_file_passes_on_its_arguments(start, params_file):
     ("file", "argument", "named"),
     [
         ("registration.launch.py", "params_file:=absent.yaml", "'absent.yaml' does not exist"),
-        ("registration.launch.py", "voxel_size:=fine", "voxel_size must be a number"),
+        ("registration.launch.py", "voxel_size:=fine", "voxel_size must be a finite number"),
+        ("registration.launch.py", "motion:=flat", "one of free, yaw, planar"),
         ("replay.launch.py", "bag:=absent", "'absent' does not exist"),
     ],
 )
@@ -99,7 +132,10 @@ def test_a_bad_launch_argument_is_named(start, file, argument, named):
 
 @needs_launch
 def test_the_replay_launch_file_loops_a_bag(start, tmp_path, params_file):
-    bag, environment = write_bag(tmp_path / "a bag; $HOME", "/points", map(scan, range(3))), {}
+    bag, environment = (
+        write_bag(tmp_path / "a bag; $HOME", "/points", map(scan, range(3)), best_effort=True),
+        {},
+    )
     if importlib.util.find_spec("ros2bag") is None:
         shim, real = tmp_path / "ros2", shlex.quote(shutil.which("ros2"))
         shim.write_text(

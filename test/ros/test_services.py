@@ -120,9 +120,11 @@ def test_keyframes_follow_the_voxel_size_and_share_one_when_it_is_unset(teaser):
     assert all(teaser.answer(call).success for call in calls)
     assert teaser.call("close_loop", query_id=1, candidate_ids=[0]).results[0].result.accepted
 
+    described = int(teaser.report()["keyframes_described"])
     teaser.set(voxel_size=0.45)
     result = teaser.call("close_loop", query_id=1, candidate_ids=[0]).results[0].result
-    assert result.accepted and result.voxel_size == 0.45 and teaser.counts("keyframes_described", 4)
+    assert result.accepted and result.voxel_size == 0.45
+    assert int(teaser.report()["keyframes_described"]) == described + 2
     reply = teaser.call("close_loop", query_id=1, candidate_ids=[0], settings=parameters(voxel_size=0.6))
     assert reply.results[0].result.voxel_size == 0.6
 

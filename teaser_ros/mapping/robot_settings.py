@@ -1,0 +1,60 @@
+"""The parameters of the localization node, which `teaser localize` reads too."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError
+from ..settings import Settings, setting, specs
+from .parameters import NodeSettings, ParameterSet
+
+
+def _redefined(name: str, default: Any, help: str) -> Any:
+    """A setting of the registration node, with another default."""
+    spec = specs(NodeSettings)[name]
+    return setting(default, help, choices=spec.choices, at_least=spec.at_least, at_most=spec.at_most)
+
+
+@dataclass(frozen=True)
+class RobotSettings(NodeSettings):
+    """The map and the frames of a robot. Of the inherited settings, `LOCALIZATION` lists those that apply."""
+
+    map: str = setting(
+        "", "A cloud file, or a Nav2 map's YAML. Setting it loads the file. Empty: wait for a map on target."
+    )
+    map_frame: str = setting("map", "The frame of a map that names none itself, as a file does not.")
+    base_frame: str = setting(
+        "",
+        "The frame whose pose is published, and which an initial pose places. Empty: base_link or "
+        "base_footprint if TF has it, and otherwise the sensor's frame.",
+    )
+    correct_odometry: bool = _redefined(
+        "correct_odometry",
+        True,
+        "Follow the odometry, and publish map -> odom_frame (REP 105). False is for a robot with no "
+        "odometry: map -> base_frame is published instead.",
+    )
+    time_jump_s: float = _redefined(
+        "time_jump_s", 1.0, "Stamps that go back by more than this start the search afresh."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.map_frame:
+            raise InputError("map_frame must not be empty")
+
+
+# By topic, as config/localization.yaml lists them.
+GROUPS = {
+    "The map": ("map", "map_frame", "motion", "voxel_size", "strictness"),
+    "The robot": ("base_frame", "odom_frame", "correct_odometry", "sensor_frame"),
+    "TF": ("publish_tf", "correction_rate_hz", "transform_tolerance_s", "tf_wait_s", "time_jump_s"),
+    "Inputs": ("source_qos", "target_qos", "lossless", "max_queue_mb"),
+    "Limits": ("threads", "timeout_s", "max_points"),
+    "Diagnostics": ("diagnostics_rate_hz", "silent_after_s", "stale_after_s"),
+}
+_SPECS = {**specs(Settings), **specs(RobotSettings)}
+LOCALIZATION = ParameterSet(
+    RobotSettings(), {name: _SPECS[name] for names in GROUPS.values() for name in names}
+)
