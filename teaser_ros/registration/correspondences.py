@@ -14,6 +14,7 @@ from ..arrays import as_bounds, as_float64, as_paired_rows, as_points, in_range
 from ..budget import Budget, OutOfTime
 from ..errors import InputError
 from ..geometry.priors import as_prior
+from ..kernels.bitsets import sizes
 from ..result import Reason, Result
 from ..settings import Settings, Spec, resolve
 from ..solver.clique import select_inliers
@@ -28,6 +29,8 @@ from .inputs import SOLVER_KERNELS, start_budget, with_gravity
 from .problem import build_problem, candidate_scales, make_claim, make_result, refuse
 
 _CONVINCED = 2.0  # the confidence at which no further scale is tried
+
+_PROBED_ROWS = 8192
 
 
 def register_correspondences(
@@ -136,12 +139,31 @@ def register_all_to_all(
 
 
 def compatibility_graph(
-    source: ArrayLike, target: ArrayLike, noise_bound: ArrayLike, *, scale: float = 1.0
+    source: ArrayLike,
+    target: ArrayLike,
+    noise_bound: ArrayLike,
+    *,
+    scale: float = 1.0,
+    max_edges: int = 2_000_000,
 ) -> Any:
-    """A networkx graph on the finite rows, which joins two if both could be right at this scale."""
+    """A networkx graph on the finite rows, which joins two if both could be right at this scale.
+
+    networkx takes about 250 bytes for an edge, so a graph with more than `max_edges` is refused.
+    """
     first, second = as_paired_rows(source, target, Settings.max_correspondences)
     bounds = as_bounds(noise_bound, len(first))
     scale = Spec("scale", float, 1.0, "", above=0).checked(scale)
     rows = np.flatnonzero(in_range(first) & in_range(second))
-    matches = Matches(first[rows], second[rows], bounds[rows], np.zeros((0, 2), np.int64))
-    return to_networkx(distance_graph(matches, scale, 0, Budget()) if len(rows) else rows, rows)
+    max_edges = Spec("max_edges", int, 0, "", at_least=0).checked(max_edges)
+    graph: Array = np.zeros((0, 0), np.uint64)
+    # The first rows alone show a graph that is far too dense, before even its bits take much memory.
+    for count in sorted({min(len(rows), _PROBED_ROWS), len(rows)} - {0}):
+        part = rows[:count]
+        matches = Matches(first[part], second[part], bounds[part], np.zeros((0, 2), np.int64))
+        graph = distance_graph(matches, scale, 0, Budget())
+        if (edges := int(sizes(graph).sum()) // 2) > max_edges:
+            raise InputError(
+                f"the graph has at least {edges:,} edges, more than max_edges = {max_edges:,}; pass fewer "
+                "rows, or raise max_edges if there are 250 bytes of memory for each edge"
+            )
+    return to_networkx(graph, rows)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from teaser_ros import Budget, compatibility_graph
+from teaser_ros import Budget, InputError, compatibility_graph
 from teaser_ros.kernels.bitsets import unpack
 from teaser_ros.solver.graph import distance_graph, oriented_graph, prune
 from teaser_ros.solver.matches import Matches, numbered
@@ -91,3 +91,12 @@ def test_teaser_plus_plus_counts_the_same_pairs(data):
     folder = data / "teaser" / "unit" / "registration_test"
     source, target = (np.loadtxt(folder / name, delimiter=",").T for name in ("objectIn.csv", "sceneIn.csv"))
     assert 2 * compatibility_graph(source, target, 0.0067364).number_of_edges() == 4016
+
+
+def test_a_graph_with_too_many_edges_is_refused_before_it_is_built():
+    points = np.random.default_rng(0).random((50_000, 3))
+    assert compatibility_graph(points[:10], points[:10], 0.01, max_edges=45).number_of_edges() == 45
+    with pytest.raises(InputError, match="45 edges, more than max_edges = 44"):
+        compatibility_graph(points[:10], points[:10], 0.01, max_edges=44)
+    with pytest.raises(InputError, match="max_edges = 2,000,000"):
+        compatibility_graph(points, points, 0.01)
