@@ -21,6 +21,7 @@ from .batching.pairs import FilePair, read_pairs
 from .batching.store import Store, request_of
 from .batching.work import Task
 from .console import failure, json_line, note
+from .inputs import add_columns
 
 _ALL_ANSWERED, _SOME_FAILED = 0, 1
 _MOST_NOTED = 5
@@ -30,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs = parser.add_argument_group("input")
     inputs.add_argument("pairs", metavar="PAIRS.json", help='a list of {"source": FILE, "target": FILE}')
     inputs.add_argument("--root", metavar="FOLDER", help="where its paths start [the list's own folder]")
+    add_columns(inputs)
     outputs = parser.add_argument_group("output")
     outputs.add_argument(
         "--output", metavar="FILE", help="the results, as JSON Lines [./PAIRS.results.jsonl]"
@@ -62,7 +64,10 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.jobs and arguments.scheduler:
         raise InputError("give --jobs or --scheduler, not both")
     settings, _ = options.chosen_settings(arguments)
-    pairs = [_sized(pair, arguments, settings) for pair in read_pairs(arguments.pairs, arguments.root)]
+    pairs = [
+        _sized(pair, arguments, settings)
+        for pair in read_pairs(arguments.pairs, arguments.root, arguments.columns)
+    ]
     output = arguments.output or f"{Path(arguments.pairs).stem}.results.jsonl"
     clouds = {cloud.path for pair in pairs for cloud in (pair.source, pair.target)}
     check_outputs([output, arguments.g2o], [arguments.pairs, arguments.config, *clouds])

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import kernels
-from ..arrays import as_bounds, as_float64, as_paired_rows, as_points, in_range
+from ..arrays import Array, as_bounds, as_float64, as_paired_rows, as_points, in_range
 from ..budget import Budget, OutOfTime
 from ..errors import InputError
 from ..geometry.priors import as_prior

@@ -191,3 +191,34 @@ def test_a_worker_killed_on_a_dask_cluster(start, many, until, drive, tmp_path):
     assert_complete_and_equal_to_the_library(drive, records())
     for worker in workers:
         assert sum(record["described"] for record in records() if worker_pid(record) == worker.pid) <= 5
+
+
+def test_a_lost_scheduler_gets_one_line(start, listed, until, tmp_path):
+    pytest.importorskip("distributed")
+    local = ["--host", "127.0.0.1", "--port", 0, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    scheduler = start(sys.executable, "-m", "dask", "scheduler", *local, "--scheduler-file", "s.json")
+    until(lambda: "".join(path.read_text() for path in tmp_path.glob("s.json")).endswith("}"))
+    address = json.loads(Path("s.json").read_text())["address"]
+    batch = start("teaser", "batch", listed((1, 0)), "--scheduler", address)
+    assert "waiting for a worker" in batch.stderr.readline()
+    scheduler.kill()
+    assert (
+        batch.stderr.read()
+        == "teaser: error: the scheduler went away; run the same command again to resume\n"
+    )
+    assert batch.wait() == 2
+
+
+@pytest.mark.parametrize("text", ["my thesis\n", '{"format_version": 1, "source": {"topic": "/of_a_bag"}}\n'])
+def test_restart_leaves_another_kind_of_file_alone(refused, listed, text):
+    Path("notes.txt").write_text(text)
+    assert "left alone" in refused("batch", listed((1, 0)), "--output", "notes.txt", "--restart")
+    assert Path("notes.txt").read_text() == text
+
+
+def test_columns_come_from_the_entry_or_the_flag(teaser, listed, drive):
+    for name, scan in enumerate(drive.scans[:2]):
+        np.save(f"scans/{name}.npy", np.column_stack([np.ones((len(scan), name + 1)), scan]))
+    ran = teaser("batch", listed(listed.entry(1, 0, source_columns=[3, 4, 5])), "--columns", "t,x,y,z")
+    assert ran.status == 0 and records()[0]["score"]["translation_error"] < 0.1
+    assert "resuming" not in teaser("batch", listed((1, 0)), "--columns", "t,x,y,z").err

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import logging
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -18,12 +19,14 @@ _LEAST_WINDOW = 256
 
 def run(tasks: Sequence[Task], address: str) -> Generator[tuple[Task, Outcome], None, None]:
     distributed = require("distributed", "cluster", "--scheduler")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks for what we report
+    # Dask logs tracebacks for what we report, and gives its client's logger a level of its own.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
-    with client:
+    with client, _reporting_a_lost_scheduler(client):
         threads = sum(client.nthreads().values())
         if not threads:
             note(f"waiting for a worker to join {address}")
@@ -43,10 +46,22 @@ def run(tasks: Sequence[Task], address: str) -> Generator[tuple[Task, Outcome], 
             submit(1)
 
 
+@contextlib.contextmanager
+def _reporting_a_lost_scheduler(client: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+            raise
+        raise InputError("the scheduler went away; run the same command again to resume") from error
+
+
 def _check_installation(client: Any) -> None:
     """Once, rather than as the same error for every pair."""
     try:
         theirs = client.submit(version, pure=False).result()
+    except CancelledError:
+        raise
     except Exception as error:
         raise InputError(f"the scheduler and its workers must have teaser_ros installed ({error})") from error
     if theirs != version():
@@ -58,7 +73,7 @@ def _outcome(future: Any, killed: type[Exception]) -> Outcome:
         return future.result()
     except killed:
         return died("every worker that took it died")
-    except (CancelledError, OSError) as error:
-        raise InputError("the scheduler went away; run the same command again to resume") from error
+    except (CancelledError, OSError):
+        raise
     except Exception as error:
         return failure(error)

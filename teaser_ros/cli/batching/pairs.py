@@ -11,6 +11,7 @@ from typing import Any
 
 from ...arrays import Array, as_finite
 from ...errors import InputError
+from ...io.columns import parse_columns
 from ...io.files import parse_json, reading
 from ...settings import Spec
 
@@ -24,6 +25,7 @@ class Cloud:
     path: str
     viewpoint: tuple[float, ...] | None = None
     vertex: int | None = None
+    columns: tuple[str, ...] = ()
 
     def stamp(self) -> list[int] | None:
         """What tells a changed file, without reading it."""
@@ -52,7 +54,9 @@ class FilePair:
         return self.source.name, self.target.name, self.repeat
 
 
-def read_pairs(path: str, root: str | None) -> list[FilePair]:
+def read_pairs(path: str, root: str | None, columns: str | None = None) -> list[FilePair]:
+    """`columns` is for the files whose entry gives none."""
+    layout = parse_columns(columns)
     with reading(path) as stream:
         entries = parse_json(stream.read())
         entries = entries.get("pairs") if isinstance(entries, dict) else entries
@@ -65,7 +69,7 @@ def read_pairs(path: str, root: str | None) -> list[FilePair]:
     for index, entry in enumerate(entries):
         fields = entry if isinstance(entry, dict) else {}
         names = tuple(_name(fields.get(side)) for side in ("source", "target"))
-        source, target = (Cloud(name, _path(folder, name)) for name in names)
+        source, target = (Cloud(name, _path(folder, name), columns=layout) for name in names)
         pair = FilePair(index, source, target, seen[names])
         seen[names] += 1
         try:
@@ -105,6 +109,7 @@ def _completed(pair: FilePair, fields: dict[str, Any]) -> FilePair:
 
 
 def _detailed(cloud: Cloud, fields: dict[str, Any], side: str) -> Cloud:
+    cloud = dataclasses.replace(cloud, columns=parse_columns(fields.get(f"{side}_columns")) or cloud.columns)
     viewpoint = fields.get(f"{side}_viewpoint")
     if viewpoint is not None:
         viewpoint = tuple(as_finite(viewpoint, f"{side}_viewpoint", (3,)).tolist())

@@ -50,7 +50,7 @@ class Store:
                 self._stream = stack.enter_context(self._locked())
                 if not is_device(self._path) and os.path.getsize(self._path):
                     with open(self._path, "rb") as old, replacing(self._path) as new:
-                        new.writelines(() if restart else self._still_good(old))
+                        new.writelines(_nothing_of(old) if restart else self._still_good(old))
                     self._stream = stack.enter_context(self._locked())
             yield
 
@@ -121,7 +121,16 @@ def request_of(pair: FilePair) -> Record:
     for side, cloud in (("source", pair.source), ("target", pair.target)):
         request[f"{side}_file"] = cloud.stamp()
         request[f"{side}_viewpoint"] = cloud.viewpoint and list(cloud.viewpoint)
+        request[f"{side}_columns"] = list(cloud.columns) or None
     return request
+
+
+def _nothing_of(old: BinaryIO) -> list[bytes]:
+    """`--restart` discards results, even those of a later release, but never another kind of file."""
+    for number, line in enumerate(old, 1):
+        if not (line.startswith(_START) and b'"repeat":' in line and b'"request":' in line):
+            _parsed(line, number)
+    return []
 
 
 def _parsed(line: bytes, number: int) -> Record | None:

@@ -11,7 +11,8 @@ from typing import Any
 
 from ... import __version__, information_for_g2o
 from ...budget import Budget
-from ...io import read_cloud_file
+from ...io import CloudFile, read_cloud_file
+from ...io.crs import CoordinateSystem, check_units
 from ...mapping.cache import CloudCache
 from ...mapping.refusals import Refusal
 from ...registration import PreparedCloud, choose_voxel_size, prepare_cloud, register_clouds, warm_up
@@ -33,6 +34,8 @@ class Task:
 
 
 _cache = CloudCache()
+# Each file's coordinate system and the reader's notes, so that a cloud in the cache need not be read again.
+_headers: dict[tuple[object, ...], tuple[CoordinateSystem | None, tuple[str, ...]]] = {}
 _warm_up_once = functools.cache(warm_up)
 
 
@@ -53,10 +56,23 @@ def perform(task: Task) -> Outcome:
     return {**outcome, "worker": f"{socket.gethostname()}:{os.getpid()}"}
 
 
+def _read(cloud: Cloud, max_points: int) -> CloudFile:
+    return read_cloud_file(cloud.path, max_points=max_points, columns=cloud.columns or None, sample_mesh=True)
+
+
+def _file_key(cloud: Cloud) -> tuple[object, ...]:
+    return cloud.path, str(cloud.stamp()), cloud.columns
+
+
 def _register(task: Task) -> Outcome:
     _warm_up_once()
     settings = task.settings
-    read = functools.cache(lambda cloud: read_cloud_file(cloud.path, max_points=settings.max_points))
+    read = functools.cache(functools.partial(_read, max_points=settings.max_points))
+    pair = (task.source, task.target)
+    for cloud in pair:
+        if (key := _file_key(cloud)) not in _headers:
+            _headers[key] = read(cloud).crs, read(cloud).notes
+    check_units((cloud.name, _headers[_file_key(cloud)][0]) for cloud in pair)
     if settings.voxel_size is None:
         size = choose_voxel_size(read(task.source).points, read(task.target).points, settings=settings)
         settings = dataclasses.replace(settings, voxel_size=size)
@@ -70,7 +86,7 @@ def _register(task: Task) -> Outcome:
 
     source, target = (
         _cache.get(
-            (cloud.path, str(cloud.stamp()), cloud.viewpoint, settings),
+            (*_file_key(cloud), cloud.viewpoint, settings),
             settings,
             functools.partial(describe, cloud),
             task.cache_bytes,
@@ -79,6 +95,9 @@ def _register(task: Task) -> Outcome:
     )
     result = register_clouds(source, target, settings=settings)
     outcome = brief(result)
+    outcome["warnings"] += [
+        f"{cloud.name}: {text}" for cloud in pair for text in _headers[_file_key(cloud)][1]
+    ]
     del outcome["settings"]["threads"]  # it follows from --jobs, and changes no answer
     information = plain(information_for_g2o(result)) if result.accepted else None
     return {**outcome, "g2o_information": information, "described": len(described)}
