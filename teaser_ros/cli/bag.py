@@ -9,6 +9,8 @@ import sys
 from collections import Counter
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from ..errors import InputError
 from ..io.bags import Bag, bag_files, open_bag
 from ..io.crs import IN_METRES, check_units
@@ -23,6 +25,7 @@ from .inputs import add_columns, read_input
 from .replay import Replay, Step
 
 _PAIRING = ("pairing", "max_stamp_gap_s", "time_jump_s", "chain_patience", "max_queue_mb")
+_TF = ("sensor_frame", "gravity_frame")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     outputs.add_argument("--json", action="store_true", help="list the topics as JSON; results always are")
     report.add_arguments(outputs)
     options.add_flags(parser.add_argument_group("pairing"), [specs(NodeSettings)[name] for name in _PAIRING])
+    options.add_flags(parser.add_argument_group("the bag's TF"), [specs(NodeSettings)[name] for name in _TF])
     options.add_settings(parser)
 
 
@@ -83,8 +87,6 @@ def _pairing(arguments: argparse.Namespace, node: NodeSettings) -> NodeSettings:
     if getattr(arguments, "pairing", allowed[0]) not in allowed:
         needs = "no target" if node.pairing == "previous_scan" else "--target TOPIC"
         raise InputError(f"--pairing {node.pairing} takes {needs}")
-    if node.sensor_frame or node.gravity_frame:
-        note("warning: the bag's TF is not read, so sensor_frame and gravity_frame have no effect")
     return dataclasses.replace(
         node, pairing=node.pairing if node.pairing in allowed else allowed[0], lossless=True
     )
@@ -99,6 +101,9 @@ def _replay(arguments: argparse.Namespace, bag: Bag, settings: Settings, node: N
         cloud = read_input(arguments.target_file, settings.max_points, arguments.columns)
         check_units([("the bag", IN_METRES), (arguments.target_file, cloud.crs)])
         target = Scan(cloud.points, viewpoint=cloud.viewpoint)
+        if node.gravity_frame:  # a file has no frame that TF could know
+            note(f"the z axis of {arguments.target_file} is taken to point up")
+            target.gravity = np.array([0.0, 0.0, -1.0])
     return Replay(bag, source, target, settings, node, arguments.every)
 
 

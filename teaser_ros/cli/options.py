@@ -26,10 +26,11 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 
 def add_flags(group: Any, wanted: Iterable[Spec]) -> None:
     for spec in wanted:
-        default = "auto" if spec.default is None else str(spec.default).lower()
+        default = "auto" if spec.default is None else str(spec.default).lower() or "none"
         options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if spec.kind is not bool:
             shape = "{" + ",".join(spec.choices) + "}" if spec.choices else "N" if spec.kind is int else "X"
+            shape = "TEXT" if spec.kind is str and not spec.choices else shape
             options = {"type": functools.partial(flag_value, spec), "metavar": shape}
         text = f"{spec.help} [{default}]".replace("%", "%%")
         group.add_argument(

@@ -13,8 +13,10 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io.bags import Bag
+from ..io.tf import TransformTree, read_transforms
 from ..mapping.pairing import Pairer, Scan, ScanPair
 from ..mapping.parameters import NodeSettings
+from ..mapping.tf_hints import consult_tf
 from ..mapping.tracking import Tracked, Tracker
 from ..registration import warm_up
 from ..result import plain
@@ -48,7 +50,10 @@ class Replay:
         self._bag, self._settings, self._node, self._every = bag, settings, node, every
         self._pairer, self._tracker = Pairer(node), Tracker()
         self._origins: weakref.WeakKeyDictionary[Scan, dict[str, Any]] = weakref.WeakKeyDictionary()
-        self._warnings: dict[str, None] = {}
+        self._recorded_ns = 0  # of the latest message, which stands in for a missing stamp
+        self._tree = read_transforms(bag) if node.sensor_frame or node.gravity_frame else TransformTree()
+        self._warnings = dict.fromkeys(self._tree.warnings)
+        self._failed_lookups: Counter[tuple[str, str]] = Counter()
 
     def steps(self) -> Iterator[Step]:
         warm_up()  # or compiling would spend the first pair's deadline
@@ -64,6 +69,7 @@ class Replay:
                 "recorded_ns": message.recorded_ns,
             }
             seen[message.topic] += 1
+            self._recorded_ns = message.recorded_ns
             is_source = message.topic == self.source
             if is_source and (seen[message.topic] - 1) % self._every:
                 continue
@@ -82,6 +88,7 @@ class Replay:
         counted = {
             "sources that found no target": self._pairer.unpaired + self._pairer.waiting,
             "times that the stamps went back, each starting the pairing afresh": self._pairer.epoch,
+            "TF lookups that failed": self._failed_lookups.total(),
             "breaks in the chain, across which the trajectory lacks the motion": self._tracker.breaks,
         }
         return [*self._warnings, *(f"{what}: {count:,}" for what, count in counted.items() if count)]
@@ -89,6 +96,7 @@ class Replay:
     def _registered(self, pairs: Iterable[ScanPair]) -> Iterator[Step]:
         for pair in pairs:
             time_ns = pair.source.stamp_ns or self._origins[pair.source]["recorded_ns"]
+            consult_tf(pair, self._node, self._lookup)
             try:
                 tracked = self._tracker.register(pair, self._settings, self._node)
             except InputError as error:
@@ -97,6 +105,16 @@ class Replay:
                 )
                 continue
             yield self._step(time_ns, tracked, pair.epoch) if tracked else Step(time_ns, pose=np.eye(4))
+
+    def _lookup(self, target: str, source: str, stamp_ns: int, _wait: bool) -> Array | None:
+        """As in the node, a registration goes on without a transform that cannot be found."""
+        try:
+            return self._tree.lookup(target, source, stamp_ns or self._recorded_ns)
+        except InputError as error:
+            if not self._failed_lookups[target, source]:
+                self._warnings[f"TF lookup of {source!r} in {target!r} failed: {error}"] = None
+            self._failed_lookups[target, source] += 1
+            return None
 
     def _step(self, time_ns: int, tracked: Tracked, epoch: int) -> Step:
         self._warnings.update(dict.fromkeys(tracked.result.warnings))

@@ -8,8 +8,9 @@ from typing import Any
 
 import yaml
 
-# The node needs this long to find the player's publishers and adopt their QoS.
-_DELAY_S = 2
+# The node and the player have to find each other first. If Fast DDS's first announcements are missed, the
+# next comes 3 s later: with a delay of 2 s, about one replay in ten lost its first clouds.
+_DELAY_S = 5
 _WAIT_FOR_ACKNOWLEDGEMENTS_MS = 60_000
 _STREAM = {"reliability": "reliable", "durability": "volatile", "history": "keep_last", "depth": 400}
 # A map may have been latched. A latched publisher keeps its whole depth in memory, so that is smaller.

@@ -1,8 +1,11 @@
 """A stand-in for `ros2 bag play`, where rosbag2 is not installed. It has the real player's habits.
 
 It offers each topic's recorded reliability and durability with a depth of 10, unless a file overrides that.
-It waits for no subscriber, and exits without waiting for acknowledgements unless it is asked to. As on
+It exits without waiting for acknowledgements unless it is asked to. As on
 Humble, it plays a recorded /clock even beside its own, which tells the time of recording.
+
+The real player waits for no subscriber, only for --delay. With --until-matched this one waits for subscribers
+instead, so that no test depends on how long discovery takes on a busy machine.
 """
 
 import argparse
@@ -54,8 +57,10 @@ def play(node, bag, options):
         for link in bag.connections
     }
     clock = node.create_publisher(Clock, "/clock", 10) if options.clock else None
+    while options.until_matched and not all(item.get_subscription_count() for item in publishers.values()):
+        time.sleep(0.02)
     while True:
-        time.sleep(options.delay)
+        time.sleep(0.5 if options.until_matched else options.delay)
         last_ns = bag.start_time
         for link, recorded_ns, data in bag.messages():
             time.sleep((recorded_ns - last_ns) / 1e9 / options.rate)
@@ -74,6 +79,7 @@ parser = argparse.ArgumentParser()
 parser.add_argument("bag")
 parser.add_argument("--delay", type=float, default=0.0)
 parser.add_argument("--rate", type=float, default=1.0)
+parser.add_argument("--until-matched", action="store_true")
 parser.add_argument("--loop", action="store_true")
 parser.add_argument("--clock", action="store_true")
 parser.add_argument("--qos-profile-overrides-path", type=Path)

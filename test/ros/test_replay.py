@@ -22,7 +22,7 @@ from rosgraph_msgs.msg import Clock
 import teaser_ros
 from teaser_ros.ros import player
 
-PLAYER = [sys.executable, str(Path(__file__).with_name("play_bag.py"))]
+PLAYER = [sys.executable, str(Path(__file__).with_name("play_bag.py")), "--until-matched"]
 needs_launch = pytest.mark.skipif(
     not (shutil.which("ros2") and importlib.util.find_spec("ros2launch")),
     reason="`ros2 launch` is not installed; ROS 2 from wheels lacks it",
