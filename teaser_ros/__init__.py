@@ -2,8 +2,10 @@
 
 from .budget import Budget
 from .clouds.prepared import PreparedCloud
+from .clouds.sweeps import deskew
 from .errors import InputError
 from .io import read_cloud
+from .mapping.localizer import Fix, Localizer
 from .registration import (
     certify_result,
     choose_voxel_size,
@@ -30,7 +32,9 @@ __all__ = [
     "Budget",
     "Certificate",
     "CertificateStatus",
+    "Fix",
     "InputError",
+    "Localizer",
     "PreparedCloud",
     "Reason",
     "RelaxationResult",
@@ -42,6 +46,7 @@ __all__ = [
     "compatibility_graph",
     "covariance_for_gtsam",
     "covariance_for_ros",
+    "deskew",
     "estimate_rotation",
     "estimate_rotation_sdp",
     "information_for_g2o",

@@ -7,7 +7,7 @@ import difflib
 import functools
 import math
 import numbers
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -32,11 +32,14 @@ class Spec:
     above: float | None = None
     at_least: float | None = None
     at_most: float | None = None
+    parse: Callable[[Any], Any] | None = None  # replaces the checks above
 
     def checked(self, value: Any) -> Any:
         """`value` as this setting's own type, or an `InputError` that says what is expected."""
         if value is None and self.default is None:
             return None
+        if self.parse is not None:
+            return self.parse(value)
         if self.kind is bool:
             if isinstance(value, bool | np.bool_):
                 return bool(value)
@@ -137,6 +140,20 @@ def _is_zero(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool) and value == 0
 
 
+def _box_text(value: Any) -> str:
+    """A box as text, since ROS parameters and flags share that type. The library takes six numbers too."""
+    try:
+        words = value.replace(",", " ").strip("[]() ").split() if isinstance(value, str) else value
+        corners = np.array(words, float).ravel()
+    except (TypeError, ValueError):
+        corners = np.zeros(1)
+    if len(corners) not in (0, 6) or not (corners[:3] < corners[3:]).all():
+        raise InputError(
+            f"body_box must be six numbers, x0 y0 z0 x1 y1 z1, with the lower corner first, not {value!r}"
+        )
+    return " ".join(map(repr, corners.tolist()))
+
+
 @dataclass(frozen=True)
 class Settings:
     """The settings of a registration. Each is also a keyword of every top function."""
@@ -233,8 +250,23 @@ class Settings:
     max_correspondences: int = setting(50_000, "Most correspondences in one problem.", at_least=3)
     max_points: int = setting(50_000_000, "Most points in one cloud or file.", at_least=1)
 
+    # Cropping of scans. A map is never cropped.
+    min_range: float | None = setting(None, "Points nearer to the sensor than this are dropped.", above=0)
+    max_range: float | None = setting(None, "Points further from the sensor than this are dropped.", above=0)
+    body_box: str = setting(
+        "",
+        "The robot's own body, whose points are dropped: the lower and the upper corner of a box in the "
+        "scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.",
+        parse=_box_text,
+    )
+
     def __post_init__(self) -> None:
         validate(self)
+        self._check_ranges()
+
+    def _check_ranges(self) -> None:
+        if self.min_range and self.max_range and self.min_range >= self.max_range:
+            raise InputError(f"min_range = {self.min_range:g} must be below max_range = {self.max_range:g}")
 
 
 _DEFAULTS = Settings()
@@ -255,4 +287,5 @@ def resolve(settings: Settings | None, changes: Mapping[str, Any]) -> Settings:
     for name, value in changes.items():
         values[name] = known[name].checked(value)
     object.__setattr__(copy, "__dict__", values)
+    copy._check_ranges()
     return copy

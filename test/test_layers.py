@@ -16,8 +16,8 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     {"__main__"},
     {"ros", "cli", "compat"},
-    {"mapping"},
     {"__init__"},
+    {"mapping"},
     {"registration", "io"},
     {"verdict"},
     {"solver", "certify", "clouds"},

@@ -1,0 +1,92 @@
+"""Odometry from scans: each is tracked in a small map of the ones before it."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, in_range
+from ..budget import Budget
+from ..clouds.downsample import downsample
+from ..clouds.icp import allowed_motions
+from ..clouds.maps import PreparedMap, thin_scan
+from ..clouds.prepared import prepare
+from ..geometry import angle_between, apply, inverse
+from ..geometry.priors import Prior
+from ..registration.track import follow, search_near
+from ..result import Reason
+from .motion import Step, Sweep, predict
+
+_KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion
+_DETAIL = 2  # points are kept at this fraction of a voxel
+_UP = np.array([0.0, 0.0, 1.0])
+
+
+class KeyScan(NamedTuple):
+    points: Array  # thinned, in the sensor's frame
+    pose: Array
+
+
+class ScanOdometry:
+    """Poses are in a frame of its own, `T_local_scan`: that of the first pose which it is given."""
+
+    def __init__(self, voxel_size: float, planar: bool, key_scans: int = 10) -> None:
+        self.voxel_size, self.planar = voxel_size, planar
+        self.pose = np.eye(4)
+        self.keys: deque[KeyScan] = deque(maxlen=key_scans)
+        self.keys_added = 0
+        self._map: PreparedMap | None = None
+        self._up = _UP
+        self._doubt = np.zeros((6, 6))  # the covariance that coasting has added to the pose
+        self._motions = allowed_motions("planar" if planar else "free", _UP)
+
+    def add(self, points: Array, pose: Array, up: Array | None = None) -> None:
+        """Put a scan into the map at a known pose. `up` is in the scan's frame."""
+        rows = downsample(points, self.voxel_size / _DETAIL, self.planar, Budget()).rows
+        self.keys.append(KeyScan(points[rows].astype(np.float64), pose))
+        self.pose, self._map, self._up = pose, None, pose[:3, :3] @ (_UP if up is None else up)
+        self.keys_added += 1
+
+    def coast(self, step: Step) -> None:
+        """Move on by a predicted step, for a scan that cannot be used."""
+        self.pose, self._doubt = predict(Prior(self.pose, self._doubt), step)
+
+    def track(self, sweep: Sweep) -> Step | None:
+        """The step as the scans show it. If the scan does not fit, this gives None and changes nothing."""
+        site, before = self._local_map(), self.pose
+        scan = thin_scan(sweep.points, self.voxel_size, self.planar)
+        if not len(scan.points) or not len(site.cloud.local):
+            return None
+        predicted = site.prior_to_local(predict(Prior(before, self._doubt), sweep.step))
+        estimate = follow(site, scan, predicted, self._motions, 0.0, 1.0)
+        if not estimate.sure:
+            up = predicted.T_target_source[:3, :3].T @ self._up
+            estimate = search_near(site, scan, predicted, up, self._motions, 1.0, Budget())
+        if estimate.verdict.reason is not Reason.OK:
+            return None
+        self.pose, covariance = site.prior_from_local(estimate.belief)
+        self._doubt, key = np.zeros((6, 6)), self.keys[-1].pose
+        shift = np.linalg.norm(self.pose[:3, 3] - key[:3, 3]) / self.voxel_size
+        if shift > _KEY_SHIFT or angle_between(self.pose[:3, :3], key[:3, :3]) > _KEY_TURN:
+            self.add(sweep.points, self.pose, sweep.up)
+        back = np.kron(np.eye(2), before[:3, :3].T)
+        measured = sweep.step.measured or not estimate.free_directions
+        return Step(inverse(before) @ self.pose, back @ covariance @ back.T, measured)
+
+    def merged(self, latest: Array) -> tuple[Array, Array]:
+        """The latest scan and the key scans in the latest one's frame, and each point's viewpoint."""
+        back = inverse(self.pose)
+        parts = [(latest[in_range(latest) & latest.any(axis=1)], np.eye(4))]
+        parts += [(key.points, back @ key.pose) for key in reversed(self.keys)]
+        origins = np.repeat([pose[:3, 3] for _, pose in parts], [len(points) for points, _ in parts], axis=0)
+        return np.vstack([apply(pose, points) for points, pose in parts]), origins
+
+    def _local_map(self) -> PreparedMap:
+        if self._map is None:
+            points = np.vstack([apply(key.pose, key.points) for key in self.keys])
+            cloud = prepare(points, self.voxel_size, self.pose[:3, 3], self.planar, 1, Budget())
+            self._map = PreparedMap(cloud, self._up)
+        return self._map

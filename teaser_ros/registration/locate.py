@@ -1,0 +1,122 @@
+"""A scan in a map: search the views from above, refine the peaks by ICP, and rank them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..budget import Budget
+from ..clouds.gravity import likely_ups
+from ..clouds.icp import Stage
+from ..clouds.maps import Placement, PreparedMap, ThinScan
+from ..clouds.prepared import prepare
+from ..clouds.top_view import SCAN_CELLS, Window
+from ..geometry import rotation_from_vector, transform_from
+from ..geometry.frames import levelling
+from ..geometry.priors import Prior
+from ..result import Reason
+from ..settings import Settings
+from ..verdict.maps import judge_located, score_of
+
+TRACKING = (Stage(250, 4.0, 1.5, 6, 0.15), Stage(1000, 2.0, 0.5, 8, 0.04))
+_PEAKS = 200
+_REFINED, _MOST_REFINED = 16, 80  # more than the first where the peaks are as alike as in a repeating scene
+_ALIKE = 0.8  # of the best peak's score
+_UPS = 3
+_FINALISTS = 6
+_DIFFERENT = 2.5  # voxels by which two poses move the points apart, RMS
+_SIGMAS = 3.5  # of a prior, that are searched
+
+
+def locate(
+    site: PreparedMap,
+    scan: ThinScan,
+    up: Array,
+    motions: Array,
+    threads: int,
+    budget: Budget,
+    prior: Prior | None = None,
+    guesses: Sequence[Array] = (),
+) -> list[Placement]:
+    """Every good pose of the scan, best first. `up` is in the scan's frame, and poses are local."""
+    level, view = levelling(-up), site.top_view(scan)
+    window = None if prior is None else _window(prior, site.level, level)
+    peaks = view.search(scan.points @ level.T, window, _PEAKS, threads, budget)
+    budget.lap("search")
+    alike = np.count_nonzero(peaks.scores > _ALIKE * peaks.scores[:1].sum())
+    count = min(max(alike, _REFINED if prior is None else _REFINED // 2), _MOST_REFINED)
+    starts = [
+        transform_from(site.level.T @ rotation_from_vector([0, 0, yaw]) @ level, site.level.T @ position)
+        for position, yaw in zip(peaks.positions[:count], peaks.yaws[:count], strict=True)
+    ]
+    coarse = (
+        Stage(250, max(1.5 * view.cell, 3.0), max(view.cell / 2, 1.0), 6, 0.15),
+        Stage(250, 2.5, 0.7, 4, 0.1),
+    )
+    found = []
+    for start in (*guesses, *starts):
+        budget.check("refinement")
+        found.append(site.measure(scan, site.align(scan, start, coarse, motions)))
+    found = rank(found, scan)
+    found[:_FINALISTS] = [
+        site.measure(scan, site.align(scan, each.pose, TRACKING[1:], motions)) for each in found[:_FINALISTS]
+    ]
+    budget.lap("refinement")
+    return rank(found, scan)
+
+
+def locate_anywhere(
+    site: PreparedMap,
+    scan: ThinScan,
+    points: Array,
+    up: Array | None,
+    motions: Array,
+    settings: Settings,
+    budget: Budget,
+    guesses: Sequence[Array] = (),
+) -> list[Placement]:
+    """`locate`, where `up` may be unknown: the likely ones are then tried until one gives an accepted pose.
+
+    `points` are the scan's in the caller's unit.
+    """
+    found: list[Placement] = []
+    for trial in _ups(site, scan, points, budget) if up is None else [up]:
+        found = rank(
+            found + locate(site, scan, trial, motions, settings.threads, budget, None, guesses), scan
+        )
+        guesses = ()
+        if judge_located(found, site.planar, settings.strictness).reason is Reason.OK:
+            break
+    return found
+
+
+def _ups(site: PreparedMap, scan: ThinScan, points: Array, budget: Budget) -> list[Array]:
+    if site.planar:
+        return [site.up]
+    size = site.voxel_size * max(scan.reach / SCAN_CELLS, 1.0)
+    return likely_ups(prepare(points, size, np.zeros(3), False, 1, budget), _UPS)
+
+
+def rank(placements: list[Placement], scan: ThinScan) -> list[Placement]:
+    """Best first, without those that nearly repeat a better one."""
+    sample = np.column_stack([scan.sample(50), np.ones(min(len(scan.points), 50))])
+    kept, seen = [], np.zeros((0, *sample.shape))
+    for placement in sorted(placements, key=score_of, reverse=True):
+        moved = sample @ placement.pose.T
+        if (((seen - moved) ** 2).sum(axis=2).mean(axis=1) > _DIFFERENT**2).all():
+            kept.append(placement)
+            seen = np.concatenate([seen, moved[None]])
+    return kept
+
+
+def _window(prior: Prior, map_level: Array, scan_level: Array) -> Window:
+    pose, covariance = prior
+    turn = map_level @ pose[:3, :3] @ scan_level.T
+    spread = np.linalg.eigvalsh(map_level[:2] @ covariance[:3, :3] @ map_level[:2].T)[-1]
+    yaw_spread = map_level[2] @ covariance[3:, 3:] @ map_level[2]
+    yaw = math.atan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])
+    reach, yaw_reach = (_SIGMAS * math.sqrt(max(variance, 0)) for variance in (spread, yaw_spread))
+    return Window(map_level[:2] @ pose[:3, 3], reach, yaw, yaw_reach)

@@ -1,0 +1,199 @@
+"""The verdict on a scan in a map. It needs no matches: it asks whether the scan lies on the map.
+
+A map holds things that have since left, so the map's points count for nothing against a pose. Nor will any
+fixed share of the scan do for every sensor and season. So a pose must also beat each rival, patch by patch.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..budget import Budget
+from ..clouds.maps import Placement, ThinScan
+from ..result import ADVICE, Reason
+from .preconditions import why_no_pose
+
+_LEAST_VOXELS = 10
+_MAX_EXTRAPOLATED_DEVIATION = 0.3  # metres
+
+
+@dataclass(frozen=True)
+class MapThresholds:
+    """Support is in patches. The rest are shares, as in `Placement`."""
+
+    # A pose from a search of the whole map.
+    min_support: float
+    min_fit: float
+    min_coverage: float
+    max_crossing: float
+    min_lead: float  # over each rival, in standard deviations of a sign test on the patches
+    min_lead_ratio: float  # the patches that only the winner explains, over those that only the rival does
+    # A pose that the last one and the motion since then predict.
+    min_tracked_support: float
+    min_tracked_fit: float
+    min_tracked_lead: float
+    sure_fit: float  # with this much, or as much as lately, nothing else is tried
+    fit_margin: float = 0.08  # below what it has lately been
+
+
+MAP_THRESHOLDS = {
+    False: MapThresholds(40, 0.6, 0.4, 1.0, 4.0, 2.2, 15, 0.5, 2.0, 0.85),
+    True: MapThresholds(30, 0.8, 0.5, 0.2, 2.8, 3.5, 8, 0.6, 1.0, 0.9),
+}
+
+
+class MapVerdict(NamedTuple):
+    reason: Reason
+    message: str
+    confidence: float  # the least of each test's value over its limit; acceptance needs 1
+
+
+PENDING = MapVerdict(Reason.NO_CONSENSUS, "The search of the map has not ended yet.", 0.0)
+JUMPED = MapVerdict(
+    Reason.INCONSISTENT, "The scan fits neither the map at the predicted pose nor the scans before it.", 0.0
+)
+
+
+def score_of(placement: Placement) -> float:
+    """What the poses of one scan are ranked by."""
+    return placement.support - placement.misses - placement.crossing
+
+
+def lead_over(winner: Placement, rival: Placement) -> tuple[float, float]:
+    """The sign test and the ratio. Patches that both poses explain, or neither, cannot choose."""
+    won, lost = (
+        float(np.maximum(difference, 0).sum()) for difference in (winner.on - rival.on, rival.on - winner.on)
+    )
+    return (won - lost) / math.sqrt(won + lost + 1), (won + 1) / (lost + 1)
+
+
+def judge_located(placements: Sequence[Placement], planar: bool, strictness: float) -> MapVerdict:
+    """The first of `placements` against the others, with nothing known beforehand."""
+    if not placements:
+        return MapVerdict(Reason.NO_CONSENSUS, "The scan shows no upright surface that the map has.", 0.0)
+    limits, winner = MAP_THRESHOLDS[planar], placements[0]
+    leads = [lead_over(winner, rival) for rival in placements[1:]]
+    lead, ratio = np.min(leads, axis=0) if leads else (math.inf, math.inf)
+    return _first_failure(
+        *_fit_tests(winner, limits.min_fit, limits.min_support * strictness, limits.max_crossing),
+        (
+            Reason.LOW_OVERLAP,
+            "The share of the scan that the map covers",
+            winner.coverage,
+            limits.min_coverage,
+        ),
+        (
+            Reason.AMBIGUOUS,
+            "The lead over another pose, in standard deviations,",
+            lead,
+            limits.min_lead * strictness,
+        ),
+        (Reason.AMBIGUOUS, "The ratio of its own patches to another pose's", ratio, limits.min_lead_ratio),
+    )
+
+
+def judge_tracked(placements: Sequence[Placement], planar: bool, strictness: float) -> MapVerdict:
+    """The same among the poses that agree with a prediction, where far less evidence will do."""
+    if not placements:
+        return MapVerdict(Reason.OUTSIDE_PRIOR, "The scan fits the map nowhere near the predicted pose.", 0.0)
+    limits, winner = MAP_THRESHOLDS[planar], placements[0]
+    lead = min((lead_over(winner, rival)[0] for rival in placements[1:]), default=math.inf)
+    return _first_failure(
+        *_fit_tests(winner, limits.min_tracked_fit, limits.min_tracked_support * strictness, 1.0),
+        (
+            Reason.AMBIGUOUS,
+            "The lead over another pose, in standard deviations,",
+            lead,
+            limits.min_tracked_lead * strictness,
+        ),
+    )
+
+
+def judge_returned(
+    near: Sequence[Placement], everywhere: Sequence[Placement], planar: bool, strictness: float
+) -> MapVerdict:
+    """For a robot that left the map and was followed by its scans: `near` are the poses that agree with that.
+
+    One of them must fit as a search demands, but it need not beat the poses elsewhere, only match them.
+    """
+    verdict = judge_tracked(near, planar, strictness)
+    if verdict.reason is not Reason.OK:
+        return verdict
+    limits = MAP_THRESHOLDS[planar]
+    deficit = max(lead_over(other, near[0])[0] for other in everywhere)
+    return _first_failure(
+        *_fit_tests(near[0], limits.min_fit, limits.min_support * strictness, limits.max_crossing),
+        (
+            Reason.OUTSIDE_PRIOR,
+            "The margin to a better pose elsewhere",
+            2 * limits.min_tracked_lead - deficit,
+            limits.min_tracked_lead,
+        ),
+    )
+
+
+def judge_scan(scan: ThinScan, planar: bool) -> MapVerdict | None:
+    """A refusal, if the scan cannot be placed in this kind of map at all."""
+    if len(scan.points) < _LEAST_VOXELS:
+        message = (
+            f"The scan has too few points: it fills {len(scan.points)} voxels, and {_LEAST_VOXELS} are needed. "
+            "Check the sensor, the ranges and the body box."
+        )
+        return MapVerdict(Reason.TOO_FEW_POINTS, message, 0.0)
+    if not planar and not scan.points[:, 2].any():
+        return MapVerdict(Reason.DEGENERATE, "The scan is 2D and the map is 3D; give a 2D map.", 0.0)
+    return None
+
+
+def judge_stopped(budget: Budget) -> MapVerdict:
+    reason = why_no_pose(budget)
+    return MapVerdict(reason, ADVICE[reason], 0.0)
+
+
+def judge_unmeasured(verdict: MapVerdict, covariance: Array, measured: bool) -> MapVerdict:
+    """Along a free direction, odometry may be followed for any distance, but constant velocity may not."""
+    if measured or np.trace(covariance[:3, :3]) < _MAX_EXTRAPOLATED_DEVIATION**2:
+        return verdict
+    return MapVerdict(
+        Reason.DEGENERATE, "The surfaces leave a direction free, and there is no odometry for it.", 0.0
+    )
+
+
+def is_sure(placement: Placement, planar: bool, usual_fit: float) -> bool:
+    """Whether a tracked pose fits so well that no other needs to be tried."""
+    limits = MAP_THRESHOLDS[planar]
+    return (
+        placement.fit >= max(min(limits.sure_fit, usual_fit - limits.fit_margin), limits.min_fit)
+        and placement.coverage >= limits.min_coverage
+        and placement.crossing_share <= limits.max_crossing
+    )
+
+
+_Test = tuple[Reason, str, float, float]
+
+
+def _fit_tests(winner: Placement, min_fit: float, min_support: float, max_crossing: float) -> list[_Test]:
+    tests = [
+        (Reason.NO_CONSENSUS, "The share of the scan that lies on the map", winner.fit, min_fit),
+        (Reason.LOW_OVERLAP, "The number of patches that lie on the map", winner.support, min_support),
+    ]
+    if max_crossing < 1:
+        clear = 1 - winner.crossing_share
+        tests.append(
+            (Reason.INCONSISTENT, "The share of the rays that cross no wall", clear, 1 - max_crossing)
+        )
+    return tests
+
+
+def _first_failure(*tests: _Test) -> MapVerdict:
+    confidence = max(min(float(value) / limit for _, _, value, limit in tests), 0.0)
+    for reason, measure, value, limit in tests:
+        if value < limit:
+            return MapVerdict(reason, f"{measure} is {value:.2g}, and {limit:.2g} is needed.", confidence)
+    return MapVerdict(Reason.OK, "The scan lies on the map, and no other pose comes close.", confidence)
