@@ -102,6 +102,16 @@
     # Most points in one cloud or file.
     max_points: 50000000
 
+    # Points nearer to the sensor than this are dropped.
+    min_range: 0.0
+
+    # Points further from the sensor than this are dropped.
+    max_range: 0.0
+
+    # The robot's own body, whose points are dropped: the lower and the upper corner of a box in the
+    # scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.
+    body_box: ""
+
     # ---- Node ----
     # latest_target: each source against the last target, a map. nearest_stamp: against the target nearest
     # in time. previous_scan: against the source before it, with the poses chained. (latest_target,
