@@ -112,12 +112,14 @@ class Localizer:
         *,
         times: ArrayLike | None = None,
         stamp_s: float | None = None,
+        T_base_sensor: ArrayLike | None = None,
     ) -> Fix:
         """Place a scan, given in the sensor's frame. The odometry's frame has z up.
 
         `times` holds each point's time in seconds after `stamp_s`, at which the odometry and the fix hold.
+        Without odometry, `T_base_sensor` tells how a 2D scanner is mounted, which may be upside down.
         """
-        sweep = self._motion.advance(points, T_odom_sensor, times, stamp_s)
+        sweep = self._motion.advance(points, T_odom_sensor, times, stamp_s, T_base_sensor)
         if self._resets:
             self._start(self._resets.pop())
             sweep = sweep._replace(step=Step(np.eye(4), np.zeros((6, 6)), True))

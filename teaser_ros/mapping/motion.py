@@ -56,15 +56,23 @@ class MotionModel:
         self._twist: Array | None = None  # of the last step
 
     def advance(
-        self, points: Any, T_odom_sensor: Any = None, times: Any = None, stamp_s: float | None = None
+        self,
+        points: Any,
+        T_odom_sensor: Any = None,
+        times: Any = None,
+        stamp_s: float | None = None,
+        T_base_sensor: Any = None,
     ) -> Sweep:
         """Malformed input raises `InputError`, and changes nothing."""
         cloud = as_scan(points, "points", self._settings)
         offsets = None if times is None else as_times(times, len(cloud))
         odometry = None if T_odom_sensor is None else as_pose(T_odom_sensor, "T_odom_sensor")
         stamp_s = None if stamp_s is None else float(as_finite(stamp_s, "stamp_s", ()))
+        mount = None if T_base_sensor is None else as_pose(T_base_sensor, "T_base_sensor")
+        upright = mount if odometry is None else odometry
+        if self._planar and upright is not None:
+            self._T_scan_sensor = transform_from(levelling(-upright[2, :3]), [0, 0, upright[2, 3]])
         if self._planar and odometry is not None:
-            self._T_scan_sensor = transform_from(levelling(-odometry[2, :3]), [0, 0, odometry[2, 3]])
             odometry = odometry @ inverse(self._T_scan_sensor)
         interval_s = None if stamp_s is None or self._stamp_s is None else stamp_s - self._stamp_s
         interval_s = interval_s if interval_s and interval_s > 0 else None

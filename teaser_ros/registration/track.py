@@ -79,7 +79,7 @@ _UNLIKELY = 4.0
 def measurement_of(
     site: PreparedMap, scan: ThinScan, pose: Array, motions: Array
 ) -> tuple[Prior, tuple[FreeDirection, ...]]:
-    """The pose with the covariance that the surfaces alone give it, and the directions that they leave free."""
+    """The pose with the covariance that the surfaces alone give it, and its free directions."""
     observability = observability_of(site.equations(scan, pose, TRACKING[-1]), motions)
     if observability is None:
         return Prior(pose, UNKNOWN), ()

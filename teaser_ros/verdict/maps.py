@@ -142,8 +142,8 @@ def judge_scan(scan: ThinScan, planar: bool) -> MapVerdict | None:
     """A refusal, if the scan cannot be placed in this kind of map at all."""
     if len(scan.points) < _LEAST_VOXELS:
         message = (
-            f"The scan has too few points: it fills {len(scan.points)} voxels, and {_LEAST_VOXELS} are needed. "
-            "Check the sensor, the ranges and the body box."
+            f"The scan has too few points: it fills {len(scan.points)} voxels, and "
+            f"{_LEAST_VOXELS} are needed. Check the sensor, the ranges and the body box."
         )
         return MapVerdict(Reason.TOO_FEW_POINTS, message, 0.0)
     if not planar and not scan.points[:, 2].any():
