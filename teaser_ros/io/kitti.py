@@ -14,11 +14,11 @@ from .files import bytes_left
 from .records import Request, check_count, cloud_from_fields, map_records
 
 KITTI, NUSCENES = ("x", "y", "z", "intensity"), ("x", "y", "z", "intensity", "ring")
-_OTHER_WIDTHS = (3, 4, 5, 6, 7, 9, 10, 11)  # not 8 or 12: in a sound scan, every second point may be alike
+_WIDEST = 12
 _SAMPLE_FLOATS, _FEWEST_FLOATS = 1 << 13, 120
 # Another width wins if its columns are this much smoother. The second term allows for chance in a short file.
 _SMOOTHER, _CHANCE = 0.05, 3.0
-_LARGEST_PLAUSIBLE = 1e12
+_PLAUSIBLE_SIZE, _ABSURD_SHARE = 1e12, 0.1
 
 
 def read(stream: BinaryIO, request: Request, layout: tuple[str, ...]) -> CloudFile:
@@ -51,40 +51,45 @@ def _check_layout(sample: Array, width: int, size: int) -> None:
     if len(sample) < _FEWEST_FLOATS:
         return
     values = np.nan_to_num(sample, posinf=0, neginf=0)
-    rows = values[: len(values) // width * width].reshape(-1, width)
-    if (other := _likelier_width(values, rows, size)) is not None:
+    fault = f"this is not KITTI's layout of {width} float32 for each point"
+    if _holds_float64(values, width):
+        raise InputError(f"{fault}: it seems to hold float64, or no coordinates at all; save it as .npy")
+    if (other := _likelier_width(values, width, size)) is not None:
         labels = ",".join([*KITTI[:3], *"_" * (other - 3)])
         raise InputError(
-            f"this is not KITTI's layout of {width} float32 for each point: it seems to have {other}. "
-            f"Name the floats of a point, such as --columns {labels}"
-        )
-    if np.mean(np.abs(rows[:, :3]) > _LARGEST_PLAUSIBLE) > 0.05:
-        raise InputError(
-            f"this is not KITTI's layout of {width} float32 for each point; if it holds float64, save it "
-            "as .npy"
+            f"{fault}: it seems to have {other}. Name the floats of a point, such as --columns {labels}"
         )
 
 
-def _likelier_width(values: Array, rows: Array, size: int) -> int | None:
-    """At the true width each value follows one of its own kind, so successive values differ least in rank."""
-    width, ranks = rows.shape[1], np.sort(values).searchsorted(values)
-    widths = [other for other in _OTHER_WIDTHS if other % width and size % (4 * other) == 0]
-    roughness = {other: np.abs(ranks[other:] - ranks[:-other]).mean() for other in [width, *widths]}
+def _holds_float64(values: Array, width: int) -> bool:
+    """The low half of a float64 reads as an absurd float32, or is nearly all zeros if it was widened."""
+    low_bits = values[: len(values) // 8 * 8].view("<u4").reshape(-1, 8)[:, :4] & (2**29 - 1)
+    was_widened = not low_bits[:, 0::2].any() and low_bits[:, 1::2].any(axis=0).all()
+    return bool(was_widened or np.mean(np.abs(values[:: 2 * width]) > _PLAUSIBLE_SIZE) > _ABSURD_SHARE)
+
+
+def _likelier_width(values: Array, width: int, size: int) -> int | None:
+    """The number of floats for each point, if it is plainly not `width`."""
+    rows = values[: len(values) // width * width].reshape(-1, width)
+    # At the true width each value follows one of its own kind, so successive values differ least in rank.
+    ranks = np.sort(values).searchsorted(values)
+    fitting = [other for other in range(3, _WIDEST + 1) if size % (4 * other) == 0 or other == width]
+    roughness = {other: np.abs(ranks[other:] - ranks[:-other]).mean() for other in fitting}
     margin = _SMOOTHER + _CHANCE / np.sqrt(len(values))
-    smoothest = min(roughness.values())
-    if smoothest < (1 - margin) * roughness[width]:
-        return next(
-            other for other in widths if roughness[other] <= (1 + margin) * smoothest
-        )  # not its multiples
-    # Bare x, y and z that spread alike are no smoother, but put negative numbers where intensities belong.
-    if 3 in widths and roughness[3] < (1 + margin) * roughness[width] and np.mean(rows[:, 3] < 0) > 0.1:
-        return 3
+    # A multiple of `width` proves nothing, since every second point of a sound scan may be alike.
+    if any(roughness[other] < (1 - margin) * roughness[width] for other in fitting if other % width):
+        best = min(fitting, key=roughness.__getitem__)
+        nearly_as_smooth = 0.7 * roughness[best] + 0.3 * roughness[width]
+        return next(other for other in fitting if best % other == 0 and roughness[other] < nearly_as_smooth)
     # At twice the width, every second row holds further fields, of which some are whole numbers or padding.
     even, odd = rows[0::2, :3], rows[1::2, :3]
     if (
-        size % (8 * width) == 0
+        2 * width in fitting
         and odd.any()
         and ((odd % 1 == 0).all(axis=0) & ((even % 1 != 0).mean(axis=0) > 0.5)).any()
     ):
         return 2 * width
-    return None
+    # Bare x, y and z in no order are no smoother, but leave all columns alike, with negative intensities.
+    quartiles = np.percentile(ranks[: rows.size].reshape(rows.shape), [25, 50, 75], axis=0) / len(values)
+    are_alike = np.ptp(quartiles, axis=1).max() < margin
+    return 3 if 3 in fitting and are_alike and np.mean(rows[:, 3] < 0) > 0.1 else None

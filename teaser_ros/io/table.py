@@ -84,8 +84,7 @@ def read_table(
 
 def _make_plan(lines: list[str], schema: Schema, request: Request, conventions: Conventions) -> _Plan:
     separator, rows = _find_separator(lines, len(schema.required))
-    is_flat = schema is POINT and not any(len(row.numbers) > 2 for row in rows)
-    if is_flat and any(row.is_pair or request.columns and row.numbers[1:] for row in rows):
+    if schema is POINT and _is_flat(lines, rows, separator, request):
         schema = FLAT_POINT
     needed = len(schema.required)
     data = [row for row in rows if len(row.numbers) >= needed]
@@ -146,6 +145,16 @@ def _make_plan(lines: list[str], schema: Schema, request: Request, conventions: 
     return _Plan(layout, first_line, [*kept, *extras], list(others), to_check)
 
 
+def _is_flat(lines: list[str], rows: list[_Row], separator: str | None, request: Request) -> bool:
+    """Whether the table is a 2D scan. Words beside two numbers may be a damaged z, unless a header says no."""
+    if any(len(row.numbers) > 2 for row in rows):
+        return False
+    header = _find_header(lines[:_SAMPLE_ROWS], separator, POINT)
+    if header:
+        return POINT.covers(header.cells) == 2
+    return bool(request.columns) or any(row.is_pair for row in rows)
+
+
 def _plan_without_data(lines: list[str], rows: list[_Row], separator: str | None, schema: Schema) -> _Plan:
     """A header alone is an empty table, and so are comments alone."""
     header = _find_header(lines, separator, schema)
@@ -191,7 +200,7 @@ def _is_data(row: _Row, typical: _Row) -> bool:
     """A damaged first row must be reported. A title such as `Scan 3 2024` must be passed over."""
     if row.start in row.numeric and len(row.numbers) >= max(2, sum(map(bool, row.cells)) / 2):
         return True
-    same_shape = len(row.cells) == len(typical.cells) and len(row.numbers) >= max(2, len(typical.numbers) - 1)
+    same_shape = len(row.cells) == len(typical.cells) and len(row.numbers) >= len(typical.numbers) - 1
     return same_shape and (_has_decimals(row.numbers) or not _has_decimals(typical.numbers))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from .files import PathLike, reading, replacing
 from .text import line_blocks, open_text, parse_number, split_cells
 from .writing import tum_line
 
+_SCALAR_FIRST = re.compile(r"q\w{0,12}[._]?w\W.{0,20}q\w{0,12}[._]?x", re.I)
 MAX_POSES = 5_000_000
 _LATEST_STAMP_S = 9e9  # its nanoseconds still fit in an int64
 _QUATERNION_TOLERANCE = 0.02  # of its length, which allows for two decimals
@@ -38,7 +40,9 @@ def read_tum(path: PathLike) -> Trajectory:
         for first_line, lines in line_blocks(text):
             for number, line in enumerate(lines, first_line):
                 cells, values = _split_numbers(line)
-                if not cells or not poses and _is_title(cells, values, number):
+                if not poses and _SCALAR_FIRST.search(line):
+                    raise InputError(f"line {number} puts qw first, but the TUM format has it last")
+                if not cells or not poses and _is_title(cells, values):
                     continue
                 if len(cells) != 8 or len(values) != 8 or not np.isfinite(values).all():
                     raise InputError(
@@ -65,11 +69,7 @@ def _split_numbers(line: str) -> tuple[list[str], list[float]]:
     return best or ([], [])
 
 
-def _is_title(cells: list[str], values: list[float], number: int) -> bool:
-    text = " ".join(cells).lower()
-    for scalar, vector in (("qw", "qx"), ("q_w", "q_x")):
-        if 0 <= text.find(scalar) < text.find(vector):
-            raise InputError(f"line {number} puts {scalar} first, but the TUM format has it last")
+def _is_title(cells: list[str], values: list[float]) -> bool:
     return len(values) <= len(cells) / 2 and len(values) < 6 or len(cells) == 1
 
 

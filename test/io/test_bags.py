@@ -1,0 +1,254 @@
+"""Bags as recorders leave them, and their transforms."""
+
+import contextlib
+import sqlite3
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from teaser_ros import InputError
+from teaser_ros.io.bags import is_bag, open_bag
+from teaser_ros.io.sweeps import decode_sweep
+from teaser_ros.io.tf import TransformError, TransformTree, read_transforms
+
+rosbag1, rosbag2, typesys = (
+    pytest.importorskip(f"rosbags.{name}") for name in ("rosbag1", "rosbag2", "typesys")
+)
+mcap = pytest.importorskip("mcap.writer")
+
+CLOUDS = np.random.default_rng(0).normal(size=(3, 20_000, 3)).astype("f4")
+CLOUD = "sensor_msgs/msg/PointCloud2"
+LIVOX_POINT = "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\nuint8 reflectivity\nuint8 tag\nuint8 line"
+LIVOX = "std_msgs/Header header\nuint64 timebase\nuint32 point_num\n"
+LIVOX += "uint8 lidar_id\nuint8[3] rsvd\nCustomPoint[] points"
+
+
+class Messages:
+    """Builds messages of one version of ROS, and writes them as (topic, message)."""
+
+    def __init__(self, ros1):
+        self.ros1 = ros1
+        self.store = typesys.get_typestore(typesys.Stores.ROS1_NOETIC if ros1 else typesys.Stores.ROS2_HUMBLE)
+        self.livox = "livox_ros_driver" if ros1 else "livox_ros_driver2"
+        self.tf = "tf/msg/tfMessage" if ros1 else "tf2_msgs/msg/TFMessage"
+        own = {f"{self.livox}/msg/CustomPoint": LIVOX_POINT, f"{self.livox}/msg/CustomMsg": LIVOX}
+        for name, text in (own | {"tf/msg/tfMessage": "geometry_msgs/TransformStamped[] transforms"}).items():
+            self.store.register(typesys.get_types_from_msg(text, name))
+
+    def new(self, name, *fields):
+        return self.store.types[name if "/msg/" in name else name.replace("/", "/msg/")](*fields)
+
+    def header(self, seconds, frame="lidar"):
+        return self.new(
+            "std_msgs/Header", *[0] * self.ros1, self.new("builtin_interfaces/Time", seconds, 0), frame
+        )
+
+    def cloud(self, points):
+        fields = [self.new("sensor_msgs/PointField", axis, 4 * i, 7, 1) for i, axis in enumerate("xyz")]
+        return self.new(
+            CLOUD, self.header(1), 1, len(points), fields, False, 12, 0, points.view("u1").ravel(), True
+        )
+
+    def turn(self, yaw):
+        return self.new("geometry_msgs/Quaternion", 0, 0, np.sin(yaw / 2), np.cos(yaw / 2))
+
+    def transform(self, seconds, parent, child, x, yaw=0.0):
+        pose = self.new("geometry_msgs/Transform", self.new("geometry_msgs/Vector3", x, 0, 0), self.turn(yaw))
+        return self.new(
+            self.tf, [self.new("geometry_msgs/TransformStamped", self.header(seconds, parent), child, pose)]
+        )
+
+    def odometry(self, seconds, x):
+        pose = self.new("geometry_msgs/Pose", self.new("geometry_msgs/Point", x, 0, 0), self.turn(0))
+        twist = self.new("geometry_msgs/Twist", *[self.new("geometry_msgs/Vector3", 0, 0, 0)] * 2)
+        parts = [
+            self.new(f"geometry_msgs/{type(part).__name__.split('__')[-1]}WithCovariance", part, np.zeros(36))
+            for part in (pose, twist)
+        ]
+        return self.new("nav_msgs/Odometry", self.header(seconds, "odom"), "base_link", *parts)
+
+    def write(self, path, messages, storage="MCAP", compression=None):
+        writer = (
+            rosbag1.Writer(path)
+            if self.ros1
+            else rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[storage])
+        )
+        if compression:
+            writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
+        serialise = self.store.serialize_ros1 if self.ros1 else self.store.serialize_cdr
+        with writer:
+            types = {topic: message.__msgtype__ for topic, message in messages}
+            links = {
+                topic: writer.add_connection(topic, name, typestore=self.store)
+                for topic, name in types.items()
+            }
+            for index, (topic, message) in enumerate(messages):
+                writer.write(links[topic], 100 + index, serialise(message, types[topic]))
+        return path
+
+
+ROS1, ROS2 = Messages(True), Messages(False)
+SCANS = [("/points", ROS2.cloud(points)) for points in CLOUDS]
+
+
+def clouds_in(path, warning=None):
+    assert is_bag(path)
+    with open_bag(path) as bag:
+        clouds = [decode_sweep(message.decode()).points for message in bag.messages(bag.cloud_topics)]
+        assert sum(bag.cloud_topics.values()) == len(clouds)
+        assert any(warning in text for text in bag.warnings) if warning else not bag.warnings
+    return clouds
+
+
+@pytest.mark.parametrize("storage", ["MCAP", "SQLITE3"])
+def test_metadata_cannot_hide_the_clouds(tmp_path, storage):
+    (tmp_path / "run #1 %20?").mkdir()
+    bag = ROS2.write(tmp_path / "a", SCANS, storage).rename(tmp_path / "run #1 %20?" / "a")
+    metadata, text = bag / "metadata.yaml", (bag / "metadata.yaml").read_text()
+    for old, new in (
+        (f"storage_identifier: {storage.lower()}", 'storage_identifier: ""'),
+        ("offered_qos_profiles: ''", 'offered_qos_profiles: "- reliability: 2"'),
+        ("- a.", "- renamed."),
+        (text, ""),
+    ):
+        assert old in text
+        metadata.write_text(text.replace(old, new))
+        assert np.array_equal(clouds_in(bag), CLOUDS)
+    metadata.unlink()
+    assert np.array_equal(clouds_in(bag), CLOUDS)
+
+
+def test_the_files_of_a_split_bag_come_in_the_order_of_their_numbers(tmp_path):
+    (tmp_path / "bag").mkdir()
+    for number, scan in zip((2, 9, 10), SCANS, strict=True):
+        (ROS2.write(tmp_path / f"{number}", [scan]) / f"{number}.mcap").rename(
+            tmp_path / f"bag/a_{number}.mcap"
+        )
+    (tmp_path / "bag/a_11.mcap").touch()
+    assert np.array_equal(clouds_in(tmp_path / "bag", "a_11.mcap is missing or empty"), CLOUDS)
+
+
+def test_an_unrelated_topic_of_unknown_encoding(tmp_path):
+    bag = ROS2.write(tmp_path / "a", [*SCANS, ("/feedback", ROS2.odometry(1, 0))], "SQLITE3")
+    with contextlib.closing(sqlite3.connect(bag / "a.db3")) as database, database:
+        database.execute("UPDATE message_definitions SET encoding = 'unknown' WHERE topic_type LIKE 'nav%'")
+    assert np.array_equal(clouds_in(bag), CLOUDS)
+
+
+@pytest.mark.parametrize("storage", ["MCAP", "SQLITE3"])
+@pytest.mark.parametrize("compression", ["FILE", "MESSAGE"])
+def test_a_compressed_bag_and_its_lone_file(tmp_path, storage, compression):
+    bag = ROS2.write(tmp_path / "a", SCANS, storage, compression)
+    for path in (bag, next(bag.glob("a.*"))):
+        assert np.array_equal(clouds_in(path), CLOUDS)
+
+
+@pytest.mark.parametrize("style", ["NONE", "ZSTD", "LZ4", "unchunked"])
+def test_a_truncated_mcap_gives_the_clouds_before_the_cut(tmp_path, style):
+    with open(tmp_path / "a.mcap", "wb") as stream:
+        options = (
+            {"use_chunking": False} if style == "unchunked" else {"compression": mcap.CompressionType[style]}
+        )
+        writer = mcap.Writer(stream, **options)
+        writer.start()
+        channel = writer.register_channel("/points", "cdr", writer.register_schema(CLOUD, "ros2msg", b""))
+        writer.register_channel(
+            "/feedback", "cdr", writer.register_schema("a/action/B_Feedback", "unknown", b"")
+        )
+        for time, (_, message) in enumerate(SCANS):
+            writer.add_message(channel, time, bytes(ROS2.store.serialize_cdr(message, CLOUD)), time)
+        writer.finish()
+    assert np.array_equal(clouds_in(tmp_path / "a.mcap"), CLOUDS)
+    whole = (tmp_path / "a.mcap").read_bytes()
+    for size, count in (
+        (len(whole) - 9, 3),
+        (len(whole) * 9 // 10, 2),
+        (len(whole) * 6 // 10, 1),
+        (70, 0),
+        (8, 0),
+    ):
+        (tmp_path / "a.mcap").write_bytes(whole[:size])
+        clouds = clouds_in(tmp_path / "a.mcap", "a.mcap is truncated")
+        assert len(clouds) == count and all(map(np.array_equal, clouds, CLOUDS))
+
+
+def test_a_bag_without_clouds_lists_what_it_has(tmp_path):
+    with open_bag(ROS2.write(tmp_path / "a", [("/odom", ROS2.odometry(1, 0))])) as bag:
+        with pytest.raises(InputError, match=r"its topics are: /odom \(1 of nav_msgs/msg/Odometry\)"):
+            bag.check_has_clouds()
+        with pytest.raises(InputError, match="it is a nav_msgs/msg/Odometry"):
+            bag.topic("odom")
+
+
+@pytest.mark.parametrize("ros", [ROS1, ROS2], ids=["ROS 1", "ROS 2"])
+def test_livox_and_laser_topics(tmp_path, ros):
+    points = [ros.new(f"{ros.livox}/CustomPoint", i * 10**7, i, 2, 3, 9, 0, 0) for i in range(3)]
+    livox = ros.new(f"{ros.livox}/CustomMsg", ros.header(5), 4_900_000_000, 3, 0, np.zeros(3, "u1"), points)
+    laser = ros.new(
+        "sensor_msgs/LaserScan", ros.header(5), 0, 1, 1, 0.25, 1, 0, 9, np.float32([4, 9]), np.float32([])
+    )
+    with open_bag(ros.write(tmp_path / "a.bag", [("/livox", livox), ("/scan", laser)])) as bag:
+        assert (bag.cloud_topics, bag.topic("scan")) == ({"/livox": 1}, "/scan")
+        first, second = (
+            decode_sweep(item.decode(), attributes=True) for item in bag.messages(bag.sweep_topics)
+        )
+    assert first.points.tolist() == [[0, 2, 3], [1, 2, 3], [2, 2, 3]]
+    assert first.attributes["intensity"].tolist() == [9] * 3
+    np.testing.assert_allclose(first.times, [-0.1, -0.09, -0.08])
+    assert (second.points[0].tolist(), second.times.tolist()) == ([4, 0, 0], [0, 0.25])
+
+
+@pytest.mark.parametrize("ros", [ROS1, ROS2], ids=["ROS 1", "ROS 2"])
+def test_transforms_are_chained_and_interpolated(tmp_path, ros):
+    messages = [
+        ("/tf", ros.transform(12, "/odom", "/base_link", 4, np.radians(-170))),  # out of order
+        ("/tf", ros.transform(10, "odom", "base_link", 0, np.radians(170))),
+        ("/tf", ros.transform(11, "odom", "base_link", np.nan)),
+        *[("/tf", ros.transform(second, "map", "odom", second)) for second in (10, 12)],
+        *[("/wheels", ros.odometry(second, 10 * second)) for second in (10, 12)],
+        ("/tf_static", ros.transform(99, "base_link", "lidar", 0.5)),
+    ]
+    with open_bag(ros.write(tmp_path / "a.bag", messages)) as bag:
+        tree, wheels = read_transforms(bag), read_transforms(bag, "wheels")
+        with pytest.raises(InputError, match="its odometry topics are: /wheels"):
+            read_transforms(bag, "/odom")
+    assert tree.odometry_frame("/lidar") == "odom" and "not finite" in tree.warnings[0]
+    expected = [[-1, 0, 0, 1.5], [0, -1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
+    np.testing.assert_allclose(tree.lookup("odom", "lidar", 11 * 10**9), expected, atol=1e-12)
+    np.testing.assert_allclose(tree.lookup("lidar", "map", 11 * 10**9)[:3, 3], [12.5, 0, 0], atol=1e-12)
+    assert wheels.lookup("odom", "lidar", 11 * 10**9)[0, 3] == 110.5
+    with pytest.raises(TransformError, match="known from 10.000 to 12.000 s, not at 13.000"):
+        tree.lookup("odom", "lidar", 13 * 10**9)
+    with pytest.raises(TransformError, match="frames are: base_link, lidar, map, odom"):
+        tree.lookup("odom", "camera", 11 * 10**9)
+
+
+def test_odometry_fills_in_where_tf_has_none(tmp_path):
+    fixed = [("/tf", ROS2.transform(second, "base_link", "lidar", 0.5)) for second in (1, 2)]
+    with open_bag(ROS2.write(tmp_path / "a", fixed)) as bag:
+        assert read_transforms(bag).odometry_frame("lidar") is None
+    moving = [("/odom", ROS2.odometry(second, second)) for second in (10, 12)]
+    with open_bag(ROS2.write(tmp_path / "b", fixed + moving)) as bag:
+        tree = read_transforms(bag)
+    assert tree.lookup(tree.odometry_frame("lidar"), "lidar", 11 * 10**9)[0, 3] == 11.5
+
+
+def test_gaps_and_repeated_times_are_not_interpolated():
+    tree = TransformTree()
+    for second in (100, 101, 130, 131, 140, 132):
+        tree.add("odom", "base", second * 10**9, [second, 0, 0, *Rotation.identity().as_quat()])
+    assert tree.lookup("odom", "base", 100_500_000_000)[0, 3] == 100.5
+    for second, cause in ((120, "a gap of 29.0 s"), (135, "time goes back")):
+        with pytest.raises(TransformError, match=cause):
+            tree.lookup("odom", "base", second * 10**9)
+
+
+def test_a_real_robot_s_tf_agrees_with_its_odometry_topic(data):
+    with open_bag(data / "laser" / "pioneer.bag") as bag:
+        assert bag.cloud_topics == {"/base_scan": 958}
+        sweep = decode_sweep(list(bag.messages(["/base_scan"]))[500].decode())
+        trees = read_transforms(bag), read_transforms(bag, "/odom")
+    poses = [tree.lookup(tree.odometry_frame(sweep.frame), sweep.frame, sweep.stamp_ns) for tree in trees]
+    np.testing.assert_allclose(*poses, atol=0.02)
+    assert np.linalg.norm(poses[0][:2, 3]) > 1
