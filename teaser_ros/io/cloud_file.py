@@ -40,7 +40,9 @@ class CloudFile:
             attributes["normals"] = (attributes["normals"] @ rotation.T).astype(np.float32)
         viewpoint = None if self.viewpoint is None else apply(transform, self.viewpoint)
         lost = ("coordinate system",) if self.crs and self.crs.records and crs is None else ()
-        return CloudFile(apply(transform, self.points), viewpoint, attributes, self.unread + lost, crs)
+        with np.errstate(invalid="ignore"):  # a missing return may be infinite
+            points = apply(transform, self.points)
+        return CloudFile(points, viewpoint, attributes, self.unread + lost, crs)
 
 
 def merge_clouds(clouds: Sequence[CloudFile]) -> CloudFile:

@@ -11,6 +11,7 @@ from ..errors import InputError
 from .columns import Schema, is_placeholder, is_quantity
 
 _CONVINCING_ROWS = 8  # fewer rows may rise by chance
+_SHUFFLED_ROWS = 50  # this many whole coordinates in so small a range would repeat
 _CLOCK_READING = 1e8  # larger than any map coordinate in metres or feet, and smaller than seconds since 1970
 
 
@@ -53,7 +54,11 @@ def _suspicion(table: Array, needed: int) -> str | None:
         return "may number the rows"
     if np.abs(first).min() > _CLOCK_READING > np.abs(second).max():
         return "may hold times"
-    rises = is_even or rows >= _CONVINCING_ROWS and steps.min() >= 0 and steps.any()
+    if is_whole[0] and rows >= _SHUFFLED_ROWS and np.ptp(first) < 2 * rows and len(np.unique(first)) == rows:
+        return "may number the rows"
+    is_brief = rows > 2 and np.ptp(first) < 0.1 * np.ptp(second)
+    rises = (is_even or is_brief or rows >= _CONVINCING_ROWS) and steps.min() >= 0 and steps.any()
+    rises = rises and not np.allclose(steps, np.diff(second))  # those are points along a diagonal
     # A cloud that is sorted by x rises too. It is known by a grid's repeats, or by a whole intensity after z.
     is_sorted_cloud = is_whole[-1] and not is_whole[-2] and np.ptp(table[:, -1]) > 0
     if rises and not is_sorted_cloud and not _is_grid(first, second):

@@ -83,11 +83,8 @@ def _likelier_width(values: Array, width: int, size: int) -> int | None:
         return next(other for other in fitting if best % other == 0 and roughness[other] < nearly_as_smooth)
     # At twice the width, every second row holds further fields, of which some are whole numbers or padding.
     even, odd = rows[0::2, :3], rows[1::2, :3]
-    if (
-        2 * width in fitting
-        and odd.any()
-        and ((odd % 1 == 0).all(axis=0) & ((even % 1 != 0).mean(axis=0) > 0.5)).any()
-    ):
+    has_whole_column = ((odd % 1 == 0).all(axis=0) & ((even % 1 != 0).mean(axis=0) > 0.5)).any()
+    if has_whole_column and odd.any() and roughness.get(2 * width, np.inf) < (1 - margin) * roughness[width]:
         return 2 * width
     # Bare x, y and z in no order are no smoother, but leave all columns alike, with negative intensities.
     quartiles = np.percentile(ranks[: rows.size].reshape(rows.shape), [25, 50, 75], axis=0) / len(values)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import logging
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -17,6 +18,8 @@ from .text import open_text
 SURFACE_SAMPLES = 50_000
 # A mesh is coarse if triangles with an edge above this share of its diagonal cover this share of its area.
 _LONG_EDGE, _COARSE_AREA = 0.02, 0.1
+
+logging.getLogger("trimesh").addHandler(logging.NullHandler())  # or it prints tracebacks over bad normals
 
 
 def read(stream: BinaryIO, request: Request, kind: str) -> CloudFile:
@@ -46,8 +49,7 @@ def _load(stream: BinaryIO, kind: str) -> Any:
         with open_text(stream) as text:
             source = io.BytesIO(text.read().encode())
     with damaged(f"the {kind.upper()} file is damaged or truncated"):
-        # Without a resolver that finds nothing, trimesh would open the material files that the mesh names.
-        scene = trimesh.load_scene(source, kind, resolver={}, process=False, skip_materials=True)
+        scene = trimesh.load_scene(source, kind, process=False, skip_materials=True)
         mesh = scene.to_geometry() if scene.geometry else None
         if mesh is None or np.shape(mesh.vertices)[1:] != (3,) or not len(mesh.vertices):
             raise InputError(f"it holds no whole mesh: the file is truncated, or is no {kind.upper()} file")

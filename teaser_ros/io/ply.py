@@ -130,7 +130,7 @@ def _read_ascii(
                 ]
             if len(rows) < vertices.rows:
                 raise truncated(vertices.rows, len(rows))
-            table = np.array(rows).reshape(-1, len(names))
+            table: Array = np.array(rows).reshape(-1, len(names))
         else:
             columns = wanted_fields(names, request)
             table, _ = read_counted_rows(text, vertices.rows, len(names), columns, line)

@@ -85,7 +85,8 @@ def read_counted_rows(
     text: Iterator[str], count: int, width: int, columns: Sequence[int], first_line: int
 ) -> tuple[Array, int]:
     """The next `count` rows, as a header announces them, and the number of the last line that was read."""
-    parts, held = [np.empty((0, len(columns)))], 0
+    parts: list[Array] = [np.empty((0, len(columns)))]
+    held = 0
     while lines := list(itertools.islice(text, min(count - held, 1 << 13))):
         block = "".join(lines)
         # Programs that ran in another locale write decimal commas even here.

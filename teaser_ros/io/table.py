@@ -36,6 +36,8 @@ class _Plan(NamedTuple):
 
 
 class _Row:
+    """One line of the sample, split into cells."""
+
     def __init__(self, line: int, cells: list[str]) -> None:
         self.line, self.cells = line, cells
         self.start = next((i for i, cell in enumerate(cells) if cell), 0)
@@ -83,70 +85,71 @@ def read_table(
 
 
 def _make_plan(lines: list[str], schema: Schema, request: Request, conventions: Conventions) -> _Plan:
+    """Find the separator, the first row of data and its header, and choose the columns."""
     separator, rows = _find_separator(lines, len(schema.required))
+    stated_schema = schema
     if schema is POINT and _is_flat(lines, rows, separator, request):
         schema = FLAT_POINT
     needed = len(schema.required)
     data = [row for row in rows if len(row.numbers) >= needed]
     if not data:
         return _plan_without_data(lines, rows, separator, schema)
-    leading = list(mode(tuple(row.numeric[:needed]) for row in data))
+    leading = list(mode(tuple(row.numeric[:needed]) for row in data))  # the first columns that hold numbers
     typical = next(row for row in data if row.numeric[:needed] == leading)
     first = next(row for row in rows if row is typical or _is_data(row, typical))
     data = [row for row in data if row.line >= first.line]
     above, width = lines[: first.line - 1], mode(len(row.cells) for row in data)
+
     header = _find_header(above, separator, schema)
-    other, is_delimited = _find_other_header(above, separator, typical)
-    first_line, names, to_check = first.line, header.cells if header else other.cells if other else [], None
+    other_header, is_delimited = _find_other_header(above, separator, typical)
+    first_line, names = first.line, header.cells if header else other_header.cells if other_header else []
     if header is None and separator == "," and _is_pandas_header(first, data):
         first_line, names, leading = first.line + 1, first.cells, first.numeric[:needed]
+
     if request.columns:
-        columns = label_columns(request.columns, width, names, POINT if schema is FLAT_POINT else schema)
+        columns = label_columns(request.columns, width, names, stated_schema)
     elif header:
         columns = schema.find_columns(names, f"the header on line {header.line}")
         _check_header_fits(header, data, list(columns.values()), width, separator)
     else:
         if width > _WIDEST_ROW and len(data) <= needed + 1:
             raise InputError(f"line {first.line} has {width} columns; put one point on each line")
-        if other:
+        if other_header:
+            is_wide = len(typical.numbers) > needed
             check_other_header(
-                names,
-                other.line,
-                schema,
-                is_delimited=is_delimited,
-                has_spare_columns=len(typical.numbers) > needed,
+                names, other_header.line, schema, is_delimited=is_delimited, has_spare_columns=is_wide
             )
         columns = dict(zip(schema.required, leading, strict=False))
         columns |= {name: needed + i for i, name in enumerate(conventions.get(width, "").split())}
-        to_check = None if width in conventions else schema
-    # Labels for the other columns: the user's, else the header's, else their numbers.
-    labels = {
-        i: names[i] if (header or other) and len(names) == width else f"column {i + 1}"
-        for i in range(width)
-        if any(i < len(row.cells) and row.cells[i] for row in data)
-    }
-    labels |= {i: name for name, i in columns.items()}
+    is_assumed = not (request.columns or header or width in conventions)
+
     kept = {name: i for name, i in columns.items() if name in schema.required + schema.optional}
-    others = {name: i for i, name in labels.items() if name and i not in kept.values()}
-    extras = {
-        name: i
-        for name, i in others.items()
-        if request.attributes and attribute_field(name) and i in typical.numeric
-    }
-    if to_check and (spare := leading[-1] + 1) in typical.numeric and typical.cells[spare]:
-        extras = {f"column {spare + 1}": spare}  # it may turn out to be the last coordinate
-    elif to_check:
-        extras = {}
+    others = _other_columns(columns, kept, names if len(names) == width else [], data, width)
+    numeric = {name: i for name, i in others.items() if i in typical.numeric}
+    if is_assumed:  # the next column is read too, since it may turn out to be the last coordinate
+        extras = {name: i for name, i in numeric.items() if i == leading[-1] + 1}
+    else:
+        extras = {name: i for name, i in numeric.items() if request.attributes and attribute_field(name)}
     decimal = _decimal_mark(
         [row.cells[i] for row in data for i in kept.values() if i in row.numeric], separator
     )
-    repeated = names if header or is_delimited or first_line > first.line else []
-    layout = Layout(list(kept.values()), width, separator, decimal, repeated, list(extras.values()))
-    return _Plan(layout, first_line, [*kept, *extras], list(others), to_check)
+    repeatable = names if header or is_delimited or first_line > first.line else []
+    layout = Layout(list(kept.values()), width, separator, decimal, repeatable, list(extras.values()))
+    return _Plan(layout, first_line, [*kept, *extras], list(others), schema if is_assumed else None)
+
+
+def _other_columns(
+    labelled: dict[str, int], kept: dict[str, int], header: list[str], data: list[_Row], width: int
+) -> dict[str, int]:
+    """Each further column that holds anything, under the user's label, its header's name or its number."""
+    filled = {i for row in data for i, cell in enumerate(row.cells[:width]) if cell} - set(kept.values())
+    labels = dict(enumerate(header)) | {i: name for name, i in labelled.items()}
+    names = {i: labels.get(i) for i in sorted(filled)}
+    return {name if name and name not in kept else f"column {i + 1}": i for i, name in names.items()}
 
 
 def _is_flat(lines: list[str], rows: list[_Row], separator: str | None, request: Request) -> bool:
-    """Whether the table is a 2D scan. Words beside two numbers may be a damaged z, unless a header says no."""
+    """Whether the table is a 2D scan. Without a header, a word after two numbers may be a damaged z."""
     if any(len(row.numbers) > 2 for row in rows):
         return False
     header = _find_header(lines[:_SAMPLE_ROWS], separator, POINT)

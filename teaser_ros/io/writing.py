@@ -42,7 +42,7 @@ def write_cloud(
         shape = (len(cloud.points), 3) if len(FIELDS.get(name, ())) == 3 else (len(cloud.points),)
         if name in FIELDS and np.shape(values) != shape:
             raise InputError(f"the attribute {name} must have shape {shape}, not {np.shape(values)}")
-    finite: Array = np.isfinite(cloud.points).all(axis=1)
+    finite = np.logical_and.reduce(np.isfinite(cloud.points), axis=1)
     with replacing(path) as stream:
         return dump_cloud(stream, suffix, cloud if finite.all() else cloud.select(finite))
 

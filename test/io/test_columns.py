@@ -36,15 +36,22 @@ def test_a_leading_column_is_asked_about(tmp_path, first):
         assert np.array_equal(read_cloud(path, columns=columns), POINTS)
 
 
-def test_whole_coordinates_after_row_numbers_are_asked_about(tmp_path):
+@pytest.mark.parametrize("first", [ROWS, RNG.permutation(600)])
+def test_whole_coordinates_after_row_numbers_are_asked_about(tmp_path, first):
     with pytest.raises(InputError, match="first column"):
-        read_cloud(table(tmp_path, ROWS, (POINTS * 1000).round()))
+        read_cloud(table(tmp_path, first, (POINTS * 1000).round()))
+
+
+def test_a_few_rows_with_uneven_times_are_asked_about(tmp_path):
+    with pytest.raises(InputError, match="hold times"):
+        read_cloud(table(tmp_path, [12.5, 12.51, 12.54, 12.6], POINTS[:4]))
 
 
 GRID = np.column_stack([ROWS // 20, ROWS % 20, POINTS[:, 2]])
 SOUND = {
     "intensity": (POINTS, FRACTIONS),
     "sorted by x, with colours": (POINTS[POINTS[:, 0].argsort()], RNG.integers(0, 255, (600, 3))),
+    "a diagonal": (np.arange(9).reshape(3, 3) + 0.5, np.zeros(3)),
     "a grid": (GRID, FRACTIONS),
     "millimetres": ((POINTS * 1000).round(), ROWS % 7),
     "map coordinates": (POINTS.round(1) + [32_500_000.5, 5_400_000.5, 0], FRACTIONS),
@@ -167,6 +174,12 @@ def test_kitti_s_layout_is_read_whatever_its_intensities(tmp_path, fourth):
     cloud = read_cloud_file(tmp_path / "a.bin", attributes=True)
     assert np.array_equal(cloud.points, POINTS.astype("f4"))
     assert np.array_equal(cloud.attributes["intensity"], fourth.astype("f4"))
+
+
+def test_a_lattice_in_kitti_s_layout_is_read(tmp_path):
+    lattice = np.mgrid[:6, :6, :6].reshape(3, -1).T / 2 + 0.5
+    np.column_stack([lattice, np.zeros(216)]).astype("<f4").tofile(tmp_path / "a.bin")
+    assert np.array_equal(read_cloud(tmp_path / "a.bin"), lattice)
 
 
 def test_other_things_named_bin(tmp_path):
