@@ -45,12 +45,14 @@ ADVICE = {
     Reason.DEGENERATE: "The geometry leaves some directions free; take those from odometry, or wait for a "
     "view with more structure.",
     Reason.LOW_OVERLAP: "Too little of the clouds coincides; use views that are closer together.",
-    Reason.INCONSISTENT: "Under the best pose the clouds contradict each other; they probably show "
-    "different places that look alike.",
+    Reason.INCONSISTENT: "Under the best pose the clouds contradict each other; they may show places that "
+    "only look alike, or much may have moved.",
     Reason.OUTSIDE_PRIOR: "No well-supported pose lies within the prior; check it, or widen its covariance.",
     Reason.TOO_FEW_POINTS: "Too few usable points are left; check the sensor and any filter before it.",
-    Reason.VOXEL_TOO_SMALL: "Points have almost no neighbours; raise the voxel size, or leave it unset.",
-    Reason.VOXEL_TOO_LARGE: "A cloud fills only a few voxels; lower the voxel size, or leave it unset.",
+    Reason.VOXEL_TOO_SMALL: "Points have almost no neighbours; check that both clouds are "
+    "in one unit, or raise voxel_size.",
+    Reason.VOXEL_TOO_LARGE: "A cloud fills only a few voxels; check that both clouds are "
+    "in one unit, or lower voxel_size.",
     Reason.NOISE_BOUND_TOO_LARGE: "The noise bound is as large as the scene, so any pose fits; lower it.",
     Reason.TIMEOUT: "The deadline passed before the search ended; raise timeout_s or the voxel size.",
     Reason.CANCELLED: "The call was cancelled before the search ended; call again for an answer.",
@@ -135,8 +137,10 @@ class Evidence:
     conflict: float | None = None  # share of the compared points that contradict the other cloud
     conditioning: float = 0.0  # how well the weakest direction is held, from 0 to 1
     free_directions: tuple[str, ...] = ()  # in words, in the target's frame
-    dropped_rows: int = 0  # not finite, a sensor's (0, 0, 0), or a million voxels from the rest
+    # Not finite, a sensor's (0, 0, 0) or maximum range, or a million voxels from the rest.
+    dropped_rows: int = 0
     repeated_rows: int = 0
+    failed_test: str = ""  # of a refusal: a sentence that names the test, its value and its limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +184,7 @@ class Result:
 
     @property
     def advice(self) -> str:
-        return ADVICE[self.reason]
+        return f"{self.evidence.failed_test} {ADVICE[self.reason]}".lstrip()
 
     @property
     def T_target_source(self) -> Array:
