@@ -1,98 +1,267 @@
-"""Clouds kept under ids for loop closure, within a memory limit."""
+"""A store of keyframes that finds its own loops. docs/slam.md describes the method and the file."""
 
 from __future__ import annotations
 
+import contextlib
+import math
+import os
 import threading
 from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
+from numpy.typing import ArrayLike
+
+from ..budget import Budget
 from ..errors import InputError
-from ..registration import PreparedCloud
+from ..registration.inputs import CLOUD_KERNELS, SOLVER_KERNELS, start_budget
 from ..result import Reason
-from ..settings import Settings
+from ..settings import Settings, Spec, resolve
 from ..verdict.preconditions import is_empty
-from .cache import CloudCache
-from .pairing import Scan
-from .parameters import MEGABYTE, NodeSettings
-from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME, Refusal
-from .tracking import prepare_scan, with_size_for
+from .loops.consistency import Ledger, Record
+from .loops.file import KeyframeFile, StoreError
+from .loops.keyframe import Key, Keyframe, as_key, as_run, make_keyframe, pack_points
+from .loops.search import Loop, Search
+from .loops.site import DERIVED_VERSION, Site
+from .parameters import MEGABYTE
+from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME
 
+MIN_TRAVEL_M = 30.0
 _REMEMBERED_EVICTIONS = 100_000
+_MIN_TRAVEL = Spec("min_travel_m", float, MIN_TRAVEL_M, "", at_least=0)
+
+
+class KeyframeError(InputError):
+    """A keyframe that is not stored, or cannot be. `reason` is as in the node's replies."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class Added(NamedTuple):
+    replaced: bool  # whether the run already had a keyframe with this id
+    evicted: list[Key]  # those that made room for it
 
 
 class Keyframes:
-    """The raw points stay, so that a new voxel size can describe them again. For one thread."""
+    """Keyframes in one SQLite file, or with no path in memory. Calls from several threads take turns.
 
-    def __init__(self, cancel: threading.Event | None = None) -> None:
-        self.nbytes = 0
-        self.evictions = 0
-        self.cache = CloudCache()
-        self._cancel = cancel
-        self._scans: OrderedDict[int, tuple[Scan, int]] = OrderedDict()  # the least recently used first
-        self._evicted: OrderedDict[int, None] = OrderedDict()
+    A run is one drive of one robot, and its ids rise along that drive. Lengths are in metres. Any field of
+    `Settings` is a keyword, here and in each call.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None = None, *, settings: Settings | None = None, **changes: Any
+    ) -> None:
+        self.settings = resolve(settings, changes)
+        self.path = path
+        self.nbytes = 0  # of the stored points
+        self._lock = threading.RLock()
+        self._sizes: OrderedDict[Key, int] = OrderedDict()  # the least recently used first
+        self._evicted: OrderedDict[Key, None] = OrderedDict()
+        self._file = KeyframeFile(path)
+        try:
+            self._read()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Keyframes:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def __len__(self) -> int:
-        return len(self._scans)
+        return len(self._sizes)
 
-    def add(self, key: int, scan: Scan, settings: Settings, options: NodeSettings) -> list[int]:
-        """Store and describe a scan; returns the ids that made room. If it fails, nothing has changed."""
-        if is_empty(scan.points):
-            raise Refusal(Reason.TOO_FEW_POINTS.value, f"Keyframe {key} has too few usable points to store.")
-        cloud = self.described(scan, with_size_for(settings, scan), options)
-        size = scan.points.nbytes + cloud.nbytes
-        if size > options.max_keyframe_mb * MEGABYTE:
+    def close(self) -> None:
+        with self._lock:
+            self._file.close()
+
+    def add(
+        self,
+        id: int,
+        points: ArrayLike,
+        *,
+        T_odom_sensor: ArrayLike | None = None,
+        run: str = "",
+        gravity: ArrayLike | None = None,
+        viewpoint: ArrayLike | None = None,
+        stamp_ns: int = 0,
+        frame: str = "",
+        max_bytes: float = math.inf,
+        settings: Settings | None = None,
+        **changes: Any,
+    ) -> Added:
+        """Store a scan of (N, 3) or (N, 2) points. Once this returns, it survives a crash; if it raises,
+        nothing has changed.
+
+        `T_odom_sensor` is the pose of the points' frame in one with z up. Gravity and the viewpoint are as in
+        `register_clouds`. Beyond `max_bytes` of stored points, the least recently used are evicted.
+        """
+        key, settings = as_key(id, run), resolve(settings or self.settings, changes)
+        keyframe = make_keyframe(key, points, T_odom_sensor, gravity, viewpoint, stamp_ns, frame, settings)
+        if is_empty(keyframe.points):
+            message = f"Keyframe {key} has too few usable points to store."
+            raise KeyframeError(Reason.TOO_FEW_POINTS.value, message)
+        packed = pack_points(keyframe.points, keyframe.rows)
+        if len(packed) > max_bytes:
             raise InputError(
-                f"the keyframe takes {size / MEGABYTE:.1f} MB, "
-                f"more than max_keyframe_mb = {options.max_keyframe_mb:g}"
+                f"the keyframe takes {len(packed) / MEGABYTE:.2g} MB, "
+                f"more than max_keyframe_mb = {max_bytes / MEGABYTE:g}"
             )
-        self._forget(key)
-        self._scans[key] = scan, size
-        self.nbytes += size
-        return self._evict(options)
+        with self._changing():
+            replaced = key in self._sizes
+            self._file.put(keyframe, packed)
+            self._forget(key)
+            self._sizes[key] = len(packed)
+            self.nbytes += len(packed)
+            self._derive(key, settings)
+            if following := self._site.neighbour(key, 1):
+                self._derive(following, settings)
+            return Added(replaced, self._evict(max_bytes))
 
-    def scan(self, key: int) -> Scan:
-        if key in self._scans:
-            self._scans.move_to_end(key)
-            return self._scans[key][0]
+    def find_loops(
+        self,
+        id: int,
+        *,
+        run: str = "",
+        among: Iterable[str] | None = None,
+        include_refused: bool = False,
+        min_travel_m: float = MIN_TRAVEL_M,
+        settings: Settings | None = None,
+        budget: Budget | None = None,
+        **changes: Any,
+    ) -> list[Loop]:
+        """The accepted loops of a stored keyframe, best first. They are remembered, to check later ones.
+
+        `among` names the runs to search, by default all. Keyframes within `min_travel_m` of the query along
+        its own run are left out. With `include_refused`, the candidates that were tried and refused follow.
+        A deadline raises `TimeoutError`, since a loop is not safe until its rivals have been tried.
+        """
+        key, settings = as_key(id, run), resolve(settings or self.settings, changes)
+        min_travel_m = _MIN_TRAVEL.checked(min_travel_m)
+        with self._lock:
+            self._use(key)
+            runs = self._runs_among(among)
+            budget = start_budget(
+                budget, resolve(settings, {"certifier": "none"}), *SOLVER_KERNELS, *CLOUD_KERNELS
+            )
+            loops, records = Search(self._site, self._ledger, key, runs, min_travel_m, settings, budget).run()
+            self._remember(key, runs, records)
+        return [loop for loop in loops if include_refused or loop.result.accepted]
+
+    def get(self, id: int, *, run: str = "") -> Keyframe:
+        """A keyframe's thinned `points` and its `T_odom_sensor`, with all else that it was added with."""
+        with self._lock:
+            return self._file.get(self._use(as_key(id, run)))
+
+    def runs(self) -> list[str]:
+        with self._lock:
+            return sorted(self._site.paths)
+
+    def ids(self, run: str = "") -> list[int]:
+        """In ascending order."""
+        with self._lock:
+            return list(self._site.paths[run].ids) if run in self._site.paths else []
+
+    def remove(self, ids: Iterable[int] | None = None, *, run: str = "") -> list[int]:
+        """Remove these keyframes of a run, or all of them; returns the ids that were stored."""
+        keys = None if ids is None else [as_key(id, run) for id in ids]
+        with self._changing():
+            if keys is None:
+                keys = [key for key in (*self._sizes, *self._evicted) if key.run == run]
+            removed = [key for key in dict.fromkeys(keys) if key in self._sizes]
+            self._delete(removed)
+            for key in keys:
+                self._evicted.pop(key, None)
+        return [key.id for key in removed]
+
+    def _read(self) -> None:
+        """Fill the memory from the file, and derive again what another release or a removal left out."""
+        self._sizes = OrderedDict(self._file.sizes())
+        self.nbytes = sum(self._sizes.values())
+        self._site, self._ledger = Site(self._file.get), Ledger()
+        derived = self._file.derived(DERIVED_VERSION)
+        for key in sorted(self._sizes):
+            if key in derived:
+                self._site.restore(key, derived.pop(key))
+            else:
+                with self._file.transaction():
+                    self._derive(key, self.settings)
+        for query, candidate, values in self._file.loops(DERIVED_VERSION):
+            self._ledger.add(Record.from_array(query, candidate, values))
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[None]:
+        """If the file is rolled back, the memory follows it."""
+        with self._lock:
+            try:
+                with self._file.transaction():
+                    yield
+            except BaseException:
+                with contextlib.suppress(StoreError):
+                    self._read()
+                raise
+
+    def _derive(self, key: Key, settings: Settings) -> None:
+        self._site.derive(self._file.get(key), settings.voxel_size)
+        self._file.put_derived(key, DERIVED_VERSION, self._site.saved(key))
+
+    def _use(self, key: Key) -> Key:
         if key in self._evicted:
-            raise Refusal(
-                EVICTED_KEYFRAME, f"Keyframe {key} was evicted; add it again, or raise max_keyframe_mb."
-            )
-        raise Refusal(UNKNOWN_KEYFRAME, f"There is no keyframe {key}; add it first.")
+            message = f"Keyframe {key} was evicted; add it again, or raise max_keyframe_mb."
+            raise KeyframeError(EVICTED_KEYFRAME, message)
+        if key not in self._sizes:
+            raise KeyframeError(UNKNOWN_KEYFRAME, f"There is no keyframe {key}; add it first.")
+        self._sizes.move_to_end(key)
+        return key
 
-    def described(self, scan: Scan, settings: Settings, options: NodeSettings) -> PreparedCloud:
-        """Descriptions at all voxel sizes share the memory that the raw points leave."""
-        spare = options.max_keyframe_mb * MEGABYTE - sum(
-            held.points.nbytes for held, _ in self._scans.values()
-        )
-        return self.cache.get(scan.name, settings, lambda: prepare_scan(scan, settings, self._cancel), spare)
+    def _runs_among(self, among: Iterable[str] | None) -> list[str]:
+        if among is None:
+            return self.runs()
+        runs = list(dict.fromkeys(map(as_run, [among] if isinstance(among, str) else among)))
+        for run in runs:
+            if run not in self._site.paths:
+                raise InputError(f"there is no run {run!r}; the store has {self.runs()[:20]}")
+        return runs
 
-    def remove(self, keys: list[int] | None) -> list[int]:
-        """Remove these, or with None all; returns those that were stored."""
-        if keys is None:
-            keys = list(self._scans)
-            self._evicted.clear()
-        removed = [key for key in keys if self._forget(key)]
-        self._drop_descriptions()
-        return removed
+    def _remember(self, query: Key, runs: list[str], records: list[Record]) -> None:
+        """They replace what this query found in these runs before."""
+        before = self._ledger.found_by(query)
+        if records or before:
+            records = [record for record in before if record.candidate.run not in runs] + records
+            with self._file.transaction():
+                loops = {record.candidate: record.to_array() for record in records}
+                self._file.put_loops(query, DERIVED_VERSION, loops)
+            self._ledger.forget(query, only_as_query=True)
+            for record in records:
+                self._ledger.add(record)
 
-    def _drop_descriptions(self) -> None:
-        self.cache.keep_only({scan.name for scan, _ in self._scans.values()})
-
-    def _forget(self, key: int) -> bool:
+    def _forget(self, key: Key) -> None:
+        self.nbytes -= self._sizes.pop(key, 0)
         self._evicted.pop(key, None)
-        if key not in self._scans:
-            return False
-        self.nbytes -= self._scans.pop(key)[1]
-        return True
+        self._ledger.forget(key)
 
-    def _evict(self, options: NodeSettings) -> list[int]:
-        evicted = []
-        while len(self._scans) > 1 and self.nbytes > options.max_keyframe_mb * MEGABYTE:
-            evicted.append(next(iter(self._scans)))
-            self._forget(evicted[-1])
+    def _delete(self, keys: list[Key]) -> None:
+        relinked = set()
+        for key in sorted(keys):
+            self._file.delete(key)
+            self._forget(key)
+            relinked.add(self._site.neighbour(key, 1))
+            self._site.remove(key)
+        for following in relinked:
+            if following in self._sizes:
+                self._file.put_derived(following, DERIVED_VERSION, self._site.saved(following))
+
+    def _evict(self, max_bytes: float) -> list[Key]:
+        evicted: list[Key] = []
+        while self.nbytes > max_bytes:
+            evicted.append(next(iter(self._sizes)))
+            self._delete(evicted[-1:])
             self._evicted[evicted[-1]] = None
         while len(self._evicted) > _REMEMBERED_EVICTIONS:
             self._evicted.popitem(last=False)
-        self.evictions += len(evicted)
-        self._drop_descriptions()
         return evicted

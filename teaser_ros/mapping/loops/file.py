@@ -1,0 +1,194 @@
+"""The SQLite file of a keyframe store. docs/slam.md describes its format."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from .keyframe import Key, Keyframe, unpack_points
+
+FORMAT_VERSION = 1
+APPLICATION_ID = 0x54534B46  # "TSKF"
+SQLITE_MAGIC = b"SQLite format 3\0"
+
+_SCHEMA = (
+    f"PRAGMA application_id = {APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+    "CREATE TABLE keyframes (run TEXT, id INTEGER, stamp_ns INTEGER, frame TEXT, planar INTEGER, "
+    "dropped_rows INTEGER, odometry BLOB, gravity BLOB, viewpoint BLOB, points BLOB, PRIMARY KEY (run, id))",
+    "CREATE TABLE derived (run TEXT, id INTEGER, version INTEGER, data BLOB, PRIMARY KEY (run, id))",
+    "CREATE TABLE loops (run TEXT, id INTEGER, candidate_run TEXT, candidate_id INTEGER, version INTEGER, "
+    "data BLOB, PRIMARY KEY (run, id, candidate_run, candidate_id))",
+    "CREATE INDEX loops_by_candidate ON loops (candidate_run, candidate_id)",
+)
+_ONE = "WHERE run = ? AND id = ?"
+# Before Python 3.11, SQLite's errors can be told apart only by their text.
+_CAUSES = {
+    "is locked": "is in use by another writer; close that one, or give each its own file",
+    "not a database": "is not a keyframe store",
+    "is full": "cannot grow, since the disk is full; nothing that was stored before is lost",
+    "I/O error": "cannot be read or written: the disk is full or faulty",
+    "readonly": "is read-only",
+    "unable to open": "cannot be opened; check that its folder exists and can be written to",
+    "malformed": "is damaged",
+}
+
+
+class StoreError(InputError):
+    """The store's file cannot be used. The message says why."""
+
+
+class KeyframeFile:
+    """The writer holds SQLite's exclusive lock until it closes or dies. For one thread at a time."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, *, read_only: bool = False) -> None:
+        self.name = "the keyframe store" if path is None else os.fspath(path)
+        # A reader takes no lock, so that it can describe a store that a node is using.
+        mode = "?mode=ro&nolock=1" if read_only else ""
+        uri = ":memory:" if path is None else Path(path).expanduser().absolute().as_uri() + mode
+        with self._explaining():
+            self._db = sqlite3.connect(uri, 0, isolation_level=None, check_same_thread=False, uri=True)
+        try:
+            self._check_format() if read_only else self._lock_and_create()
+        except BaseException:
+            self._db.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All of it is on the disk when this ends, or none of it."""
+        self._run("BEGIN EXCLUSIVE")
+        try:
+            yield
+            self._run("COMMIT")
+        except BaseException:
+            with self._explaining():
+                self._db.rollback()
+            raise
+
+    def put(self, keyframe: Keyframe, packed_points: bytes) -> None:
+        """It replaces a keyframe of the same key, with all that was derived from that one."""
+        self.delete(keyframe.key)
+        arrays = (keyframe.T_odom_sensor, keyframe.gravity, keyframe.viewpoint)
+        self._run(
+            "INSERT INTO keyframes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            *_columns(keyframe.key),
+            *(keyframe.stamp_ns, keyframe.frame, keyframe.planar, keyframe.dropped_rows),
+            *(None if array is None else _blob(array) for array in arrays),
+            packed_points,
+        )
+
+    def get(self, key: Key) -> Keyframe:
+        ((_, _, stamp_ns, frame, planar, dropped, *blobs, packed),) = self._run(
+            f"SELECT * FROM keyframes {_ONE}", *_columns(key)
+        )
+        try:
+            odometry, gravity, viewpoint = (None if blob is None else _array(blob) for blob in blobs)
+            odometry = None if odometry is None else odometry.reshape(4, 4)
+            points, rows = unpack_points(packed)
+        except (zlib.error, ValueError, TypeError) as error:
+            raise StoreError(f"{self.name} is damaged: keyframe {key} cannot be read") from error
+        header = stamp_ns, frame, bool(planar), dropped
+        return Keyframe(key.id, key.run, points, rows, odometry, gravity, viewpoint, *header)
+
+    def delete(self, key: Key) -> None:
+        for table in ("keyframes", "derived", "loops"):
+            self._run(f"DELETE FROM {table} {_ONE}", *_columns(key))
+        self._run("DELETE FROM loops WHERE candidate_run = ? AND candidate_id = ?", *_columns(key))
+
+    def sizes(self) -> dict[Key, int]:
+        """The bytes of each keyframe's points, in the order in which they were added."""
+        rows = self._run("SELECT run, id, length(points) FROM keyframes ORDER BY rowid")
+        return {_key(run, id): size for run, id, size in rows}
+
+    def put_derived(self, key: Key, version: int, values: Array) -> None:
+        self._run("REPLACE INTO derived VALUES (?, ?, ?, ?)", *_columns(key), version, _blob(values))
+
+    def derived(self, version: int) -> dict[Key, Array]:
+        rows = self._run("SELECT run, id, data FROM derived WHERE version = ?", version)
+        return {_key(run, id): _array(data) for run, id, data in rows}
+
+    def put_loops(self, query: Key, version: int, loops: dict[Key, Array]) -> None:
+        """They replace the loops that this query found before."""
+        self._run(f"DELETE FROM loops {_ONE}", *_columns(query))
+        for candidate, values in loops.items():
+            ends = *_columns(query), *_columns(candidate)
+            self._run("INSERT INTO loops VALUES (?, ?, ?, ?, ?, ?)", *ends, version, _blob(values))
+
+    def loops(self, version: int) -> list[tuple[Key, Key, Array]]:
+        rows = self._run("SELECT * FROM loops WHERE version = ?", version)
+        return [(_key(*row[:2]), _key(*row[2:4]), _array(row[5])) for row in rows]
+
+    def describe(self) -> dict[str, Any]:
+        """The format's version, and what each run holds."""
+        names = "run", "keyframes", "with_odometry", "planar", "bytes"
+        rows = self._run(
+            "SELECT run, count(*), count(odometry), sum(planar), sum(length(points)) "
+            "FROM keyframes GROUP BY run ORDER BY run"
+        )
+        runs = [dict(zip(names, row, strict=True)) for row in rows]
+        total = sum(run["keyframes"] for run in runs)
+        return {"format_version": self._value("PRAGMA user_version"), "keyframes": total, "runs": runs}
+
+    def _lock_and_create(self) -> None:
+        self._run("PRAGMA locking_mode = EXCLUSIVE")
+        self._run("PRAGMA synchronous = FULL")
+        new = not self._value("SELECT count(*) FROM sqlite_master")
+        if not new or self._value("PRAGMA application_id"):
+            self._check_format()
+        with self.transaction():
+            for statement in _SCHEMA if new else ():
+                self._run(statement)
+
+    def _check_format(self) -> None:
+        if self._value("PRAGMA application_id") != APPLICATION_ID:
+            raise StoreError(f"{self.name} is not a keyframe store")
+        if (version := self._value("PRAGMA user_version")) > FORMAT_VERSION:
+            raise StoreError(
+                f"{self.name} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+                "upgrade teaser_ros"
+            )
+
+    def _value(self, statement: str) -> int:
+        return int(self._run(statement)[0][0])
+
+    def _run(self, statement: str, *values: Any) -> list[Any]:
+        with self._explaining():
+            return self._db.execute(statement, values).fetchall()
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            causes = (cause for text, cause in _CAUSES.items() if text in str(error))
+            raise StoreError(f"{self.name} {next(causes, f'cannot be used: {error}')}") from error
+
+
+def _columns(key: Key) -> tuple[str, int]:
+    """SQLite's integers are signed, and GTSAM's symbols use the top bit."""
+    return key.run, key.id - 2**64 * (key.id >= 2**63)
+
+
+def _key(run: str, id: int) -> Key:
+    return Key(run, id % 2**64)
+
+
+def _blob(array: Array) -> bytes:
+    return np.asarray(array, "<f8").tobytes()
+
+
+def _array(blob: bytes) -> Array:
+    return np.frombuffer(blob, "<f8").astype(np.float64)

@@ -1,0 +1,188 @@
+"""The verdict on a loop between two submaps. docs/slam.md explains the tests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..result import Reason
+from ..settings import Settings
+from .observability import Observability
+
+
+@dataclass(frozen=True)
+class LoopThresholds:
+    """Overlap, conflict and support are those of `SubmapAgreement`. Angles are in radians."""
+
+    conflict_weight: float = 2.0  # in the score that ranks the poses of one pair
+
+    # A step from one keyframe to the next. A good one may correct odometry, and a clear one replace it.
+    step_support: float = 15
+    step_conflict: float = 0.15
+    clear_step_overlap: float = 0.4
+    clear_step_conflict: float = 0.06
+    step_lead: float = 0.08  # in score, over any other pose
+    longest_blind_step_m: float = 15.0  # a longer one that the scans do not bear out is a break
+
+    # Standard deviations: of odometry that the scans could not correct, and the least of an ICP pose.
+    odometry_shift_share: float = 0.05
+    odometry_turn_share: float = 0.05
+    odometry_turn_per_m: float = 0.01
+    wheel_turn_per_m: float = 0.05  # robots with 2D scanners often have no gyroscope
+    icp_shift_m: float = 0.04
+    icp_shift_voxels: float = 0.15
+    icp_turn: float = 0.004
+    icp_turn_2d: float = 0.012
+
+    # A cycle closes within this many standard deviations, plus some slack.
+    gate: float = 4.0
+    slack_m: float = 0.3
+    slack_turn: float = 0.05
+    # A tight cycle is one that a wrong pose would hardly close. One that pins a pose leaves ICP no choice.
+    tight_m: float = 1.0
+    tight_voxels: float = 4.0
+    tight_turn: float = 0.15
+    pinning_voxels: float = 2.5
+    pinning_turn: float = 0.05
+
+    # A plausible pose, and one that is worth trying again from a nearer keyframe.
+    min_overlap: float = 0.3
+    max_conflict: float = 0.12
+    min_support: float = 50
+    promising_score: float = 0.1
+
+    # A rival is ruled out by less overlap than this share of the winner's, or by this much more conflict.
+    rival_overlap_ratio: float = 0.6
+    rival_conflict_ratio: float = 2.5
+    rival_conflict_margin: float = 0.02
+    outclassing_lead: float = 0.25  # in score: then a pose outside the expected region wins
+
+    # A loop that nothing predicts, and that `register_clouds` does not accept, needs other loops.
+    confirming_loops: int = 2
+    confirmed_over_m: float = 3.0
+
+
+LOOP_THRESHOLDS = LIMITS = LoopThresholds()
+
+
+class SubmapAgreement(NamedTuple):
+    """How two submaps agree under a pose. Only upright surfaces count: all level ground looks alike."""
+
+    overlap: float  # the share of one side that lies on the other, for the side that has more
+    conflict: float  # the share of the compared points that lie in the other side's free space, at worst
+    support: float  # the voxels that lie on the other side
+    structure: float  # the share of those that hold the least constrained level direction, up to a half
+    rmse: float  # in voxels
+
+    @property
+    def score(self) -> float:
+        return self.overlap - LIMITS.conflict_weight * self.conflict
+
+
+class LoopSupport(NamedTuple):
+    """What the odometry and the other loops say about a loop."""
+
+    confirming: int
+    confirmed_over_m: float
+    contradicting: int
+    odometry_contradicts: bool
+    predicted: bool  # closely, by the odometry and the accepted loops
+
+    @property
+    def contradicted(self) -> bool:
+        return self.odometry_contradicts or self.contradicting > self.confirming
+
+
+def judge_alignment(
+    winner: SubmapAgreement,
+    rivals: list[SubmapAgreement],
+    observability: Observability | None,
+    within_reach: bool,
+    settings: Settings,
+) -> Reason:
+    """What the two submaps alone say about their best pose."""
+    least_overlap = max(LIMITS.min_overlap * settings.strictness, settings.min_overlap)
+    if winner.overlap < least_overlap or winner.support < LIMITS.min_support * settings.strictness:
+        return Reason.LOW_OVERLAP
+    if winner.conflict > LIMITS.max_conflict / settings.strictness:
+        return Reason.INCONSISTENT
+    if observability is None or not within_reach:
+        return Reason.LOW_OVERLAP
+    if observability.free_directions:
+        return Reason.DEGENERATE
+    return Reason.AMBIGUOUS if any(is_rival(rival, winner, settings) for rival in rivals) else Reason.OK
+
+
+def judge_loop(
+    agreement: SubmapAgreement,
+    elsewhere: list[SubmapAgreement],
+    support: LoopSupport,
+    stands_alone: Callable[[], bool],
+    settings: Settings,
+) -> Reason:
+    """The final verdict on a good alignment. `elsewhere` are the query's other candidates that exclude it."""
+    if support.contradicted:
+        return Reason.OUTSIDE_PRIOR
+    if any(is_rival(other, agreement, settings) for other in elsewhere):
+        return Reason.AMBIGUOUS
+    confirmed = (
+        support.confirming >= LIMITS.confirming_loops * settings.strictness
+        and support.confirmed_over_m >= LIMITS.confirmed_over_m
+    )
+    return Reason.OK if support.predicted or confirmed or stands_alone() else Reason.NO_CONSENSUS
+
+
+def confidence_of(agreement: SubmapAgreement, settings: Settings) -> float:
+    """The evidence found over the evidence needed, in the weakest of the three measures."""
+    shares = agreement.overlap / LIMITS.min_overlap, agreement.support / LIMITS.min_support
+    return min(*shares, LIMITS.max_conflict / max(agreement.conflict, 1e-9)) / settings.strictness
+
+
+def is_plausible(agreement: SubmapAgreement) -> bool:
+    return confidence_of(agreement, Settings()) >= 1
+
+
+def is_promising(agreement: SubmapAgreement) -> bool:
+    return agreement.score > LIMITS.promising_score
+
+
+def is_outclassed(agreement: SubmapAgreement, best: SubmapAgreement) -> bool:
+    return agreement.score < best.score - LIMITS.outclassing_lead
+
+
+def is_rival(rival: SubmapAgreement, winner: SubmapAgreement, settings: Settings) -> bool:
+    """In a repeating scene the sensors' own bay always overlaps most, so mainly free space must decide."""
+    limit = LIMITS.rival_conflict_ratio * settings.strictness * winner.conflict + LIMITS.rival_conflict_margin
+    return rival.overlap > LIMITS.rival_overlap_ratio * winner.overlap and rival.conflict < limit
+
+
+def cycle_closes(shift: Any, turn: Any, shift_variance: Any, turn_variance: Any) -> Any:
+    """For numbers or arrays: whether a cycle's error is within its drift."""
+    near = shift < LIMITS.gate * np.sqrt(shift_variance) + LIMITS.slack_m
+    return near & (turn < LIMITS.gate * np.sqrt(turn_variance) + LIMITS.slack_turn)
+
+
+def cycle_is_tight(shift_variance: Any, turn_variance: Any, voxel_size: float) -> Any:
+    sigma = max(LIMITS.tight_m, LIMITS.tight_voxels * voxel_size)
+    return (shift_variance < sigma**2) & (turn_variance < LIMITS.tight_turn**2)
+
+
+def pins_pose(shift_variance: float, turn_variance: float, voxel_size: float) -> bool:
+    return (
+        shift_variance < (LIMITS.pinning_voxels * voxel_size) ** 2 and turn_variance < LIMITS.pinning_turn**2
+    )
+
+
+def is_good_step(agreement: SubmapAgreement) -> bool:
+    return agreement.support > LIMITS.step_support and agreement.conflict < LIMITS.step_conflict
+
+
+def is_clear_step(agreement: SubmapAgreement) -> bool:
+    return agreement.overlap > LIMITS.clear_step_overlap and agreement.conflict < LIMITS.clear_step_conflict
+
+
+def is_rival_step(rival: SubmapAgreement, winner: SubmapAgreement) -> bool:
+    return rival.score > winner.score - LIMITS.step_lead
