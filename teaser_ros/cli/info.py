@@ -16,6 +16,7 @@ from ..io.clouds import finite_rows
 from ..io.files import blaming
 from ..io.nav2 import is_map, read_map
 from ..io.sweeps import decode_sweep
+from ..mapping.loops.file import describe_store, is_store
 from ..result import plain
 from ..settings import Settings, specs
 from . import options
@@ -24,7 +25,9 @@ from .inputs import add_columns, read_input
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", nargs="+", metavar="FILE", help="a cloud file, a Nav2 map's YAML, or a bag")
+    parser.add_argument(
+        "paths", nargs="+", metavar="FILE", help="a cloud file, a Nav2 map's YAML, a bag or a keyframe store"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object for each cloud")
     parser.add_argument("--topic", metavar="TOPIC", help="show only this topic of a bag")
     add_columns(parser)
@@ -35,6 +38,10 @@ def run(arguments: argparse.Namespace) -> int:
     limit, status = getattr(arguments, "max_points", Settings.max_points), 0
     for path in arguments.paths:
         try:
+            if is_store(path):
+                store = {"path": path, **describe_store(path)}
+                print(json_line(store) if arguments.json else _store_lines(store), end="")
+                continue
             clouds = (
                 _in_bag(path, limit, arguments.topic)
                 if is_bag(path)
@@ -78,6 +85,16 @@ def _measured(points: Array) -> dict[str, Any]:
     measures: dict[str, Any] = {"centroid": np.mean, "min": np.min, "max": np.max}
     with np.errstate(over="ignore", invalid="ignore"):
         return counts | {key: how(finite, axis=0) if len(finite) else None for key, how in measures.items()}
+
+
+def _store_lines(store: dict[str, Any]) -> str:
+    lines = [f"{store['path']}: {store['keyframes']:,} keyframes, in format {store['format_version']}"]
+    lines += [
+        f"  run {run['run']!r}: {run['keyframes']:,} keyframes ({run['with_odometry']:,} with odometry, "
+        f"{run['planar']:,} in 2D), {run['bytes'] / 1e6:.1f} MB of points, {run['loops']:,} accepted loops"
+        for run in store["runs"]
+    ]
+    return "".join(printable(line) + "\n" for line in lines)
 
 
 def _sentence(cloud: dict[str, Any]) -> str:

@@ -6,11 +6,19 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable
+from typing import Any, Protocol, TypeVar
 
-from ..registration import PreparedCloud
 from ..settings import Settings
 
 _Key = tuple[Hashable, float | None, bool]
+
+
+class _Sized(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+_Cloud = TypeVar("_Cloud", bound=_Sized)  # a `PreparedCloud`, or a submap that holds one
 
 
 class CloudCache:
@@ -19,16 +27,17 @@ class CloudCache:
     def __init__(self) -> None:
         self.prepared = 0  # how many times it had to prepare one
         self._lock = threading.Lock()
-        self._clouds: OrderedDict[_Key, PreparedCloud] = OrderedDict()  # the least recently used first
+        self._clouds: OrderedDict[_Key, Any] = OrderedDict()  # the least recently used first
+        self._held = 0  # bytes
         self._preparing: dict[_Key, threading.Lock] = {}
 
     def get(
         self,
         name: Hashable,
         settings: Settings,
-        prepare: Callable[[], PreparedCloud],
+        prepare: Callable[[], _Cloud],
         max_bytes: float = math.inf,
-    ) -> PreparedCloud:
+    ) -> _Cloud:
         """The last two clouds stay whatever `max_bytes` is, since a registration needs both."""
         key = name, settings.voxel_size, settings.motion == "planar"
         with self._lock:
@@ -40,17 +49,22 @@ class CloudCache:
                     return self._clouds[key]
             cloud = prepare()
             with self._lock:
+                self._drop(key)
                 self._clouds[key] = cloud
                 self.prepared += 1
-                held = sum(other.nbytes for other in self._clouds.values())
-                while held > max_bytes and len(self._clouds) > 2:
-                    evicted, old = self._clouds.popitem(last=False)
-                    held -= old.nbytes
+                self._held += cloud.nbytes
+                while self._held > max_bytes and len(self._clouds) > 2:
+                    evicted = next(iter(self._clouds))
+                    self._drop(evicted)
                     self._preparing.pop(evicted, None)
             return cloud
 
     def keep_only(self, names: Collection[Hashable]) -> None:
         with self._lock:
             for key in [key for key in {*self._clouds, *self._preparing} if key[0] not in names]:
-                self._clouds.pop(key, None)
+                self._drop(key)
                 self._preparing.pop(key, None)
+
+    def _drop(self, key: _Key) -> None:
+        if key in self._clouds:
+            self._held -= self._clouds.pop(key).nbytes

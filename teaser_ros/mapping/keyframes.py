@@ -14,29 +14,23 @@ from numpy.typing import ArrayLike
 
 from ..budget import Budget
 from ..errors import InputError
+from ..registration import register_clouds
 from ..registration.inputs import CLOUD_KERNELS, SOLVER_KERNELS, start_budget
-from ..result import Reason
+from ..result import Reason, Result
 from ..settings import Settings, Spec, resolve
 from ..verdict.preconditions import is_empty
+from .cache import CloudCache
 from .loops.consistency import Ledger, Record
-from .loops.file import KeyframeFile, StoreError
+from .loops.file import KeyframeFile
 from .loops.keyframe import Key, Keyframe, as_key, as_run, make_keyframe, pack_points
+from .loops.pairs import KeyframePair, prepare_pair
 from .loops.search import Loop, Search
 from .loops.site import DERIVED_VERSION, Site
-from .parameters import MEGABYTE
-from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME
+from .parameters import MEGABYTE, MIN_LOOP_TRAVEL_M
+from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME, KeyframeError, StoreError
 
-MIN_TRAVEL_M = 30.0
 _REMEMBERED_EVICTIONS = 100_000
-_MIN_TRAVEL = Spec("min_travel_m", float, MIN_TRAVEL_M, "", at_least=0)
-
-
-class KeyframeError(InputError):
-    """A keyframe that is not stored, or cannot be. `reason` is as in the node's replies."""
-
-    def __init__(self, reason: str, message: str) -> None:
-        super().__init__(message)
-        self.reason = reason
+_MIN_TRAVEL = Spec("min_travel_m", float, MIN_LOOP_TRAVEL_M, "", at_least=0)
 
 
 class Added(NamedTuple):
@@ -56,6 +50,7 @@ class Keyframes:
     ) -> None:
         self.settings = resolve(settings, changes)
         self.path = path
+        self.cache = CloudCache()  # of the keyframes that are registered by name
         self.nbytes = 0  # of the stored points
         self._lock = threading.RLock()
         self._sizes: OrderedDict[Key, int] = OrderedDict()  # the least recently used first
@@ -130,7 +125,7 @@ class Keyframes:
         run: str = "",
         among: Iterable[str] | None = None,
         include_refused: bool = False,
-        min_travel_m: float = MIN_TRAVEL_M,
+        min_travel_m: float = MIN_LOOP_TRAVEL_M,
         settings: Settings | None = None,
         budget: Budget | None = None,
         **changes: Any,
@@ -152,6 +147,40 @@ class Keyframes:
             loops, records = Search(self._site, self._ledger, key, runs, min_travel_m, settings, budget).run()
             self._remember(key, runs, records)
         return [loop for loop in loops if include_refused or loop.result.accepted]
+
+    def register(
+        self,
+        id: int,
+        candidate_id: int,
+        *,
+        run: str = "",
+        candidate_run: str | None = None,
+        prior: ArrayLike | None = None,
+        prior_covariance: ArrayLike | None = None,
+        **changes: Any,
+    ) -> Result:
+        """`register_clouds` from one keyframe to another that you chose, by default of the same run."""
+        pair = self.prepare_pair(id, candidate_id, run, candidate_run, resolve(self.settings, changes))
+        known = {"prior": prior, "prior_covariance": prior_covariance, **pair.arguments}
+        return pair.in_given_rows(register_clouds(**known, settings=pair.settings))
+
+    def prepare_pair(
+        self,
+        id: int,
+        candidate_id: int,
+        run: str = "",
+        candidate_run: str | None = None,
+        settings: Settings | None = None,
+        cancel: threading.Event | None = None,
+    ) -> KeyframePair:
+        """The first half of `register`, which no deadline covers."""
+        keys = as_key(id, run), as_key(candidate_id, run if candidate_run is None else candidate_run)
+        if keys[0] == keys[1]:
+            raise InputError(f"keyframe {keys[1]} is the query itself, which would close a false loop")
+        with self._lock:
+            keyframes = [self._file.get(self._use(key)) for key in keys]
+            names = [self._site.names[key] for key in keys]
+        return prepare_pair(keyframes, names, self.cache, settings or self.settings, cancel)
 
     def get(self, id: int, *, run: str = "") -> Keyframe:
         """A keyframe's thinned `points` and its `T_odom_sensor`, with all else that it was added with."""
@@ -191,8 +220,8 @@ class Keyframes:
             else:
                 with self._file.transaction():
                     self._derive(key, self.settings)
-        for query, candidate, values in self._file.loops(DERIVED_VERSION):
-            self._ledger.add(Record.from_array(query, candidate, values))
+        for record in self._file.loops(DERIVED_VERSION):
+            self._ledger.add(record)
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[None]:
@@ -234,8 +263,7 @@ class Keyframes:
         if records or before:
             records = [record for record in before if record.candidate.run not in runs] + records
             with self._file.transaction():
-                loops = {record.candidate: record.to_array() for record in records}
-                self._file.put_loops(query, DERIVED_VERSION, loops)
+                self._file.put_loops(query, DERIVED_VERSION, records)
             self._ledger.forget(query, only_as_query=True)
             for record in records:
                 self._ledger.add(record)
@@ -253,7 +281,7 @@ class Keyframes:
             relinked.add(self._site.neighbour(key, 1))
             self._site.remove(key)
         for following in relinked:
-            if following in self._sizes:
+            if following is not None and following in self._sizes:
                 self._file.put_derived(following, DERIVED_VERSION, self._site.saved(following))
 
     def _evict(self, max_bytes: float) -> list[Key]:

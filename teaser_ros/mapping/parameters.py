@@ -12,6 +12,7 @@ from ..io.pointcloud2 import frame_name
 from ..settings import Settings, Spec, refuse_unknown, setting, specs, updated, validate
 
 MEGABYTE = 1_000_000
+MIN_LOOP_TRAVEL_M = 30.0
 # Parameters that ROS gives every node.
 _OF_ROS_ITSELF = ("use_sim_time", "start_type_description_service", "qos_overrides")
 # How alike two names must be, by difflib's ratio, for one to be a misspelling. AMCL's odom_frame_id has 0.87.
@@ -49,7 +50,15 @@ class NodeSettings:
         4, "Certificates that may wait; one more is reported inconclusive.", at_least=1
     )
     max_keyframe_mb: float = setting(
-        2000.0, "Memory for keyframes; beyond it the least recently used are evicted.", above=0
+        2000.0, "Memory for keyframes without a file; beyond it the least recently used are evicted.", above=0
+    )
+
+    # Loop closure
+    keyframe_file: str = setting(
+        "", "The SQLite file that keeps the keyframes, set only at the start. Empty: they stay in memory."
+    )
+    min_loop_travel_m: float = setting(
+        MIN_LOOP_TRAVEL_M, "find_loops leaves out keyframes within this much travel of the query.", at_least=0
     )
 
     # Subscriptions

@@ -10,7 +10,24 @@ BUSY = "busy"
 INVALID_INPUT = "invalid_input"
 UNKNOWN_KEYFRAME = "unknown_keyframe"
 EVICTED_KEYFRAME = "evicted_keyframe"
+NO_CANDIDATES = "no_candidates"
+STORE_ERROR = "store_error"
 INTERNAL_ERROR = "internal_error"
+
+
+class KeyframeError(InputError):
+    """A keyframe that is not stored, or cannot be. `reason` is as in the node's replies."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class StoreError(KeyframeError):
+    """The store's file cannot be used. The message says why."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(STORE_ERROR, message)
 
 
 class Refusal(Exception):
@@ -22,7 +39,7 @@ class Refusal(Exception):
 
     @classmethod
     def of(cls, error: Exception) -> Refusal:
-        if isinstance(error, Refusal):
+        if isinstance(error, Refusal | KeyframeError):
             return cls(error.reason, str(error))  # without the traceback, which holds on to clouds
         if isinstance(error, InputError):
             return cls(INVALID_INPUT, str(error))

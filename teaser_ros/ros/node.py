@@ -29,7 +29,10 @@ class RegistrationNode(TeaserNode):
 
     def stop(self, timeout_s: float) -> bool:
         self._topics.abandon()
-        return super().stop(timeout_s)
+        ended = super().stop(timeout_s)
+        if ended:
+            self._loops.close()
+        return ended
 
     def on_ready(self) -> None:
         services.advertise(self._calls)

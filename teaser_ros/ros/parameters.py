@@ -39,7 +39,12 @@ class Parameters:
     def _set(self, parameters: list[Parameter]) -> SetParametersResult:
         before = self.options
         try:
-            self.settings, self.options = with_parameters(self.settings, before, _values(parameters))
+            settings, options = with_parameters(self.settings, before, _values(parameters))
+            if options.keyframe_file != before.keyframe_file:
+                raise InputError(
+                    "keyframe_file cannot change while the node runs; restart it with the new file"
+                )
+            self.settings, self.options = settings, options
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))
         self.just_set = {item.name for item in parameters}

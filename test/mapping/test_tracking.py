@@ -7,8 +7,7 @@ from teaser_ros.mapping.cache import CloudCache
 from teaser_ros.mapping.keyframes import Keyframes
 from teaser_ros.mapping.pairing import Pairer, Scan, ScanPair
 from teaser_ros.mapping.parameters import NodeSettings
-from teaser_ros.mapping.refusals import Refusal
-from teaser_ros.mapping.tracking import Tracker, with_size_for
+from teaser_ros.mapping.tracking import Tracker
 from teaser_ros.registration import prepare_cloud
 
 STREET, QUICK = simulation.street(), Settings(certifier="none")
@@ -29,8 +28,8 @@ def test_a_scan_and_a_map_get_the_voxel_size_that_the_library_would_choose():
 def test_a_first_keyframe_in_a_lift_does_not_choose_the_voxel_size_of_the_street():
     store, lift = Keyframes(), simulation.scan(simulation.room(1.5, 1.5, 2.2), simulation.pose(0, 0, 1))
     for key, points in enumerate([lift, scan_at(0), scan_at(2)]):
-        store.add(key, Scan(points), QUICK, NodeSettings())
-    chosen = with_size_for(QUICK, store.scan(1), store.scan(2)).voxel_size
+        store.add(key, points)
+    chosen = store.prepare_pair(1, 2).settings.voxel_size
     assert chosen == choose_voxel_size(scan_at(0), scan_at(2)) > 4 * choose_voxel_size(lift)
 
 
@@ -56,14 +55,11 @@ def test_an_empty_cloud_anchors_nothing_and_replaces_nothing(empty):
     ]
     assert steps[-1].T_parent_source[0, 3] == pytest.approx(2, abs=0.05) and tracker.breaks == 0
 
-    pairer, store = Pairer(options), Keyframes()
+    pairer = Pairer(options)
     pairer.add_target(good)
-    store.add(1, good, QUICK, options)
     with pytest.raises(InputError, match="too few usable points"):
         pairer.add_target(Scan(empty))
-    with pytest.raises(Refusal, match="too few usable points"):
-        store.add(1, Scan(empty), QUICK, options)
-    assert pairer.add_source(Scan(scan_at(2)))[0].target is good and store.scan(1) is good
+    assert pairer.add_source(Scan(scan_at(2)))[0].target is good
 
 
 def test_breaks_are_still_counted_after_time_has_gone_back():

@@ -34,6 +34,8 @@ SERVICES = {
     "register_correspondences": srv.RegisterCorrespondences,
     "add_keyframe": srv.AddKeyframe,
     "remove_keyframes": srv.RemoveKeyframes,
+    "find_loops": srv.FindLoops,
+    "remove_from_run": srv.RemoveFromRun,
     "close_loop": srv.CloseLoop,
     "set_parameters_atomically": SetParametersAtomically,
 }

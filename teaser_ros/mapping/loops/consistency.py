@@ -38,13 +38,6 @@ class Record(NamedTuple):
             self.candidate, self.query, self.motion._replace(pose=inverse(self.motion.pose)), self[3]
         )
 
-    def to_array(self) -> Array:
-        return np.append(self.motion.to_array(), self.accepted)
-
-    @classmethod
-    def from_array(cls, query: Key, candidate: Key, values: Array) -> Record:
-        return cls(query, candidate, Motion.from_array(values), bool(values[-1]))
-
 
 class Ledger:
     """The loops that have been found, under both of their ends."""
@@ -177,9 +170,9 @@ class Routes:
         there = np.array([self.position(route) for route in rows])[:, None]
         sides = []
         for routes in (rows, columns):
-            near, far, _, shift, turn, _ = zip(*routes, strict=True)
-            arms = ((self._own.poses[list(near), :3, 3] - here) ** 2).sum(axis=1)
-            sides.append((np.array(near), np.array(far), shift + arms * turn, np.array(turn)))
+            near, far, _, shift, turn = map(np.array, list(zip(*routes, strict=True))[:5])
+            arms = ((self._own.poses[near, :3, 3] - here) ** 2).sum(axis=1)
+            sides.append((near, far, shift + arms * turn, turn))
         (near, far, shift, turn), second = [part[:, None] for part in sides[0]], sides[1]
         own, other = self._own.drift(near, second[0], here), self._other.drift(far, second[1], there)
         return shift + second[2] + own[0] + other[0], turn + second[3] + own[1] + other[1]

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError
+from ..refusals import StoreError
+from .consistency import Record
 from .keyframe import Key, Keyframe, unpack_points
+from .path import Motion
 
 FORMAT_VERSION = 1
 APPLICATION_ID = 0x54534B46  # "TSKF"
-SQLITE_MAGIC = b"SQLite format 3\0"
 
 _SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
@@ -27,7 +28,7 @@ _SCHEMA = (
     "dropped_rows INTEGER, odometry BLOB, gravity BLOB, viewpoint BLOB, points BLOB, PRIMARY KEY (run, id))",
     "CREATE TABLE derived (run TEXT, id INTEGER, version INTEGER, data BLOB, PRIMARY KEY (run, id))",
     "CREATE TABLE loops (run TEXT, id INTEGER, candidate_run TEXT, candidate_id INTEGER, version INTEGER, "
-    "data BLOB, PRIMARY KEY (run, id, candidate_run, candidate_id))",
+    "data BLOB, accepted INTEGER, PRIMARY KEY (run, id, candidate_run, candidate_id))",
     "CREATE INDEX loops_by_candidate ON loops (candidate_run, candidate_id)",
 )
 _ONE = "WHERE run = ? AND id = ?"
@@ -43,20 +44,13 @@ _CAUSES = {
 }
 
 
-class StoreError(InputError):
-    """The store's file cannot be used. The message says why."""
-
-
 class KeyframeFile:
     """The writer holds SQLite's exclusive lock until it closes or dies. For one thread at a time."""
 
     def __init__(self, path: str | os.PathLike[str] | None, *, read_only: bool = False) -> None:
         self.name = "the keyframe store" if path is None else os.fspath(path)
-        # A reader takes no lock, so that it can describe a store that a node is using.
-        mode = "?mode=ro&nolock=1" if read_only else ""
-        uri = ":memory:" if path is None else Path(path).expanduser().absolute().as_uri() + mode
         with self._explaining():
-            self._db = sqlite3.connect(uri, 0, isolation_level=None, check_same_thread=False, uri=True)
+            self._db = _connect(path, read_only)
         try:
             self._check_format() if read_only else self._lock_and_create()
         except BaseException:
@@ -120,22 +114,25 @@ class KeyframeFile:
         rows = self._run("SELECT run, id, data FROM derived WHERE version = ?", version)
         return {_key(run, id): _array(data) for run, id, data in rows}
 
-    def put_loops(self, query: Key, version: int, loops: dict[Key, Array]) -> None:
+    def put_loops(self, query: Key, version: int, records: list[Record]) -> None:
         """They replace the loops that this query found before."""
         self._run(f"DELETE FROM loops {_ONE}", *_columns(query))
-        for candidate, values in loops.items():
-            ends = *_columns(query), *_columns(candidate)
-            self._run("INSERT INTO loops VALUES (?, ?, ?, ?, ?, ?)", *ends, version, _blob(values))
+        for _, candidate, motion, accepted in records:
+            row = *_columns(query), *_columns(candidate), version, _blob(motion.to_array()), accepted
+            self._run("INSERT INTO loops VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
 
-    def loops(self, version: int) -> list[tuple[Key, Key, Array]]:
-        rows = self._run("SELECT * FROM loops WHERE version = ?", version)
-        return [(_key(*row[:2]), _key(*row[2:4]), _array(row[5])) for row in rows]
+    def loops(self, version: int) -> list[Record]:
+        return [
+            Record(_key(*row[:2]), _key(*row[2:4]), Motion.from_array(_array(row[5])), bool(row[6]))
+            for row in self._run("SELECT * FROM loops WHERE version = ?", version)
+        ]
 
     def describe(self) -> dict[str, Any]:
         """The format's version, and what each run holds."""
-        names = "run", "keyframes", "with_odometry", "planar", "bytes"
+        names = "run", "keyframes", "with_odometry", "planar", "bytes", "loops"
         rows = self._run(
-            "SELECT run, count(*), count(odometry), sum(planar), sum(length(points)) "
+            "SELECT run, count(*), count(odometry), sum(planar), sum(length(points)), "
+            "(SELECT count(*) FROM loops WHERE loops.run = keyframes.run AND accepted) "
             "FROM keyframes GROUP BY run ORDER BY run"
         )
         runs = [dict(zip(names, row, strict=True)) for row in rows]
@@ -175,6 +172,27 @@ class KeyframeFile:
         except sqlite3.Error as error:
             causes = (cause for text, cause in _CAUSES.items() if text in str(error))
             raise StoreError(f"{self.name} {next(causes, f'cannot be used: {error}')}") from error
+
+
+def is_store(path: str) -> bool:
+    """By its content. A ROS 2 bag is an SQLite file too, but has another application id."""
+    if not os.path.isfile(path):
+        return False
+    with contextlib.suppress(sqlite3.Error), contextlib.closing(_connect(path, read_only=True)) as db:
+        return bool(db.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID)
+    return False
+
+
+def describe_store(path: str) -> dict[str, Any]:
+    with contextlib.closing(KeyframeFile(path, read_only=True)) as file:
+        return file.describe()
+
+
+def _connect(path: str | os.PathLike[str] | None, read_only: bool) -> sqlite3.Connection:
+    # A reader takes no lock, so that it can describe a store that a node is using.
+    mode = "?immutable=1" if read_only else ""
+    uri = ":memory:" if path is None else Path(path).expanduser().absolute().as_uri() + mode
+    return sqlite3.connect(uri, 0, isolation_level=None, check_same_thread=False, uri=True)
 
 
 def _columns(key: Key) -> tuple[str, int]:

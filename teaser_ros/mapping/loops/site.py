@@ -20,6 +20,7 @@ from .steps import measure_step, odometry_between
 from .submaps import ENOUGH_POINTS, Submap, View, choose_members, known_up, may_be_upside_down, voxel_size_for
 
 DERIVED_VERSION = 1  # raise it when steps or descriptors change their meaning: stored ones are then rebuilt
+_NAMES = itertools.count()
 _CACHE_BYTES = 100e6
 
 
@@ -31,15 +32,14 @@ class Site:
         self.paths: dict[str, Path] = {}
         self.places = PlaceIndex()
         self._cache = CloudCache()
-        self._names: dict[Key, int] = {}  # in the cache; a keyframe gets a new one whenever it changes
-        self._counter = itertools.count()
+        self.names: dict[Key, int] = {}  # in the cache; a keyframe gets a new one whenever it changes
 
     def station(self, key: Key) -> Station:
         path = self.paths[key.run]
         return path.stations[path.index(key.id)]
 
     def neighbour(self, key: Key, direction: int) -> Key | None:
-        """The keyframe of the same run with the next lower (-1) or higher (1) id. `key` need not be stored."""
+        """The run's keyframe with the next lower (-1) or higher (1) id. `key` need not be stored."""
         path = self.paths.get(key.run, Path())
         index = path.index(key.id + 1) if direction > 0 else path.index(key.id) - 1
         return Key(key.run, path.ids[index]) if 0 <= index < len(path) else None
@@ -63,14 +63,14 @@ class Site:
     def _put(self, key: Key, station: Station, place: Array) -> None:
         self.paths.setdefault(key.run, Path()).put(key.id, station)
         self.places.put(key, place)
-        self._names[key] = next(self._counter)
+        self.names[key] = next(_NAMES)
 
     def remove(self, key: Key) -> None:
         self.paths[key.run].remove(key.id)
         if not self.paths[key.run]:
             del self.paths[key.run]
         self.places.remove(key)
-        del self._names[key]
+        del self.names[key]
 
     def derive(self, keyframe: Keyframe, voxel_size: float | None) -> None:
         """Link a stored keyframe to the one before it, and describe its place."""
@@ -108,7 +108,7 @@ class Site:
                     views.append((pose, self._view(member_key, voxel_size)))
             return Submap.of(views, voxel_size, station.up if station.up_is_known else None)
 
-        name = tuple(self._names[member] for member in keys)
+        name = tuple(self.names[member] for member in keys)
         return self._cache.get(name, _sized(voxel_size), merge, _CACHE_BYTES)
 
     def orientations(self, key: Key, submap: Submap) -> list[Submap]:
@@ -120,7 +120,7 @@ class Site:
 
     def _view(self, key: Key, voxel_size: float) -> View:
         return self._cache.get(
-            self._names[key], _sized(voxel_size), lambda: View.of(self.load(key), voxel_size), _CACHE_BYTES
+            self.names[key], _sized(voxel_size), lambda: View.of(self.load(key), voxel_size), _CACHE_BYTES
         )
 
 
