@@ -139,8 +139,14 @@
     # Certificates that may wait; one more is reported inconclusive.
     max_waiting_certificates: 4
 
-    # Memory for keyframes; beyond it the least recently used are evicted.
+    # Memory for keyframes without a file; beyond it the least recently used are evicted.
     max_keyframe_mb: 2000.0
+
+    # The SQLite file that keeps the keyframes, set only at the start. Empty: they stay in memory.
+    keyframe_file: ""
+
+    # find_loops leaves out keyframes within this much travel of the query.
+    min_loop_travel_m: 30.0
 
     # QoS of source. auto follows the publishers. (auto, reliable, best_effort, latched)
     source_qos: auto

@@ -5,6 +5,7 @@ from .clouds.prepared import PreparedCloud
 from .clouds.sweeps import deskew
 from .errors import InputError
 from .io import read_cloud
+from .mapping.keyframes import Keyframes, Loop
 from .mapping.localizer import Fix, Localizer
 from .registration import (
     certify_result,
@@ -34,7 +35,9 @@ __all__ = [
     "CertificateStatus",
     "Fix",
     "InputError",
+    "Keyframes",
     "Localizer",
+    "Loop",
     "PreparedCloud",
     "Reason",
     "RelaxationResult",

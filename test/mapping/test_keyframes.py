@@ -13,10 +13,9 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 
-from teaser_ros import InputError, simulation
+from teaser_ros import InputError, Keyframes, simulation
 from teaser_ros.cli.main import main
 from teaser_ros.geometry import apply, inverse, pose_error
-from teaser_ros.mapping.keyframes import Keyframes
 from teaser_ros.simulation import pose
 
 STREET = simulation.street()

@@ -139,8 +139,8 @@ def _compare(seen: Submap, seeing: Submap, pose: Array, local_pose: Array) -> Su
     heights = np.einsum("ij,ij->i", apply(local_pose, points) - other.surface[nearest], normals)
     on = (nearest >= 0) & (np.abs(heights) < _ON_SURFACE)
     apart = apply(pose, seen.cloud.origin + other.voxel_size * points[nearest < 0])
-    violations = np.count_nonzero(seeing.saw_through(apart, _FREE_MARGIN * other.voxel_size))
-    count, weight = np.count_nonzero(on), len(seen.upright) / len(rows)
+    violations = int(seeing.saw_through(apart, _FREE_MARGIN * other.voxel_size).sum())
+    count, weight = int(on.sum()), len(seen.upright) / len(rows)
     facing = normals[on] @ seeing.level[:2].T
     return SubmapAgreement(
         overlap=count / len(rows),
