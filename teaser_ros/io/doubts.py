@@ -67,4 +67,5 @@ def _suspicion(table: Array, needed: int) -> str | None:
 
 
 def _is_grid(first: Array, second: Array) -> bool:
-    return len(np.unique(first)) * len(np.unique(second)) <= 4 * len(first)
+    lines, across = len(np.unique(first)), len(np.unique(second))
+    return lines < len(first) and lines * across <= 4 * len(first)

@@ -183,14 +183,10 @@ def _find_separator(lines: list[str], needed: int) -> tuple[str | None, list[_Ro
         and sum(sum("," in cell for cell in row.numbers) > 1 for row in rows[None]) >= len(sample) / 2
     ):
         present.remove(",")  # in `100,100 200,111`, the commas are decimal and `100 200` is no grouped number
+    if not any(len(row.numbers) >= needed for mark in present for row in rows[mark]):
+        needed = 2  # a 2D scan, or a table that will be refused
     full = {mark: [row.cells for row in rows[mark] if len(row.numbers) >= needed] for mark in present}
-    best = max(
-        present,
-        key=lambda mark: (
-            len(full[mark]),
-            0 if full[mark] else sum(len(row.numbers) > 1 for row in rows[mark]),
-        ),
-    )
+    best = max(present, key=lambda mark: len(full[mark]))
     if best == "\t" and len(full[None]) == len(full[best]) > 0:
         # Where tabs only line the columns up, an empty cell between two of them is no missing value.
         evenly_filled = len({sum(map(bool, cells)) for cells in full[best]}) == 1

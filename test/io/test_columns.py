@@ -130,7 +130,9 @@ def test_decimal_commas_in_the_hundreds(tmp_path, label, width):
     assert np.array_equal(points[:, :width], expected)
 
 
-@pytest.mark.parametrize(("header", "separator"), [("", ","), ("", " "), ("x;y", ";"), ("# X\tY", "\t")])
+@pytest.mark.parametrize(
+    ("header", "separator"), [("", ","), ("", " "), ("", "\t\t"), ("x;y", ";"), ("# X\tY", "\t")]
+)
 def test_two_columns_are_a_2d_scan(tmp_path, header, separator):
     path = table(tmp_path, POINTS[:, :2], header=header, separator=separator)
     assert np.array_equal(read_cloud(path), POINTS * [1, 1, 0])
