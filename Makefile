@@ -21,6 +21,7 @@ kernels:
 
 demo:
 	@$(call with_any,run,python examples/demo.py)
+	@$(call with_any,run,python examples/robot_demo.py)
 
 docs:
 	tools/with_python run python tools/settings_page.py

@@ -29,25 +29,26 @@ def keep_private() -> None:
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
 
 
-def node_command(**parameters: Any) -> list[str]:
-    executable = Path(get_package_prefix("teaser_ros"), "lib", "teaser_ros", "registration_node")
-    command = [str(executable), "--ros-args"]
+def node_command(executable: str = "registration_node", **parameters: Any) -> list[str]:
+    command = [str(Path(get_package_prefix("teaser_ros"), "lib", "teaser_ros", executable)), "--ros-args"]
     for name, value in parameters.items():
         command += ["-p", f"{name}:={json.dumps(value)}"]
     return command
 
 
 @contextlib.contextmanager
-def private_node(**parameters: Any) -> Iterator[tuple[Node, subprocess.Popen[bytes]]]:
-    """The registration node in its own process, ready, and a node of ours to talk to it."""
+def private_node(
+    executable: str = "registration_node", log_level: str = "info", **parameters: Any
+) -> Iterator[tuple[Node, subprocess.Popen[bytes]]]:
+    """One of the nodes in its own process, ready, and a node of ours to talk to it."""
     keep_private()
-    with subprocess.Popen(node_command(**parameters)) as process:
+    with subprocess.Popen([*node_command(executable, **parameters), "--log-level", log_level]) as process:
         rclpy.init()
         node = rclpy.create_node("example")
         try:
             spin_until(node, lambda: process.poll() is not None or _is_ready(node), 300)
             if process.poll() is not None:
-                raise SystemExit("The registration node did not start.")
+                raise SystemExit("The node did not start.")
             yield node, process
         finally:
             process.terminate()
@@ -56,15 +57,17 @@ def private_node(**parameters: Any) -> Iterator[tuple[Node, subprocess.Popen[byt
 
 
 def _is_ready(node: Node) -> bool:
-    """The node offers its services only once its kernels are compiled."""
-    return any(name == "/teaser/close_loop" for name, _ in node.get_service_names_and_types())
+    """The registration node offers its services only once its kernels are compiled."""
+    return any(
+        name in ("/teaser/close_loop", "/teaser/relocalize") for name, _ in node.get_service_names_and_types()
+    )
 
 
 def spin_until(node: Node, condition: Callable[[], object], timeout_s: float = 60) -> None:
     deadline = time.monotonic() + timeout_s
     while not condition():
         if time.monotonic() > deadline:
-            raise TimeoutError(f"the registration node did not answer within {timeout_s:g} s")
+            raise TimeoutError(f"the node did not answer within {timeout_s:g} s")
         rclpy.spin_once(node, timeout_sec=0.05)
 
 

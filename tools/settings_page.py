@@ -1,10 +1,12 @@
-"""Write docs/settings.md and config/registration.yaml from the settings' own definitions."""
+"""Write docs/settings.md and the parameter files in config/ from the settings' own definitions."""
 
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 
 import yaml
 
+from teaser_ros.mapping import robot_settings
 from teaser_ros.mapping.parameters import NodeSettings, parameter_default
 from teaser_ros.settings import Settings, Spec, specs
 
@@ -45,24 +47,40 @@ def page() -> str:
     return "\n".join(lines) + "\n"
 
 
-def config() -> str:
+def config(groups: dict[str, Iterable[Spec]], source: str) -> str:
     lines = [
         "# Every parameter at its default; 0 leaves an optional one unset. Keep those that you change in a",
         "# file of your own, and start the node with params_file:=that file.",
-        f"# {NOTICE}",
+        f"# {source}",
         "/**:",
         "  ros__parameters:",
     ]
-    for title, group, _ in GROUPS:
+    for title, group in groups.items():
         lines.append(f"    # ---- {title} ----")
-        for spec in specs(group).values():
+        for spec in group:
             choices = f" ({', '.join(spec.choices)})" if spec.choices else ""
             lines += [f"    # {line}" for line in textwrap.wrap(spec.help + choices, 100)]
             lines += [f"    {spec.name}: {as_yaml(parameter_default(spec))}", ""]
     return "\n".join(lines)
 
 
-FILES = {"docs/settings.md": page, "config/registration.yaml": config}
+def registration_config() -> str:
+    return config({title: specs(group).values() for title, group, _ in GROUPS}, NOTICE)
+
+
+def localization_config() -> str:
+    known = robot_settings.LOCALIZATION.specs
+    groups = {title: [known[name] for name in names] for title, names in robot_settings.GROUPS.items()}
+    return config(
+        groups, "Written by `make docs` from teaser_ros/mapping/robot_settings.py. None needs changing."
+    )
+
+
+FILES = {
+    "docs/settings.md": page,
+    "config/registration.yaml": registration_config,
+    "config/localization.yaml": localization_config,
+}
 
 if __name__ == "__main__":
     for name, text in FILES.items():

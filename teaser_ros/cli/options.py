@@ -8,12 +8,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError
-from ..mapping.parameters import NodeSettings, for_clouds
+from ..mapping.parameters import REGISTRATION, NodeSettings, ParameterSet, for_clouds
 from ..settings import Settings, Spec, parse_value, specs, updated
 from .config import read_config
 
 
-def add_settings(parser: argparse.ArgumentParser) -> None:
+def add_settings(parser: argparse.ArgumentParser, own: ParameterSet = REGISTRATION) -> None:
     group = parser.add_argument_group("settings")
     group.add_argument(
         "--config", metavar="YAML", help="the node's parameter file, or a plain list of settings"
@@ -21,7 +21,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--node", metavar="NAME", help="whose parameters to take, if the file has several nodes"
     )
-    add_flags(group, specs(Settings).values())
+    add_flags(group, [spec for name, spec in specs(Settings).items() if name in own.specs])
 
 
 def add_flags(group: Any, wanted: Iterable[Spec]) -> None:
@@ -50,16 +50,18 @@ positive = functools.partial(flag_value, Spec("positive", float, 1.0, "", above=
 finite = functools.partial(flag_value, Spec("finite", float, 0.0, ""))
 
 
-def chosen_settings(arguments: argparse.Namespace, *, clouds: bool = True) -> tuple[Settings, NodeSettings]:
+def chosen_settings(
+    arguments: argparse.Namespace, *, clouds: bool = True, own: ParameterSet = REGISTRATION
+) -> tuple[Settings, NodeSettings]:
     if arguments.node and not arguments.config:
         raise InputError("--node picks a part of the file that --config names")
     if clouds and getattr(arguments, "estimate_scale", False):
         raise InputError("--estimate-scale is for correspondences: descriptors need both clouds in one unit")
     settings, node = (
-        read_config(arguments.config, arguments.node) if arguments.config else (Settings(), NodeSettings())
+        read_config(arguments.config, arguments.node, own) if arguments.config else (Settings(), own.options)
     )
     settings = for_clouds(settings) if clouds else settings
-    return updated(settings, _given(arguments, Settings)), updated(node, _given(arguments, NodeSettings))
+    return updated(settings, _given(arguments, Settings)), updated(node, _given(arguments, type(node)))
 
 
 def _given(arguments: argparse.Namespace, group: type) -> dict[str, Any]:

@@ -35,6 +35,12 @@ class RobotSettings(NodeSettings):
         "Follow the odometry, and publish map -> odom_frame (REP 105). False is for a robot with no "
         "odometry: map -> base_frame is published instead.",
     )
+    sensor_frame: str = _redefined(
+        "sensor_frame", "", "The sensor's frame, for scans given in another: they are moved into it first."
+    )
+    lossless: bool = _redefined(
+        "lossless", False, "Queue every scan and search between scans, for a bag. Otherwise the newest wins."
+    )
     time_jump_s: float = _redefined(
         "time_jump_s", 1.0, "Stamps that go back by more than this start the search afresh."
     )
@@ -49,9 +55,10 @@ class RobotSettings(NodeSettings):
 GROUPS = {
     "The map": ("map", "map_frame", "motion", "voxel_size", "strictness"),
     "The robot": ("base_frame", "odom_frame", "correct_odometry", "sensor_frame"),
+    "Scans": ("min_range", "max_range", "body_box"),
     "TF": ("publish_tf", "correction_rate_hz", "transform_tolerance_s", "tf_wait_s", "time_jump_s"),
     "Inputs": ("source_qos", "target_qos", "lossless", "max_queue_mb"),
-    "Limits": ("threads", "timeout_s", "max_points"),
+    "Limits": ("threads", "max_points"),
     "Diagnostics": ("diagnostics_rate_hz", "silent_after_s", "stale_after_s"),
 }
 _SPECS = {**specs(Settings), **specs(RobotSettings)}

@@ -88,7 +88,7 @@ class Teaser:
 
     def _on_diagnostics(self, report):
         for status in report.status:
-            if status.name == f"/{self.namespace}/teaser: registration":
+            if status.name.startswith(f"/{self.namespace}/teaser: "):
                 values = {item.key: item.value for item in status.values}
                 values.update(message=status.message, level=status.level, stamp=report.header.stamp)
                 self.reports.append(values)

@@ -22,6 +22,12 @@ def test_the_demo_hears_the_right_pose_on_tf(ros):
     assert "Heard on /tf: map -> teaser_source" in said and "Certificate: certified" in said
 
 
+def test_the_robot_demo_is_found_twice_and_never_wrong(ros):
+    said = run("robot_demo.py")
+    assert said.count("tracking from") == 2
+    assert float(re.search(r"off by (\S+) m", said).group(1)) < 0.15
+
+
 def test_the_asynchronous_client_gets_every_answer_even_from_a_busy_node(teaser):
     teaser.set(max_waiting_calls=1)
     command = [

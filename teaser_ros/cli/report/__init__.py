@@ -12,7 +12,7 @@ from ...io.files import replacing
 from . import page, plot
 from .views import DriveView, PairView, usable
 
-__all__ = ["DriveView", "PairView", "add_arguments", "check_request", "usable", "write"]
+__all__ = ["DriveView", "PairView", "add_arguments", "check_plot", "check_request", "usable", "write"]
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg")
 
@@ -30,11 +30,13 @@ def check_request(arguments: argparse.Namespace) -> None:
     """Refuse before the work, rather than after it."""
     if arguments.report:
         require("plotly", "report", "--report")
-    if arguments.plot:
-        if Path(arguments.plot).suffix.lower() not in _PLOT_SUFFIXES:
-            raise InputError(
-                f"cannot write {arguments.plot}: a plot's name must end in {', '.join(_PLOT_SUFFIXES)}"
-            )
+    check_plot(arguments.plot)
+
+
+def check_plot(path: str | None) -> None:
+    if path:
+        if Path(path).suffix.lower() not in _PLOT_SUFFIXES:
+            raise InputError(f"cannot write {path}: a plot's name must end in {', '.join(_PLOT_SUFFIXES)}")
         require("matplotlib", "report", "--plot")
 
 

@@ -1,0 +1,93 @@
+# Every parameter at its default; 0 leaves an optional one unset. Keep those that you change in a
+# file of your own, and start the node with params_file:=that file.
+# Written by `make docs` from teaser_ros/mapping/robot_settings.py. None needs changing.
+/**:
+  ros__parameters:
+    # ---- The map ----
+    # A cloud file, or a Nav2 map's YAML. Setting it loads the file. Empty: wait for a map on target.
+    map: ""
+
+    # The frame of a map that names none itself, as a file does not.
+    map_frame: map
+
+    # free: any rotation. yaw: about gravity only, which is the z axis unless gravity is given. planar: x,
+    # y and yaw, for 2D scans. (free, yaw, planar)
+    motion: free
+
+    # Edge of the downsampling grid, in the clouds' unit. Unset: chosen from the data.
+    voxel_size: 0.0
+
+    # Multiplies the evidence that acceptance needs. Above 1 refuses more poses.
+    strictness: 1.0
+
+    # ---- The robot ----
+    # The frame whose pose is published, and which an initial pose places. Empty: base_link or
+    # base_footprint if TF has it, and otherwise the sensor's frame.
+    base_frame: ""
+
+    # The odometry frame that is corrected.
+    odom_frame: odom
+
+    # Follow the odometry, and publish map -> odom_frame (REP 105). False is for a robot with no odometry:
+    # map -> base_frame is published instead.
+    correct_odometry: true
+
+    # The sensor's frame, for scans given in another: they are moved into it first.
+    sensor_frame: ""
+
+    # ---- Scans ----
+    # Points nearer to the sensor than this are dropped.
+    min_range: 0.0
+
+    # Points further from the sensor than this are dropped.
+    max_range: 0.0
+
+    # The robot's own body, whose points are dropped: the lower and the upper corner of a box in the
+    # scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.
+    body_box: ""
+
+    # ---- TF ----
+    # Publish accepted poses on /tf.
+    publish_tf: true
+
+    # How often the correction is republished.
+    correction_rate_hz: 20.0
+
+    # How far into the future the correction is stamped.
+    transform_tolerance_s: 0.2
+
+    # How long a TF lookup waits for its transform.
+    tf_wait_s: 0.2
+
+    # Stamps that go back by more than this start the search afresh.
+    time_jump_s: 1.0
+
+    # ---- Inputs ----
+    # QoS of source. auto follows the publishers. (auto, reliable, best_effort, latched)
+    source_qos: auto
+
+    # QoS of target. auto follows the publishers. (auto, reliable, best_effort, latched)
+    target_qos: auto
+
+    # Queue every scan and search between scans, for a bag. Otherwise the newest wins.
+    lossless: false
+
+    # Memory for clouds that wait; overflow is reported.
+    max_queue_mb: 1000.0
+
+    # ---- Limits ----
+    # Most threads that one call uses. 0: one for each core, up to 8.
+    threads: 0
+
+    # Most points in one cloud or file.
+    max_points: 50000000
+
+    # ---- Diagnostics ----
+    # How often /diagnostics is published.
+    diagnostics_rate_hz: 1.0
+
+    # An input that is quiet for this long is reported. 0: never, for use by services alone.
+    silent_after_s: 5.0
+
+    # A correction older than this is reported.
+    stale_after_s: 10.0

@@ -1,0 +1,232 @@
+"""`teaser localize`: a bag's scans placed in a map by the localization node's own code."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+import itertools
+import math
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import rotation_from_vector, transform_from
+from ..io import nav2
+from ..io.bags import Bag, bag_files, is_bag, open_bag
+from ..io.crs import IN_METRES, check_units
+from ..io.files import check_outputs, replacing
+from ..io.sweeps import Sweep, decode_sweep
+from ..io.tf import read_transforms
+from ..io.writing import tum_line
+from ..mapping.localizer import Localizer
+from ..mapping.robot import Robot, RobotFix
+from ..mapping.robot_settings import LOCALIZATION, RobotSettings
+from ..result import plain
+from ..settings import Settings
+from . import options, report
+from .console import ACCEPTED, FORMAT_VERSION, NOT_ACCEPTED, failure, json_line, note
+from .inputs import add_columns, read_input
+from .report.path import PathView
+
+_FRAMES = ("base_frame", "odom_frame", "correct_odometry", "sensor_frame", "time_jump_s")
+_POSES = ("T_map_sensor", "T_map_base", "base_covariance", "T_map_odom")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs = parser.add_argument_group("input")
+    inputs.add_argument("map_file", metavar="MAP", help="a cloud file, or a Nav2 map's YAML")
+    inputs.add_argument("bag", metavar="BAG", help="a ROS 2 bag's folder, or a .mcap, .db3 or .bag file")
+    inputs.add_argument("--source", "--topic", metavar="TOPIC", help="the scans [the only suitable topic]")
+    inputs.add_argument("--odom-topic", metavar="TOPIC", help="take the odometry from here, rather than TF")
+    inputs.add_argument(
+        "--initial-pose",
+        nargs=3,
+        type=options.finite,
+        metavar=("X", "Y", "YAW_DEG"),
+        help="where the base starts; none is needed",
+    )
+    inputs.add_argument("--every", type=options.count, default=1, metavar="N", help="take every Nth scan")
+    inputs.add_argument("--limit", type=options.count, metavar="N", help="stop after N results")
+    add_columns(inputs)
+    outputs = parser.add_argument_group("output")
+    outputs.add_argument("--output", metavar="FILE", help="write the JSON Lines here, not to stdout")
+    outputs.add_argument("--trajectory", metavar="FILE", help="write the base's accepted poses, as TUM")
+    outputs.add_argument("--plot", metavar="FILE.png", help="draw the path on the map; also .svg, .pdf")
+    options.add_flags(parser.add_argument_group("the robot"), [LOCALIZATION.specs[name] for name in _FRAMES])
+    options.add_settings(parser, LOCALIZATION)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    settings, robot_settings = options.chosen_settings(arguments, own=LOCALIZATION)
+    if is_bag(arguments.map_file) and not is_bag(arguments.bag):
+        raise InputError("the map comes first, and then the bag")
+    report.check_plot(arguments.plot)
+    with open_bag(arguments.bag) as bag:
+        bag.check_has_clouds()
+        inputs = [*bag_files(arguments.bag), arguments.map_file, arguments.config]
+        if nav2.is_map(arguments.map_file):
+            inputs.append(nav2.map_image_path(arguments.map_file))
+        check_outputs([arguments.output, arguments.trajectory, arguments.plot], inputs)
+        content, localizer = _load_map(arguments, settings)
+        drive = _Drive(arguments, bag, localizer, cast(RobotSettings, robot_settings))
+        _record(arguments, drive, PathView(content))
+    return drive.conclude()
+
+
+def _load_map(arguments: argparse.Namespace, settings: Settings) -> tuple[Any, Localizer]:
+    content: Any
+    if nav2.is_map(arguments.map_file):
+        content = nav2.read_map(arguments.map_file)
+    else:
+        cloud = read_input(arguments.map_file, settings.max_points, arguments.columns)
+        check_units([("the bag", IN_METRES), (arguments.map_file, cloud.crs)])
+        content = cloud.points
+    try:
+        return content, Localizer(content, settings=settings)
+    except InputError as error:
+        raise InputError(f"{arguments.map_file}: {error}") from error
+
+
+class _Drive:
+    """The scans of one topic, each placed with the bag's own TF."""
+
+    def __init__(
+        self, arguments: argparse.Namespace, bag: Bag, localizer: Localizer, robot_settings: RobotSettings
+    ) -> None:
+        self.reasons: Counter[str] = Counter()
+        self._bag, self._localizer, self._options = bag, localizer, robot_settings
+        self._topic = bag.topic(arguments.source or _only_topic(bag, localizer.planar))
+        self._every = arguments.every
+        self._tree = read_transforms(bag, arguments.odom_topic)
+        self._robot = Robot(self._tree.lookup)
+        if arguments.initial_pose:
+            x, y, yaw_deg = arguments.initial_pose
+            turn = rotation_from_vector([0, 0, math.radians(yaw_deg)])
+            self._robot.place(transform_from(turn, [x, y, 0]), np.zeros((6, 6)))
+        self._may_choose_odometry = robot_settings.odom_frame == RobotSettings.odom_frame
+        self._troubles: dict[str, tuple[str, int]] = {}  # by kind: the first message, and how many scans
+        self._last_stamp_ns = self._time_jumps = self._times_lost = 0
+        self._state = self._base_frame = ""
+
+    def steps(self) -> Iterator[tuple[dict[str, Any], RobotFix | None]]:
+        """Each scan's line, and its fix unless the message is malformed."""
+        for index, message in itertools.islice(
+            enumerate(self._bag.messages([self._topic])), 0, None, self._every
+        ):
+            source: dict[str, Any] = {
+                "topic": self._topic,
+                "index": index,
+                "recorded_ns": message.recorded_ns,
+            }
+            try:
+                sweep = decode_sweep(message.decode(), self._localizer.settings.max_points)
+                sweep = dataclasses.replace(sweep, stamp_ns=sweep.stamp_ns or message.recorded_ns)
+                source |= {"frame": sweep.frame, "stamp_ns": sweep.stamp_ns, "points": len(sweep.points)}
+                found = self._place(sweep)
+                outcome = _outcome(found)
+            except InputError as error:
+                found, outcome = (
+                    None,
+                    {**failure(error), "state": self._localizer.state, **dict.fromkeys(_POSES)},
+                )
+                del outcome["T_target_source"]
+                self._trouble("malformed", str(error))
+            self.reasons[outcome["reason"]] += 1
+            yield {"format_version": FORMAT_VERSION, "source": source, **outcome}, found
+
+    def _place(self, sweep: Sweep) -> RobotFix:
+        if self._may_choose_odometry:
+            self._choose_odometry(self._options.sensor_frame or sweep.frame)
+        if sweep.stamp_ns < self._last_stamp_ns - self._options.time_jump_s * 1e9:
+            self._time_jumps += 1
+            self._robot.relocalize()
+        self._last_stamp_ns = sweep.stamp_ns
+        found = self._robot.update(self._localizer, sweep, self._options)
+        for kind, text in found.troubles.items():
+            self._trouble(kind, text)
+        self._times_lost += found.fix.state == "lost" and self._state == "tracking"
+        self._state, self._base_frame = found.fix.state, found.base_frame
+        return found
+
+    def _choose_odometry(self, sensor: str) -> None:
+        """A robot knows its frames' names, but someone who is handed a bag seldom does."""
+        self._may_choose_odometry = False
+        frame = self._tree.odometry_frame(sensor)
+        if frame and self._options.correct_odometry and self._options.odom_frame not in self._tree.frames:
+            note(f"taking the frame {frame!r} for the odometry; --odom-frame names another")
+            self._options = dataclasses.replace(self._options, odom_frame=frame)
+
+    def _trouble(self, kind: str, text: str) -> None:
+        first, count = self._troubles.get(kind, (text, 0))
+        self._troubles[kind] = first, count + 1
+
+    def tally(self) -> str:
+        refused = "".join(f", {count:,} {name}" for name, count in self.reasons.most_common() if name != "ok")
+        return f"{self.reasons['ok']:,} of {self.reasons.total():,} scans accepted{refused}"
+
+    def conclude(self) -> int:
+        warnings = [*self._bag.warnings, *self._tree.warnings]
+        warnings += [
+            f"{count:,} of {self.reasons.total():,} scans: {text}" for text, count in self._troubles.values()
+        ]
+        counted = {
+            "times that the robot was lost": self._times_lost,
+            "times that the stamps went back, each starting the search afresh": self._time_jumps,
+        }
+        for warning in (*warnings, *(f"{what}: {count:,}" for what, count in counted.items() if count)):
+            note(f"warning: {warning}")
+        note(
+            self.tally()
+            + (f"; the poses are of the frame {self._base_frame!r}" if self.reasons["ok"] else "")
+        )
+        return ACCEPTED if self.reasons["ok"] else NOT_ACCEPTED
+
+
+def _only_topic(bag: Bag, planar: bool) -> str:
+    """Where a bag has both kinds, a flat map takes the laser and any other the clouds."""
+    clouds = [topic for topic, count in bag.cloud_topics.items() if count]
+    lasers = [topic for topic, count in bag.sweep_topics.items() if count and topic not in clouds]
+    suitable = (lasers or clouds) if planar else (clouds or lasers)
+    if len(suitable) > 1:
+        raise InputError(f"name the scans with --source: {', '.join(bag.sweep_topics)}")
+    return suitable[0]
+
+
+def _outcome(found: RobotFix) -> dict[str, Any]:
+    robot = {
+        "base_frame": found.base_frame,
+        "T_map_base": found.T_map_base,
+        "base_covariance": found.covariance,
+        "T_map_odom": found.T_map_odom,
+        "has_odometry": found.has_odometry,
+    }
+    return {**found.fix.to_dict(), **plain(robot), "error": None}
+
+
+def _record(arguments: argparse.Namespace, drive: _Drive, view: PathView) -> None:
+    """Write each step as it comes. The files take their places only at the end."""
+    with contextlib.ExitStack() as drafts:
+        lines, poses, picture = (
+            drafts.enter_context(replacing(path)) if path else None
+            for path in (arguments.output, arguments.trajectory, arguments.plot)
+        )
+        for record, found in itertools.islice(drive.steps(), arguments.limit):
+            if lines:
+                lines.write(json_line(record).encode())
+            else:
+                print(json_line(record), end="", flush=True)
+            pose = found.T_map_base if found else None
+            if poses and pose is not None:
+                poses.write(tum_line(record["source"]["stamp_ns"], pose).encode())
+            view.add(pose, record["state"])
+            if sys.stderr.isatty():
+                print(drive.tally().partition(", ")[0], end="\r", file=sys.stderr, flush=True)
+        if picture:
+            title = f"{Path(arguments.bag).name} in {Path(arguments.map_file).name}: {drive.tally()}"
+            view.save(picture, Path(arguments.plot).suffix[1:].lower(), title)

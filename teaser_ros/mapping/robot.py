@@ -1,0 +1,199 @@
+"""A `Localizer` on a robot: odometry comes from TF, and the answer is the base's pose and map -> odom.
+
+The node and `teaser localize` both work through this, each with its own source of transforms.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..geometry import apply, inverse, rotation_from_vector, skew, transform_from
+from ..io.sweeps import Sweep
+from .localizer import Fix, Localizer
+from .robot_settings import RobotSettings
+
+# From (target, source, stamp_ns) to T_target_source, or an InputError that says why there is none.
+Lookup = Callable[[str, str, int], Array]
+
+_USUAL_BASES = ("base_link", "base_footprint")
+# For the variances that an initial pose leaves at 0. RViz's arrow says nothing of height, roll and pitch;
+# the rest are its own defaults.
+_UNSTATED_SIGMAS = np.array([0.5, 0.5, 100.0, math.radians(10), math.radians(10), math.radians(15)])
+# How far the pose may be off in a map that replaces the one in which it was found.
+_NEW_MAP_SIGMAS = np.array([0.5, 0.5, 0.5, math.radians(5), math.radians(5), math.radians(5)])
+
+
+@dataclass(frozen=True, eq=False)
+class RobotFix:
+    """The poses are None unless `fix` is accepted and TF has what they need."""
+
+    fix: Fix
+    points: Array  # the scan in the sensor's frame
+    base_frame: str
+    has_odometry: bool
+    troubles: dict[str, str]  # the lookups that failed, by kind
+    T_map_base: Array | None = None
+    covariance: Array | None = None  # of T_map_base
+    T_map_odom: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Placement:
+    T_map_base: Array
+    covariance: Array
+    T_odom_base: Array | None  # where the odometry stood at that time
+
+
+@dataclass(eq=False)
+class _Frames:
+    """What TF says of one scan."""
+
+    base: str = ""
+    T_base_sensor: Array | None = None
+    T_odom_sensor: Array | None = None
+    troubles: dict[str, str] = field(default_factory=dict)
+
+
+class Robot:
+    """`update` is for one thread. Any may call `place` and `relocalize`, which act at the next scan."""
+
+    def __init__(self, lookup: Lookup) -> None:
+        self._lookup = lookup
+        self._order: deque[_Placement | None] = deque(maxlen=1)  # None orders a search of the whole map
+        self._last: _Placement | None = None
+        self._found_base = ""
+
+    def relocalize(self) -> None:
+        self._order.append(None)
+
+    def place(self, T_map_base: Array, covariance: Array, T_odom_base: Array | None = None) -> None:
+        """An initial pose. With `T_odom_base`, the motion until the next scan is allowed for."""
+        variances = np.diag(covariance)
+        if not (np.isfinite(T_map_base).all() and np.isfinite(covariance).all() and (variances >= 0).all()):
+            raise InputError("the pose and its covariance must be finite, and no variance negative")
+        covariance = (covariance + covariance.T) / 2 + np.diag(np.where(variances, 0, _UNSTATED_SIGMAS**2))
+        if np.linalg.eigvalsh(covariance)[0] < 0:
+            raise InputError("the covariance must be positive definite")
+        self._order.append(_Placement(T_map_base, covariance, T_odom_base))
+
+    def change_map(self) -> None:
+        """The next localizer is a new one. It is told to try the last pose first."""
+        if self._last is not None and not self._order:
+            self.place(self._last.T_map_base, np.diag(_NEW_MAP_SIGMAS**2), self._last.T_odom_base)
+
+    def base_frame(self, options: RobotSettings) -> str:
+        """Empty until a scan has shown which frame it is."""
+        return options.base_frame or self._found_base
+
+    def update(self, localizer: Localizer, sweep: Sweep, options: RobotSettings) -> RobotFix:
+        sensor = options.sensor_frame or sweep.frame
+        points = sweep.points if sensor == sweep.frame else self._seen_from(sensor, sweep)
+        frames = self._consult_tf(sensor, sweep.stamp_ns, options)
+        self._obey(localizer, frames)
+        fix = localizer.update(
+            points,
+            T_odom_sensor=frames.T_odom_sensor,
+            T_base_sensor=frames.T_base_sensor,
+            times=sweep.times,
+            stamp_s=sweep.stamp_ns / 1e9 or None,
+        )
+        poses = _poses(fix, frames, localizer.planar) if fix.accepted else (None, None, None)
+        T_map_base, covariance, _ = poses
+        if T_map_base is not None and covariance is not None:
+            self._last = _Placement(T_map_base, covariance, _odometry_of_base(frames))
+        elif fix.state != "tracking":
+            self._last = None
+        return RobotFix(fix, points, frames.base, frames.T_odom_sensor is not None, frames.troubles, *poses)
+
+    def _seen_from(self, sensor: str, sweep: Sweep) -> Array:
+        try:
+            T_sensor_cloud = self._lookup(sensor, sweep.frame, sweep.stamp_ns)
+        except InputError as error:
+            raise InputError(f"the scan cannot be moved into sensor_frame: {error}") from error
+        points = sweep.points.copy()
+        points[~(np.isfinite(points).all(axis=1) & points.any(axis=1))] = np.nan  # missing returns stay so
+        return apply(T_sensor_cloud, points)
+
+    def _consult_tf(self, sensor: str, stamp_ns: int, options: RobotSettings) -> _Frames:
+        frames = _Frames()
+        if options.correct_odometry:
+            try:
+                frames.T_odom_sensor = self._lookup(options.odom_frame, sensor, stamp_ns)
+            except InputError as error:
+                frames.troubles["odometry"] = (
+                    f"no odometry of {sensor!r} in {options.odom_frame!r}, so constant velocity is assumed "
+                    f"and there is no correction: {error}"
+                )
+        for usual in () if self.base_frame(options) else _USUAL_BASES:
+            with contextlib.suppress(InputError):
+                self._lookup(usual, sensor, stamp_ns)
+                self._found_base = usual
+                break
+        frames.base = self.base_frame(options) or sensor
+        try:
+            frames.T_base_sensor = self._lookup(frames.base, sensor, stamp_ns)
+        except InputError as error:
+            frames.troubles["base"] = (
+                f"no pose of {frames.base!r}, since TF does not join it to {sensor!r}: {error}"
+            )
+        return frames
+
+    def _obey(self, localizer: Localizer, frames: _Frames) -> None:
+        """An initial pose waits until the sensor's place on the base is known."""
+        if not self._order or (self._order[-1] is not None and frames.T_base_sensor is None):
+            return
+        given, self._last = self._order.pop(), None
+        if given is None or frames.T_base_sensor is None:
+            localizer.reset()
+            return
+        T_base_sensor = frames.T_base_sensor
+        if given.T_odom_base is not None and frames.T_odom_sensor is not None:
+            T_base_sensor = inverse(given.T_odom_base) @ frames.T_odom_sensor
+        T_map_sensor = given.T_map_base @ T_base_sensor
+        localizer.reset(T_map_sensor, _covariance_at(T_map_sensor, given.T_map_base, given.covariance))
+
+
+def _poses(fix: Fix, frames: _Frames, planar: bool) -> tuple[Array | None, Array | None, Array | None]:
+    """`T_map_base`, its covariance, and `T_map_odom`."""
+
+    def place(T_frame_sensor: Array) -> Array:
+        """In a flat map only x, y and yaw are measured, so the laser's height must not sink the robot."""
+        if planar:
+            return _flattened(fix.T_map_sensor) @ inverse(_flattened(T_frame_sensor))
+        return fix.T_map_sensor @ inverse(T_frame_sensor)
+
+    T_map_odom = None if frames.T_odom_sensor is None else place(frames.T_odom_sensor)
+    if frames.T_base_sensor is None:
+        return None, None, T_map_odom
+    T_odom_base = _odometry_of_base(frames)
+    if T_map_odom is None or T_odom_base is None:
+        T_map_base = place(frames.T_base_sensor)
+    else:
+        T_map_base = T_map_odom @ T_odom_base
+    return T_map_base, _covariance_at(T_map_base, fix.T_map_sensor, fix.covariance), T_map_odom
+
+
+def _odometry_of_base(frames: _Frames) -> Array | None:
+    if frames.T_odom_sensor is None or frames.T_base_sensor is None:
+        return None
+    return frames.T_odom_sensor @ inverse(frames.T_base_sensor)
+
+
+def _flattened(pose: Array) -> Array:
+    yaw = math.atan2(pose[1, 0], pose[0, 0])
+    return transform_from(rotation_from_vector([0, 0, yaw]), [pose[0, 3], pose[1, 3], 0])
+
+
+def _covariance_at(T_map_other: Array, T_map_known: Array, covariance: Array) -> Array:
+    """The covariance of another frame on the same body: an error of rotation moves it by its lever arm."""
+    jacobian = np.eye(6)
+    jacobian[:3, 3:] = -skew(T_map_other[:3, 3] - T_map_known[:3, 3])
+    return jacobian @ covariance @ jacobian.T

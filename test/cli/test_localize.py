@@ -1,0 +1,91 @@
+"""`teaser localize` on generated bags with exact truth, and on a real robot's."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import robot_drive as robot
+from cli.robot_bags import write_robot_bag
+
+from teaser_ros.io import nav2, write_cloud
+from teaser_ros.io.tum import read_tum
+
+ROOT = Path(__file__).resolve().parents[2]
+OFFICE = [robot.in_office(step) for step in range(12)]
+
+
+def office_bag(path, odom="odom", scans=None):
+    moving = [(odom, "base_link", [robot.odometry(pose) for pose in OFFICE])] if odom else []
+    scans = scans or [robot.laser_ranges(pose) for pose in OFFICE]
+    return write_robot_bag(path, scans, moving, [("base_link", "sensor", robot.T_BASE_LASER)])
+
+
+@pytest.fixture
+def office(tmp_path):
+    nav2.write_map(tmp_path / "office.yaml", robot.office_grid())
+    return tmp_path / "office.yaml"
+
+
+def test_the_manuals_command_follows_a_robot_through_a_kidnap(teaser, tmp_path):
+    believed = [robot.on_street(step) for step in range(16)]
+    truth = believed[:6] + [robot.on_street(step, start=10) for step in range(6, 16)]
+    moving = [("odom", "base_link", [robot.odometry(pose) for pose in believed])]
+    fixed = [("base_link", "sensor", robot.T_BASE_LIDAR)]
+    write_robot_bag(tmp_path / "drive", [robot.lidar_scan(pose) for pose in truth], moving, fixed)
+    write_cloud("site.pcd", robot.street_map())
+    (line,) = re.findall(
+        r"^teaser localize site.pcd .*", (ROOT / "docs/localization.md").read_text("utf-8"), re.M
+    )
+
+    ran = teaser(*shlex.split(line)[1:])
+    assert ran.status == 0 and "of 16 scans accepted" in ran.err
+    stamps_ns, poses = read_tum("drive.tum")
+    steps = [round(stamp / 1e8) - 1000 for stamp in stamps_ns]
+    assert 5 in steps and 6 not in steps and 15 in steps
+    assert all(robot.is_near(pose, truth[step]) for step, pose in zip(steps, poses, strict=True))
+    assert len(Path("fixes.jsonl").read_text().splitlines()) == 16
+    assert Path("path.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("odom", "said"),
+    [("odom", "'base_link'"), ("wheels", "frame 'wheels'"), (None, "no odometry of 'sensor'")],
+)
+def test_an_upside_down_laser_in_a_nav2_map_leaves_the_base_on_the_floor(teaser, office, odom, said):
+    ran = teaser("localize", office, office_bag(office.with_name("drive"), odom))
+    accepted = [record for record in ran.records if record["accepted"]]
+    assert len(accepted) >= 8 and said in ran.err
+    for record in accepted:
+        assert robot.is_near(record["T_map_base"], OFFICE[record["source"]["index"]], 1.5, 0.08)
+        assert (
+            robot.is_near(record["T_map_odom"], robot.T_MAP_ODOM, 1.5, 0.3)
+            if odom
+            else not record["T_map_odom"]
+        )
+
+
+def test_an_empty_scan_and_a_missing_base_are_named(teaser, office):
+    scans = [robot.laser_ranges(pose) for pose in OFFICE]
+    scans[8] = np.full_like(scans[8], np.inf)
+    ran = teaser(
+        "localize", office, office_bag(office.with_name("drive"), scans=scans), "--base-frame", "hull"
+    )
+    assert ran.records[8]["reason"] == "too_few_points" and ran.records[9]["accepted"]
+    assert ran.records[9]["T_map_base"] is None and "no pose of 'hull'" in ran.err
+
+
+def test_bad_input_is_refused_with_its_cause(refused, office, tmp_path):
+    bag = office_bag(tmp_path / "drive")
+    Path("cut.pcd").write_text("VERSION 0.7\nFIELDS x y z\n")
+    np.save("empty.npy", np.empty((0, 3)))
+    assert "absent.pcd" in refused("localize", "absent.pcd", bag)
+    assert "cut.pcd" in refused("localize", "cut.pcd", bag)
+    assert "empty.npy" in refused("localize", "empty.npy", bag)
+    assert "the map comes first" in refused("localize", bag, office)
+    assert "tf2_msgs/msg/TFMessage" in refused("localize", office, bag, "--source", "/tf")
+    image = office.with_suffix(".pgm")
+    assert "office.pgm" in refused("localize", office, bag, "--output", image)
+    image.unlink()
+    assert "office.pgm" in refused("localize", office, bag)
