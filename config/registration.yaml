@@ -27,7 +27,8 @@
     # Multiplies the evidence that acceptance needs. Above 1 refuses more poses.
     strictness: 1.0
 
-    # How the rotation is proved optimal. (branch_and_bound, douglas_rachford, sdp, none)
+    # How the rotation is proved optimal for the selected matches. (branch_and_bound, douglas_rachford,
+    # sdp, none)
     certifier: branch_and_bound
 
     # Relative gap between cost and lower bound that counts as proved.
@@ -111,6 +112,20 @@
     # The robot's own body, whose points are dropped: the lower and the upper corner of a box in the
     # scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.
     body_box: ""
+
+    # Which poses are certified over all matches. auto: the accepted ones in the node and in teaser
+    # register, unless certifier is none, and none elsewhere. (auto, accepted, always, never)
+    pose_certificate: auto
+
+    # A pose is certified if every transform that fits the matches as well lies within this angle of it,
+    # and within certified_translation.
+    certified_rotation_rad: 0.2617993877991494
+
+    # The distance for that, at the inliers' centroid and in the target's unit. Unset: two noise bounds.
+    certified_translation: 0.0
+
+    # Work that the pose certificate may spend, counted in tests of one match against one box of poses.
+    pose_certificate_work: 100000000
 
     # ---- Node ----
     # latest_target: each source against the last target, a map. nearest_stamp: against the target nearest

@@ -22,20 +22,29 @@ def main() -> int:
     print(f"Two scans of {len(source):,} and {len(target):,} points, 4.3 m and 140° apart, and no guess.")
     if all(map(importlib.util.find_spec, ("rclpy", "teaser_ros_interfaces"))):
         result, estimate = through_the_node(source, target)
+        proof = {item.key.removeprefix("pose_certificate."): item.value for item in result.details}
     else:
         print("ROS 2 is not available, so the library registers them directly.")
-        result = teaser_ros.register_clouds(source, target, voxel_size=VOXEL_SIZE)
-        estimate = result.T_target_source
+        result = teaser_ros.register_clouds(
+            source, target, voxel_size=VOXEL_SIZE, pose_certificate="accepted"
+        )
+        estimate, proof = result.T_target_source, vars(result.pose_certificate)
     if not result.accepted:
         print(f"Refused: {result.reason}")
         return 1
     degrees, metres = geometry.pose_error(estimate, geometry.inverse(T_world_target) @ T_world_source)
     x, y, z = estimate[:3, 3]
-    yaw_deg, proof = math.degrees(math.atan2(estimate[1, 0], estimate[0, 0])), result.certificate
+    yaw_deg = math.degrees(math.atan2(estimate[1, 0], estimate[0, 0]))
     print(f"Transform:   x {x:.3f} m, y {y:.3f} m, z {z:.3f} m, yaw {yaw_deg:.2f}°")
     print(f"Error:       {metres:.3f} m and {degrees:.3f}°")
-    print(f"Certificate: {proof.status}; cost {proof.cost:.3f}, lower bound {proof.lower_bound:.3f}")
-    print(f"It covers:   {proof.covers}")
+    if proof["status"] == "certified":
+        degrees, metres = math.degrees(float(proof["rotation_rad"])), float(proof["translation"])
+        print(
+            "Certificate: certified. Every pose that fits all the matches as well is within "
+            f"{math.ceil(10 * degrees) / 10}° and {math.ceil(100 * metres) / 100} m of this one."
+        )
+    else:
+        print(f"Certificate: {proof['status']}; {proof['detail']}")
     return 0
 
 

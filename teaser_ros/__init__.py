@@ -8,6 +8,7 @@ from .io import read_cloud
 from .mapping.keyframes import Keyframes, Loop
 from .mapping.localizer import Fix, Localizer
 from .registration import (
+    certify_pose,
     certify_result,
     choose_voxel_size,
     compatibility_graph,
@@ -23,7 +24,7 @@ from .registration.rotation import (
     estimate_rotation,
     estimate_rotation_sdp,
 )
-from .result import Certificate, CertificateStatus, Reason, Result
+from .result import Certificate, CertificateStatus, PoseCertificate, Reason, Result
 from .settings import Settings
 from .solver.noise import noise_bound_from_sigma
 from .verdict.covariance import covariance_for_gtsam, covariance_for_ros, information_for_g2o
@@ -38,11 +39,13 @@ __all__ = [
     "Keyframes",
     "Localizer",
     "Loop",
+    "PoseCertificate",
     "PreparedCloud",
     "Reason",
     "RelaxationResult",
     "Result",
     "Settings",
+    "certify_pose",
     "certify_result",
     "certify_rotation",
     "choose_voxel_size",

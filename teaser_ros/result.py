@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
@@ -111,6 +112,43 @@ class RotationProblem:
 
 
 @dataclass(frozen=True, eq=False)
+class PoseCertificate:
+    """Where the rigid transforms lie that fit all matches as well as a pose. Not whether the pose is right.
+
+    Under every status, each transform whose truncated least squares cost is at most `cost` lies within
+    `rotation_rad` of the pose and maps `anchor` to within `translation` of where the pose does, and none
+    costs less than `lower_bound`. `certified` says that this region is as small as was asked for.
+    """
+
+    status: CertificateStatus = CertificateStatus.NOT_REQUESTED
+    rotation_rad: float = math.inf
+    translation: float = math.inf
+    anchor: Array | None = None  # in the source's frame: the centroid of the pose's inliers
+    cost: float = math.inf
+    lower_bound: float = 0.0
+    gap: float = math.inf  # between those two, as a share of the cost
+    better_pose: Array | None = None  # a different T_target_source that costs no more, if one was found
+    better_cost: float = math.inf
+    covers: str = "nothing"
+    detail: str = ""  # why it is not certified
+    matches: int = 0
+    boxes: int = 0  # that branch and bound examined
+    work: int = 0  # in the unit of the setting pose_certificate_work
+
+
+@dataclass(frozen=True, eq=False)
+class PoseProblem:
+    """Minimise the sum of min(|target - T source|² / bounds², 1) over poses T, in the caller's frames."""
+
+    source: Array  # (N, 3)
+    target: Array
+    bounds: Array  # (N,)
+    levels: tuple[Array, Array] | None = None  # with gravity: the turn of each side that makes z point up
+    decides_pose: bool = False  # true of correspondences; between clouds, the surfaces decide
+    admits: Callable[[Array], bool] | None = None  # whether a T_target_source lies within the prior
+
+
+@dataclass(frozen=True, eq=False)
 class ErrorBounds:
     """Worst-case errors, true whenever `assumed` is. One that cannot be evaluated is infinite."""
 
@@ -177,6 +215,8 @@ class Result:
     cut_short: tuple[str, ...] = ()  # the stages that the deadline stopped
     warnings: tuple[str, ...] = ()
     rotation_problem: RotationProblem | None = field(default=None, repr=False)  # what `certify` works on
+    pose_certificate: PoseCertificate = PoseCertificate()
+    pose_problem: PoseProblem | None = field(default=None, repr=False)  # what that certificate is about
 
     @property
     def accepted(self) -> bool:

@@ -188,7 +188,7 @@ class Settings:
     # The certificate
     certifier: str = setting(
         "branch_and_bound",
-        "How the rotation is proved optimal.",
+        "How the rotation is proved optimal for the selected matches.",
         choices=("branch_and_bound", "douglas_rachford", "sdp", "none"),
     )
     certificate_gap: float = setting(
@@ -258,6 +258,30 @@ class Settings:
         "The robot's own body, whose points are dropped: the lower and the upper corner of a box in the "
         "scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.",
         parse=_box_text,
+    )
+
+    # The pose certificate
+    pose_certificate: str = setting(
+        "auto",
+        "Which poses are certified over all matches. auto: the accepted ones in the node and in "
+        "teaser register, unless certifier is none, and none elsewhere.",
+        choices=("auto", "accepted", "always", "never"),
+    )
+    certified_rotation_rad: float = setting(
+        math.radians(15),
+        "A pose is certified if every transform that fits the matches as well lies within this angle of it, "
+        "and within certified_translation.",
+        above=0,
+    )
+    certified_translation: float | None = setting(
+        None,
+        "The distance for that, at the inliers' centroid and in the target's unit. Unset: two noise bounds.",
+        above=0,
+    )
+    pose_certificate_work: int = setting(
+        100_000_000,
+        "Work that the pose certificate may spend, counted in tests of one match against one box of poses.",
+        at_least=0,
     )
 
     def __post_init__(self) -> None:

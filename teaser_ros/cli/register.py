@@ -20,6 +20,7 @@ from ..io.files import check_outputs, replacing
 from ..io.matrices import read_matrix
 from ..io.writing import cloud_suffix, dump_cloud, dump_rows
 from ..registration import register_clouds, register_correspondences
+from ..registration.certificates import certifying_accepted_poses
 from ..result import Result
 from ..settings import Settings
 from . import options, report, wording
@@ -73,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     _check_request(arguments)
     matched = arguments.matched or arguments.correspondences
     settings, _ = options.chosen_settings(arguments, clouds=not matched)
-    hints = _hints(arguments)
+    settings, hints = certifying_accepted_poses(settings), _hints(arguments)
     source, target, result = (_solve_table if arguments.correspondences else _solve_files)(
         arguments, settings, hints
     )
@@ -176,7 +177,7 @@ def _noise_bound(settings: Settings) -> float:
 
 def _print_summary(result: Result) -> None:
     print(f"{wording.verdict(result)}. {result.advice}")
-    print_facts([*wording.facts(result), ("Certificate", wording.certificate(result.certificate))])
+    print_facts([("Certificate", wording.certificate(result)), *wording.facts(result)])
     print_facts([("Time", f"{sum(result.timings.values()):.3f} s")])
     print("T_target_source" if result.accepted else "T_target_source (only the best guess)")
     print(textwrap.indent(wording.matrix(result), "  "), flush=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import math
 
 import numpy as np
@@ -30,17 +31,41 @@ def support(result: Result) -> str:
     return ", ".join([*parts, f"confidence {evidence.confidence:.2f} (1 is needed)"])
 
 
-def certificate(proof: Certificate) -> str:
-    if proof.status is CertificateStatus.NOT_REQUESTED:
+def certificate(result: Result) -> str:
+    """One sentence: the pose certificate, or else the rotation's, which is no evidence for a refused pose."""
+    if result.pose_certificate.status is not CertificateStatus.NOT_REQUESTED:
+        return pose_certificate(result)
+    if not result.accepted:
+        return "None, since the pose was not accepted."
+    if result.certificate.status is CertificateStatus.NOT_REQUESTED:
         return "Not requested."
+    return f"Not requested for the pose. {rotation_certificate(result.certificate)}"
+
+
+def pose_certificate(result: Result) -> str:
+    proof = result.pose_certificate
     if proof.status is CertificateStatus.CERTIFIED:
+        at_scale = " of this scale" if result.settings.estimate_scale else ""
         return (
-            f"Certified: the rotation is the best fit to the selected matches, to a gap of {proof.gap:.1g}."
+            f"Certified: every pose{at_scale} that fits all {proof.matches:,} matches as well lies within "
+            f"{_rounded_up(math.degrees(proof.rotation_rad))}° and a distance of "
+            f"{_rounded_up(proof.translation)} of this one."
         )
     if proof.status is CertificateStatus.TIMED_OUT:
-        return "Timed out: the deadline passed before the rotation was proved the best."
-    why = f" ({proof.detail.rstrip('.')})" if proof.detail else ""
-    return f"Inconclusive: the rotation was not proved the best{why}."
+        return "Timed out: the deadline passed before all other poses were ruled out."
+    return f"Inconclusive: {proof.detail}."
+
+
+def rotation_certificate(proof: Certificate) -> str:
+    if proof.status is CertificateStatus.CERTIFIED:
+        return f"The rotation is the best fit to the selected matches alone, to a gap of {proof.gap:.1g}."
+    why = f": {proof.detail.rstrip('.')}" if proof.detail else ""
+    return f"The rotation was not proved the best fit to the selected matches{why}."
+
+
+def _rounded_up(bound: float) -> str:
+    """Two digits, and never less than the bound."""
+    return f"{float(decimal.Context(prec=2, rounding=decimal.ROUND_UP).create_decimal(bound)):g}"
 
 
 def facts(result: Result) -> list[tuple[str, str]]:

@@ -19,6 +19,7 @@ from ..verdict.clouds import Selection, Verdict
 from ..verdict.covariance import Precision
 from ..verdict.observability import Observability
 from ..verdict.preconditions import why_no_pose
+from .certificates import cloud_pose_problem
 from .preparation import CloudPair
 from .proposals import MatchedClouds
 from .results import finish, pose_fields, refusal, rotation_problem
@@ -91,6 +92,7 @@ def make_result(
         ),
         warnings=pair.warnings,
         rotation_problem=fit.rotation_problem,
+        pose_problem=cloud_pose_problem(matches, frames, pair.upright),
         **pose_fields(
             fit.pose, 1.0, points, frames.unit * matches.bounds[rows], precision, frames, settings, budget
         ),

@@ -13,6 +13,7 @@ from ..settings import Settings, resolve
 
 SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit")
 CLOUD_KERNELS = ("neighbours", "surfaces", "visibility", "features", "matching")
+POSE_KERNELS = ("graph", "clique", "fit", "colours", "poses")
 Levels = tuple[Array | None, Array | None]  # for source and target, the rotation that makes z point up
 
 
@@ -33,6 +34,8 @@ def start_budget(budget: Budget | None, settings: Settings, *families: str) -> B
     if budget is not None and not isinstance(budget, Budget):
         raise InputError(f"budget must be a teaser_ros.Budget, not {type(budget).__name__}")
     kernels.ready(*families, *(() if settings.certifier == "none" else ("boxes",)))
+    if settings.pose_certificate in ("accepted", "always"):
+        kernels.ready(*POSE_KERNELS)
     return Budget(settings.timeout_s) if budget is None else budget
 
 

@@ -24,6 +24,7 @@ from ..solver.scale import sweep_scale, vote_scale
 from ..solver.search import Found, Limits
 from ..verdict.matches import Claim, MatchVerdict
 from ..verdict.preconditions import why_no_pose
+from .certificates import match_pose_problem
 from .inputs import Levels
 from .results import finish, pose_fields, refusal, rotation_problem
 
@@ -31,6 +32,7 @@ from .results import finish, pose_fields, refusal, rotation_problem
 class Problem(NamedTuple):
     source: Array  # the caller's rows
     target: Array
+    bounds: Array
     screened: Screened
     matches: Matches  # in local coordinates
     frames: LocalFrames
@@ -69,7 +71,7 @@ def build_problem(
         pairs = caller_pairs(tim_graph, screened.rows, len(source))
     elif settings.inlier_selection == "none":
         pairs = tim_pairs(len(screened.rows), settings.rotation_tims)
-    return Problem(source, target, screened, matches, frames, limits, pairs, prior)
+    return Problem(source, target, bounds, screened, matches, frames, limits, pairs, prior)
 
 
 def _pairings(matches: Matches) -> int:
@@ -150,6 +152,7 @@ def make_result(
         alternatives=tuple(Alternative(frames.transform(pose), support) for pose, support in found.rivals),
         warnings=("The matches fit a mirror image: is one axis flipped?",) if found.mirror else (),
         rotation_problem=_rotation_problem(problem, found),
+        pose_problem=match_pose_problem(*problem[:3], frames, problem.limits.gate),
         **fields,
     )
 

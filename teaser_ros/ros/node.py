@@ -58,5 +58,5 @@ class RegistrationNode(TeaserNode):
             **shared.health.values(),
             **self._topics.values(),
             **self._loops.values(),
-            "certificates_skipped": shared.certifier.skipped,
+            **shared.certifier.values(),
         }

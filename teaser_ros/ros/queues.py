@@ -33,6 +33,11 @@ class Worker:
         with self._changed:
             return len(self._waiting.get(lane, ()))
 
+    def load(self) -> int:
+        """The jobs of all lanes that have begun or are waiting."""
+        with self._changed:
+            return len(self._begun) + sum(map(len, self._waiting.values()))
+
     def offer(self, lane: str, job: Job, most_waiting: float = float("inf")) -> bool:
         """Queue the job, unless the lane is full."""
         with self._changed:

@@ -18,18 +18,26 @@ from teaser_ros_interfaces import msg
 from .. import covariance_for_gtsam, covariance_for_ros, information_for_g2o
 from ..arrays import Array
 from ..io.pointcloud2 import stamp_ns
-from ..result import Alternative, Certificate, ErrorBounds, Evidence, Result
+from ..result import (
+    Alternative,
+    Certificate,
+    CertificateStatus,
+    ErrorBounds,
+    Evidence,
+    PoseCertificate,
+    Result,
+)
 from . import geometry
 from .certifying import Answer
 
 # Zeros would claim that the identity is certain.
-_UNKNOWN = 1e12 * np.eye(6)
+_UNKNOWN_COVARIANCE = 1e12 * np.eye(6)
 
 
-def registration(outcome: Answer, source: Header, target: Header, arrived: float) -> msg.Registration:
+def registration(answer: Answer, source: Header, target: Header, arrived: float) -> msg.Registration:
     """`arrived` is on the monotonic clock."""
     message = (
-        _of_result(outcome) if isinstance(outcome, Result) else _of_refusal(outcome.reason, str(outcome))
+        _from_result(answer) if isinstance(answer, Result) else _from_refusal(answer.reason, str(answer))
     )
     message.header = geometry.header(stamp_ns(source), target.frame_id)
     message.child_frame_id = source.frame_id
@@ -43,19 +51,21 @@ def key_values(values: Mapping[str, object]) -> list[KeyValue]:
     return [KeyValue(key=key, value=str(value)) for key, value in values.items()]
 
 
-def _of_refusal(reason: str, text: str) -> msg.Registration:
+def _from_refusal(reason: str, text: str) -> msg.Registration:
     return msg.Registration(
         reason=reason,
         message=text,
-        source_in_target=geometry.pose_with_covariance(np.eye(4), _UNKNOWN),
-        covariance_gtsam=geometry.flat(_UNKNOWN),
+        source_in_target=geometry.pose_with_covariance(np.eye(4), _UNKNOWN_COVARIANCE),
+        covariance_gtsam=geometry.flat(_UNKNOWN_COVARIANCE),
         evidence=_evidence(Evidence()),
         certificate=_certificate(Certificate()),
         error_bounds=_error_bounds(ErrorBounds()),
+        details=key_values(_pose_certificate(PoseCertificate())),
     )
 
 
-def _of_result(result: Result) -> msg.Registration:
+def _from_result(result: Result) -> msg.Registration:
+    times = {f"time.{stage}": f"{seconds:.6f}" for stage, seconds in result.timings.items()}
     return msg.Registration(
         accepted=result.accepted,
         reason=result.reason.value,
@@ -75,15 +85,27 @@ def _of_result(result: Result) -> msg.Registration:
         compute_time_s=float(sum(result.timings.values())),
         cut_short=list(result.cut_short),
         warnings=list(result.warnings),
-        details=key_values({f"time.{stage}": f"{seconds:.6f}" for stage, seconds in result.timings.items()}),
+        details=key_values(times | _pose_certificate(result.pose_certificate)),
     )
+
+
+def _pose_certificate(proof: PoseCertificate) -> dict[str, object]:
+    """Numbers keep all their digits, since rounding a bound could make it false. Matrices go row by row."""
+    values: dict[str, object] = {"status": proof.status.value}
+    if proof.status is not CertificateStatus.NOT_REQUESTED:
+        for name in ("rotation_rad", "translation", "cost", "lower_bound", "gap", "covers", "detail"):
+            values[name] = getattr(proof, name)
+    for name, numbers in (("anchor", proof.anchor), ("better_pose", proof.better_pose)):
+        if numbers is not None:
+            values[name] = " ".join(map(str, numbers.ravel().tolist()))
+    return {f"pose_certificate.{name}": value for name, value in values.items()}
 
 
 def _indices(rows: Array) -> array.array[int]:
     return array.array("I", np.asarray(rows, np.uint32).tobytes())
 
 
-def _measured(share: float | None) -> float:
+def _float_or_nan(share: float | None) -> float:
     return math.nan if share is None else float(share)
 
 
@@ -95,8 +117,8 @@ def _evidence(evidence: Evidence) -> msg.Evidence:
         chance_support=float(evidence.chance_support),
         confidence=float(evidence.confidence),
         rmse=float(evidence.rmse),
-        overlap=_measured(evidence.overlap),
-        conflict=_measured(evidence.conflict),
+        overlap=_float_or_nan(evidence.overlap),
+        conflict=_float_or_nan(evidence.conflict),
         conditioning=float(evidence.conditioning),
         free_directions=list(evidence.free_directions),
         dropped_rows=int(evidence.dropped_rows),
@@ -151,5 +173,5 @@ def _alternative(rival: Alternative) -> msg.Alternative:
         pose=geometry.pose(rival.T_target_source),
         scale=float(np.linalg.norm(rival.T_target_source[:3, 0])),
         support=int(rival.support),
-        overlap=_measured(rival.overlap),
+        overlap=_float_or_nan(rival.overlap),
     )

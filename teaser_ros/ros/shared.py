@@ -26,7 +26,7 @@ class Shared:
         self.health = Health()
         self.cancel = threading.Event()
         self.solver = Worker("solver", self.fault)
-        self.certifier = Certifier(self.cancel, self.fault)
+        self.certifier = Certifier(self.solver, self.cancel, self.fault)
 
     @property
     def settings(self) -> Settings:

@@ -136,7 +136,7 @@ class Topics:
         parent = self._frames.fixed if tracked.chained else tracked.target.frame
         self._outputs.solved(
             dataclasses.replace(attempt, target=geometry.header_of(tracked.target)),
-            Solved(tracked.result, settings.certifier, tracked.budget.remaining_s()),
+            Solved(tracked.result, settings, tracked.budget.remaining_s()),
             Placement(parent, tracked.T_parent_source, tracked.covariance),
             pair.source.points,
         )

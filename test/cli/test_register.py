@@ -22,7 +22,7 @@ def test_the_summary_shows_the_verdict_and_the_pose(teaser, drive, is_near):
 
 def test_json_is_the_library_s_result(teaser, drive):
     ran = teaser("register", drive.folder / "1.npy", "--json", drive.folder / "0.npy", "--voxel-size=0.4")
-    expected = register_clouds(drive.scans[1], drive.scans[0], voxel_size=0.4).to_dict()
+    expected = register_clouds(*drive.scans[1::-1], voxel_size=0.4, pose_certificate="accepted").to_dict()
     assert ran.out.count("\n") == 1
     assert ran.json | {"timings": None} == expected | {"timings": None}
 

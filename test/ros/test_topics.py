@@ -61,6 +61,10 @@ def test_tf_the_pose_and_the_report_agree(teaser):
     assert seconds(teaser.until(lambda: late)[0]) == 7.25
     report = teaser.report()
     assert (report["last_verdict"], report["certificate_status"]) == ("ok", "certified")
+    proof = {item.key: item.value for item in result.details}
+    assert proof["pose_certificate.status"] == report["pose_certificate_status"] == "certified"
+    assert 0 < float(proof["pose_certificate.rotation_rad"]) <= np.radians(15)
+    assert len(proof["pose_certificate.anchor"].split()) == 3
     assert float(report["certificate_gap"]) == pytest.approx(result.certificate.gap, rel=0.01)
     assert float(report["rate_hz"]) > 0 and 0 < float(report["latency_s"]) <= float(report["max_latency_s"])
 

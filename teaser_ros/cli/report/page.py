@@ -71,14 +71,14 @@ def _pair(pair: PairView) -> str:
         f'<h1 class="{"accepted" if result.accepted else "refused"}">{_text(wording.verdict(result))}</h1>',
         _paragraph(result.advice),
         *(_paragraph(f"Warning: {warning}", "refused") for warning in result.warnings),
-        _facts([*pair.names, *wording.facts(result)]),
+        _facts([("Certificate", wording.certificate(result)), *pair.names, *wording.facts(result)]),
         _columns(
             _section("Before", f'<div class="view">{figures.before(scene)}</div>'),
             _section(after, f'<div class="view">{figures.after(scene)}</div>'),
         ),
         _paragraph(" ".join([drawn, *scene.remarks]), "remark"),
         _columns(
-            _section("Certificate", _certificate(result)),
+            _section("What is proved", _certificate(result)),
             _section("Rival poses", _rivals(result)),
             _section("T_target_source", f"<pre>{html.escape(wording.matrix(result))}</pre>"),
             _section("Time for each stage", _timings(result)),
@@ -88,20 +88,29 @@ def _pair(pair: PairView) -> str:
 
 
 def _certificate(result: Result) -> str:
-    proof = result.certificate
-    sentences = [wording.certificate(proof)]
-    if proof.status is not CertificateStatus.NOT_REQUESTED and proof.vectors:
-        sentences.append(f"It covers {proof.covers.rstrip('.')}.")
+    """The details behind the sentence at the top. A refused pose gets no rotation certificate to lean on."""
+    proof, rotation = result.pose_certificate, result.certificate
+    sentences = []
+    if proof.matches:
+        sentences.append(f"The pose certificate covers {proof.covers}.")
         sentences.append(
-            f"The rotation costs {proof.cost:.6g}, and none costs less than {proof.lower_bound:.6g}."
+            f"This pose costs {proof.cost:.6g}, and none costs less than {proof.lower_bound:.6g}."
         )
-    if bound := proof.clique_bound:
+    if proof.anchor is not None:
+        centroid = ", ".join(f"{value:.9g}" for value in proof.anchor.round(3))
+        sentences.append(
+            f"Distances are measured at the inliers' centroid, ({centroid}) in the source's frame."
+        )
+    if result.accepted and rotation.status is not CertificateStatus.NOT_REQUESTED:
+        sentences.append(wording.rotation_certificate(rotation))
+    if bound := rotation.clique_bound:
         sentences.append(
             f"This pose explains {bound.inliers:,} matches, and no rigid motion can explain more than "
             f"{bound.max_inliers:,}."
         )
     caveat = (
-        "A certificate is about the fit to these matches. Whether to act on the pose is the verdict's to say."
+        "No certificate proves that the pose which fits the matches best is the true one. Whether to act "
+        "on the pose is for the verdict to say."
     )
     return "".join(map(_paragraph, sentences)) + _paragraph(caveat, "remark")
 
