@@ -57,10 +57,9 @@ class Placement(NamedTuple):
 
     pose: Array
     on: Array  # for each point, its weight if it lies on an upright surface of the map
-    support: float  # the sum of those: a count of patches, as are the next three
+    support: float  # the sum of those: a count of patches, as are the next two
     misses: float  # where the map covers the position, and has no surface there
     beyond: float  # where the map does not cover the position
-    crossing: float  # in 2D, whose rays pass through a wall of the map
     rmse: float
 
     @property
@@ -70,10 +69,6 @@ class Placement(NamedTuple):
     @property
     def coverage(self) -> float:
         return (self.support + self.misses) / max(self.support + self.misses + self.beyond, 1e-9)
-
-    @property
-    def crossing_share(self) -> float:
-        return self.crossing / max(self.support + self.misses + self.beyond, 1e-9)
 
 
 class Raster(NamedTuple):
@@ -168,13 +163,13 @@ class PreparedMap:
         floor = in_plane & (np.abs(normals @ self.up) > _LEVEL_COSINE)
         on = in_plane & ~floor & (np.einsum("ij,ij->i", offsets, offsets) < _ON_RADIUS**2)
         covered = self._known.at(moved) if self._known else moved @ self.up < self._ceiling.at(moved)
+        if self.planar:  # a ray that passes through a wall of the map contradicts it, wherever it ends
+            rows = np.flatnonzero(~(on | covered))
+            covered[rows] = self._crosses_wall(apply(pose, scan.origins[rows]), moved[rows])
         off, beyond = ~(on | floor) & covered, ~(on | floor | covered)
-        crossing = (
-            float(scan.weights @ self._crosses_wall(apply(pose, scan.origins), moved)) if self.planar else 0.0
-        )
         rmse = math.sqrt(float(heights[on] @ heights[on]) / on.sum()) if on.any() else math.inf
         support, misses, outside = (float(scan.weights @ kind) for kind in (on, off, beyond))
-        return Placement(pose, on * scan.weights, support, misses, outside, crossing, rmse)
+        return Placement(pose, on * scan.weights, support, misses, outside, rmse)
 
     def _crosses_wall(self, starts: Array, ends: Array) -> Array:
         lengths = np.linalg.norm(ends - starts, axis=1)

@@ -19,7 +19,7 @@ from ..geometry import inverse
 from ..geometry.priors import Prior, as_prior
 from ..registration import warm_up
 from ..registration.locate import locate_anywhere
-from ..registration.track import Estimate, admits, follow, search_near
+from ..registration.track import Estimate, follow, search_near
 from ..result import Alternative, Reason, plain
 from ..settings import Settings, resolve
 from ..verdict.covariance import UNKNOWN
@@ -27,8 +27,8 @@ from ..verdict.maps import (
     JUMPED,
     PENDING,
     MapVerdict,
+    is_sure,
     judge_located,
-    judge_returned,
     judge_scan,
     judge_stopped,
     judge_unmeasured,
@@ -39,6 +39,7 @@ from .odometry import ScanOdometry
 
 SEARCHING, TRACKING, LOST = "searching", "tracking", "lost"
 _PATIENCE = 3  # refused scans in a row, after which the pose counts as lost
+_DOUBTFUL_STRICTNESS = 2.0
 _RECENT_SCANS = 3  # accepted ones that a doubtful scan is compared with
 _IDLE_SCANS = 10  # a robot that stands still searches only once in this many
 _RIVALS = 8  # that are carried from one search to the next
@@ -128,22 +129,21 @@ class Localizer:
         if unusable:
             return self._refuse(self._coast(sweep), sweep, unusable)
 
-        estimate = self._follow(scan, sweep.step) if self._belief and self.state != LOST else None
+        estimate = self._follow(scan, sweep.step) if self._belief and self._refusals < _PATIENCE else None
         if estimate and estimate.sure:
             return self._accept(estimate, sweep)
         step, continuous = self._step_by_scans(sweep)
-        if estimate and continuous:
-            estimate = search_near(
-                self._map,
-                scan,
-                self._predict(step),
-                self._up_in(sweep),
-                self._motions,
-                self.settings.strictness,
-                Budget(),
-            )
-            if estimate.verdict.reason is Reason.OK:
-                return self._accept(estimate, sweep._replace(step=step))
+        if self._belief and (continuous or estimate):
+            # The longer the pose has been in doubt, the better the scan must fit.
+            trusted = continuous and self._refusals < _PATIENCE
+            strictness = self.settings.strictness * (1 if trusted else _DOUBTFUL_STRICTNESS)
+            predicted, up = self._predict(step.widened()), self._up_in(sweep)
+            near = search_near(self._map, scan, predicted, up, self._motions, strictness, Budget())
+            if near.verdict.reason is Reason.OK and (
+                trusted or is_sure(near.placement, self.planar, self._usual_fit)
+            ):
+                return self._accept(near, sweep._replace(step=step))
+            estimate = estimate and near
         self._belief = self._belief and predict(self._belief, step)
         if estimate and self._refusals + 1 < _PATIENCE:
             return self._refuse(self._belief, sweep, estimate.verdict if continuous else JUMPED)
@@ -232,15 +232,11 @@ class Localizer:
         if not self._running and (odometry.keys_added > self._searched_keys or self._idle >= _IDLE_SCANS):
             self._searched_keys, self._idle = odometry.keys_added, 0
             carried = [pose @ odometry.pose for pose in self._last_search.poses] if self._last_search else []
-            job = (
-                *odometry.merged(sweep.points),
-                sweep.up,
-                odometry.pose,
-                carried,
-                self._belief,
-                self._unbroken,
-                self._cancel,
-            )
+            views = [
+                odometry.merged(sweep.points),
+                *([(sweep.points, None)] if len(odometry.keys) > 1 else []),
+            ]
+            job = views, sweep.up, odometry.pose, carried, self._cancel
             if self._worker:
                 self._running = self._worker.submit(self._search_everywhere, *job)
             else:
@@ -268,30 +264,28 @@ class Localizer:
 
     def _search_everywhere(
         self,
-        points: Array,
-        origins: Array,
+        views: list[tuple[Array, Array | None]],
         up: Array | None,
         T_local_scan: Array,
         carried: list[Array],
-        belief: Prior | None,
-        unbroken: bool,
         cancel: threading.Event,
     ) -> _Search:
-        """This may run on the worker, so it changes nothing."""
-        site, settings = self._map, self.settings
-        scan, budget = thin_scan(points, self.voxel_size, self.planar, origins), Budget(cancel=cancel)
-        guesses = [site.to_local(pose) for pose in (*carried, *(belief[:1] if belief else ()))]
-        try:
-            found = locate_anywhere(site, scan, points, up, self._motions, settings, budget, guesses)
-        except OutOfTime:
-            return _Search([], [], judge_stopped(budget))
-        verdict = judge_located(found, self.planar, settings.strictness)
-        if verdict.reason is not Reason.OK and belief and unbroken:
-            expected = site.prior_to_local(belief)
-            near = [placement for placement in found if admits(expected, placement.pose, scan)]
-            returned = judge_returned(near, found, self.planar, settings.strictness)
-            if returned.reason is Reason.OK:
-                found, verdict = near, returned
+        """This may run on the worker, so it changes nothing.
+
+        The first view is the last few scans merged. If that fits nowhere, the robot may have come from off
+        the map, and the latest scan is tried alone.
+        """
+        site, settings, budget = self._map, self.settings, Budget(cancel=cancel)
+        guesses = list(map(site.to_local, carried))
+        for points, origins in views:
+            scan = thin_scan(points, self.voxel_size, self.planar, origins)
+            try:
+                found = locate_anywhere(site, scan, points, up, self._motions, settings, budget, guesses)
+            except OutOfTime:
+                return _Search([], [], judge_stopped(budget))
+            verdict = judge_located(found, self.planar, settings.strictness)
+            if verdict.reason in (Reason.OK, Reason.AMBIGUOUS):
+                break
         found = found[:_RIVALS]
         return _Search([site.from_local(each.pose) @ inverse(T_local_scan) for each in found], found, verdict)
 
@@ -317,7 +311,7 @@ class Localizer:
         self, guess: Prior | None, sweep: Sweep, verdict: MapVerdict, rivals: tuple[Alternative, ...] = ()
     ) -> Fix:
         self._refusals += 1
-        if self._refusals >= _PATIENCE and self._belief:
+        if self._belief and (self._refusals >= _PATIENCE or not self._unbroken):
             self.state = LOST
         return self._fix(guess or Prior(np.eye(4), UNKNOWN), sweep, verdict, alternatives=rivals)
 

@@ -13,7 +13,7 @@ from ..budget import Budget
 from ..clouds.downsample import downsample, usable_sample
 from ..clouds.gravity import up_of_map
 from ..clouds.maps import PreparedMap, Raster
-from ..clouds.prepared import prepare
+from ..clouds.prepared import PreparedCloud, prepare
 from ..errors import InputError
 from ..geometry import inverse, transform_from
 from ..io import read_cloud
@@ -53,11 +53,14 @@ def load_map(source: Any, settings: Settings) -> tuple[Array, PreparedMap]:
         raise InputError(
             f"the map cannot be used at a voxel size of {cloud.voxel_size:.2g} m ({fault}); is it in metres?"
         )
-    known = None
-    if grid:
-        to_cells = (inverse(grid.T_map_grid) @ transform_from(cloud.voxel_size * np.eye(3), cloud.origin))[:2]
-        known = Raster(np.pad((grid.free | grid.occupied).T, 1), to_cells / grid.resolution + [0, 0, 0, 1])
-    return points, PreparedMap(cloud, np.array([0.0, 0.0, 1.0]) if planar else up_of_map(cloud), known)
+    up = np.array([0.0, 0.0, 1.0]) if planar else up_of_map(cloud)
+    return points, PreparedMap(cloud, up, grid and known_cells(grid, cloud))
+
+
+def known_cells(grid: OccupancyGrid, cloud: PreparedCloud) -> Raster:
+    """Where the grid is free or occupied, in the local coordinates of the cloud that was made from it."""
+    to_grid = inverse(grid.T_map_grid) @ transform_from(cloud.voxel_size * np.eye(3), cloud.origin)
+    return Raster(np.pad((grid.free | grid.occupied).T, 1), to_grid[:2] / grid.resolution + [0, 0, 0, 1])
 
 
 def _size_for(sample: Array) -> float:

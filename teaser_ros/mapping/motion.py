@@ -18,6 +18,7 @@ from ..settings import Settings
 # The noise of odometry is not known, so these allow for a poor one. Lengths are in metres.
 _SHIFT_VARIANCE_PER_M, _SHIFT_PER_RAD, _LEAST_SHIFT = 0.01, 0.15, 0.01
 _TURN_VARIANCE_PER_M, _TURN_PER_RAD, _LEAST_TURN = 0.004, 0.15, 0.003
+_WIDENING = 1.7
 _SCALE_ERROR = 0.03  # of the distance; unlike noise, it adds up linearly
 # Without odometry: how much a step may differ from the one before, and how long a first step may be.
 _SHIFT_CHANGE, _TURN_CHANGE, _RELATIVE_CHANGE = 0.2, 0.15, 0.3
@@ -33,6 +34,10 @@ class Step(NamedTuple):
     motion: Array
     covariance: Array
     measured: bool  # by odometry or by scans, rather than extrapolated
+
+    def widened(self) -> Step:
+        """For a second try: wheels slip and clocks drift, so errors have far longer tails than a Gaussian."""
+        return self._replace(covariance=_WIDENING**2 * self.covariance) if self.measured else self
 
 
 class Sweep(NamedTuple):

@@ -16,11 +16,14 @@ from ..clouds.maps import PreparedMap, thin_scan
 from ..clouds.prepared import prepare
 from ..geometry import angle_between, apply, inverse
 from ..geometry.priors import Prior
-from ..registration.track import follow, search_near
+from ..registration.track import Estimate, follow, search_near
 from ..result import Reason
+from .maps import known_cells
 from .motion import Step, Sweep, predict
+from .occupancy import draw_grid
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion
+_DRIFT = 0.03  # of the predicted covariance: the errors of the local map itself
 _DETAIL = 2  # points are kept at this fraction of a voxel
 _UP = np.array([0.0, 0.0, 1.0])
 
@@ -38,6 +41,7 @@ class ScanOdometry:
         self.pose = np.eye(4)
         self.keys: deque[KeyScan] = deque(maxlen=key_scans)
         self.keys_added = 0
+        self.estimate: Estimate | None = None  # of the last tracked scan, unless its odometry stood
         self._map: PreparedMap | None = None
         self._up = _UP
         self._doubt = np.zeros((6, 6))  # the covariance that coasting has added to the pose
@@ -56,17 +60,22 @@ class ScanOdometry:
 
     def track(self, sweep: Sweep) -> Step | None:
         """The step as the scans show it. If the scan does not fit, this gives None and changes nothing."""
-        site, before = self._local_map(), self.pose
+        site, before = self.local_map(), self.pose
         scan = thin_scan(sweep.points, self.voxel_size, self.planar)
         if not len(scan.points) or not len(site.cloud.local):
             return None
-        predicted = site.prior_to_local(predict(Prior(before, self._doubt), sweep.step))
-        estimate = follow(site, scan, predicted, self._motions, 0.0, 1.0)
+        start = Prior(before, self._doubt)
+        predicted = site.prior_to_local(predict(start, sweep.step))
+        estimate = follow(site, scan, predicted, self._motions, 1.0, 1.0)
         if not estimate.sure:
             up = predicted.T_target_source[:3, :3].T @ self._up
-            estimate = search_near(site, scan, predicted, up, self._motions, 1.0, Budget())
-        if estimate.verdict.reason is not Reason.OK:
+            wider = site.prior_to_local(predict(start, sweep.step.widened()))
+            estimate = search_near(site, scan, wider, up, self._motions, 1.0, Budget())
+        if estimate.verdict.reason in (Reason.LOW_OVERLAP, Reason.AMBIGUOUS) and sweep.step.measured:
+            estimate = estimate._replace(belief=predicted)  # the scans cannot tell, so the odometry stands
+        elif estimate.verdict.reason is not Reason.OK:
             return None
+        self.estimate = estimate if estimate.verdict.reason is Reason.OK else None
         self.pose, covariance = site.prior_from_local(estimate.belief)
         self._doubt, key = np.zeros((6, 6)), self.keys[-1].pose
         shift = np.linalg.norm(self.pose[:3, 3] - key[:3, 3]) / self.voxel_size
@@ -74,7 +83,9 @@ class ScanOdometry:
             self.add(sweep.points, self.pose, sweep.up)
         back = np.kron(np.eye(2), before[:3, :3].T)
         measured = sweep.step.measured or not estimate.free_directions
-        return Step(inverse(before) @ self.pose, back @ covariance @ back.T, measured)
+        return Step(
+            inverse(before) @ self.pose, back @ covariance @ back.T + _DRIFT * sweep.step.covariance, measured
+        )
 
     def merged(self, latest: Array) -> tuple[Array, Array]:
         """The latest scan and the key scans in the latest one's frame, and each point's viewpoint."""
@@ -84,9 +95,15 @@ class ScanOdometry:
         origins = np.repeat([pose[:3, 3] for _, pose in parts], [len(points) for points, _ in parts], axis=0)
         return np.vstack([apply(pose, points) for points, pose in parts]), origins
 
-    def _local_map(self) -> PreparedMap:
+    def local_map(self) -> PreparedMap:
         if self._map is None:
             points = np.vstack([apply(key.pose, key.points) for key in self.keys])
             cloud = prepare(points, self.voxel_size, self.pose[:3, 3], self.planar, 1, Budget())
-            self._map = PreparedMap(cloud, self._up)
+            # A 2D scanner sees new walls at every corner. Only those in free space contradict the map.
+            known = (
+                known_cells(draw_grid(*zip(*self.keys, strict=True), self.voxel_size), cloud)
+                if self.planar
+                else None
+            )
+            self._map = PreparedMap(cloud, self._up, known)
         return self._map

@@ -31,7 +31,6 @@ class MapThresholds:
     min_support: float
     min_fit: float
     min_coverage: float
-    max_crossing: float
     min_lead: float  # over each rival, in standard deviations of a sign test on the patches
     min_lead_ratio: float  # the patches that only the winner explains, over those that only the rival does
     # A pose that the last one and the motion since then predict.
@@ -43,8 +42,8 @@ class MapThresholds:
 
 
 MAP_THRESHOLDS = {
-    False: MapThresholds(40, 0.6, 0.4, 1.0, 4.0, 2.2, 15, 0.5, 2.0, 0.85),
-    True: MapThresholds(30, 0.8, 0.5, 0.2, 2.8, 3.5, 8, 0.6, 1.0, 0.9),
+    False: MapThresholds(40, 0.6, 0.4, 4.0, 2.2, 15, 0.5, 2.0, 0.85),
+    True: MapThresholds(30, 0.8, 0.5, 2.8, 2.6, 8, 0.55, 1.0, 0.9),
 }
 
 
@@ -62,7 +61,7 @@ JUMPED = MapVerdict(
 
 def score_of(placement: Placement) -> float:
     """What the poses of one scan are ranked by."""
-    return placement.support - placement.misses - placement.crossing
+    return placement.support - placement.misses
 
 
 def lead_over(winner: Placement, rival: Placement) -> tuple[float, float]:
@@ -81,7 +80,7 @@ def judge_located(placements: Sequence[Placement], planar: bool, strictness: flo
     leads = [lead_over(winner, rival) for rival in placements[1:]]
     lead, ratio = np.min(leads, axis=0) if leads else (math.inf, math.inf)
     return _first_failure(
-        *_fit_tests(winner, limits.min_fit, limits.min_support * strictness, limits.max_crossing),
+        *_fit_tests(winner, limits.min_fit, limits.min_support * strictness),
         (
             Reason.LOW_OVERLAP,
             "The share of the scan that the map covers",
@@ -105,35 +104,12 @@ def judge_tracked(placements: Sequence[Placement], planar: bool, strictness: flo
     limits, winner = MAP_THRESHOLDS[planar], placements[0]
     lead = min((lead_over(winner, rival)[0] for rival in placements[1:]), default=math.inf)
     return _first_failure(
-        *_fit_tests(winner, limits.min_tracked_fit, limits.min_tracked_support * strictness, 1.0),
+        *_fit_tests(winner, limits.min_tracked_fit, limits.min_tracked_support * strictness),
         (
             Reason.AMBIGUOUS,
             "The lead over another pose, in standard deviations,",
             lead,
             limits.min_tracked_lead * strictness,
-        ),
-    )
-
-
-def judge_returned(
-    near: Sequence[Placement], everywhere: Sequence[Placement], planar: bool, strictness: float
-) -> MapVerdict:
-    """For a robot that left the map and was followed by its scans: `near` are the poses that agree with that.
-
-    One of them must fit as a search demands, but it need not beat the poses elsewhere, only match them.
-    """
-    verdict = judge_tracked(near, planar, strictness)
-    if verdict.reason is not Reason.OK:
-        return verdict
-    limits = MAP_THRESHOLDS[planar]
-    deficit = max(lead_over(other, near[0])[0] for other in everywhere)
-    return _first_failure(
-        *_fit_tests(near[0], limits.min_fit, limits.min_support * strictness, limits.max_crossing),
-        (
-            Reason.OUTSIDE_PRIOR,
-            "The margin to a better pose elsewhere",
-            2 * limits.min_tracked_lead - deficit,
-            limits.min_tracked_lead,
         ),
     )
 
@@ -165,30 +141,24 @@ def judge_unmeasured(verdict: MapVerdict, covariance: Array, measured: bool) -> 
     )
 
 
-def is_sure(placement: Placement, planar: bool, usual_fit: float) -> bool:
+def is_sure(placement: Placement | None, planar: bool, usual_fit: float) -> bool:
     """Whether a tracked pose fits so well that no other needs to be tried."""
     limits = MAP_THRESHOLDS[planar]
     return (
-        placement.fit >= max(min(limits.sure_fit, usual_fit - limits.fit_margin), limits.min_fit)
+        placement is not None
+        and placement.fit >= max(min(limits.sure_fit, usual_fit - limits.fit_margin), limits.min_fit)
         and placement.coverage >= limits.min_coverage
-        and placement.crossing_share <= limits.max_crossing
     )
 
 
 _Test = tuple[Reason, str, float, float]
 
 
-def _fit_tests(winner: Placement, min_fit: float, min_support: float, max_crossing: float) -> list[_Test]:
-    tests = [
+def _fit_tests(winner: Placement, min_fit: float, min_support: float) -> list[_Test]:
+    return [
         (Reason.NO_CONSENSUS, "The share of the scan that lies on the map", winner.fit, min_fit),
         (Reason.LOW_OVERLAP, "The number of patches that lie on the map", winner.support, min_support),
     ]
-    if max_crossing < 1:
-        clear = 1 - winner.crossing_share
-        tests.append(
-            (Reason.INCONSISTENT, "The share of the rays that cross no wall", clear, 1 - max_crossing)
-        )
-    return tests
 
 
 def _first_failure(*tests: _Test) -> MapVerdict:

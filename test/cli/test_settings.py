@@ -33,6 +33,9 @@ def test_every_setting_is_a_flag_and_a_parameter(spec, config):
     name = spec.name.replace("_", "-")
     if spec.kind is bool:
         value, words = not spec.default, [f"--{'no-' * spec.default}{name}"]
+    elif spec.name == "body_box":
+        value = "-1.0 -1.0 -1.0 1.0 1.0 0.5"
+        words = [f"--{name}={value}"]
     else:
         value = (
             spec.choices[-1]
