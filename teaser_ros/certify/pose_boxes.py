@@ -23,16 +23,16 @@ from .pose_chords import Enclosure, reach_in
 from .pose_rotations import OpenRotations
 from .pose_score import Region, Scoring, Work
 
-_WORK_PER_CALL = 1 << 17  # two milliseconds compiled, and some thirty in NumPy
+_WORK_PER_CALL = 1 << 18  # a few milliseconds compiled
 _WORK_IN_SMALL_BOXES = 3  # for each match; in a large box it is 1
 _WORK_PER_BOX = 64  # beside its matches
 _CALL_OVERHEAD = 8192
 _MOST_HALVINGS = 44  # of one side; until then the centres are exact in float64
 # A box counts as large above this angle, and if it moves a typical inlier by more than this many bounds.
 _LARGE_ANGLE_RAD, _LARGE_MOVE = 0.01, 1.5
-_TURN_WEIGHT = 0.8  # a turn moves a point on a sphere, which reaches fewer targets than a ball would
-_LEAST_LEVER_SHARE = 0.7  # of the longest: a long thin box has a large remainder in its bound
+_LEAST_LEVER_SHARE = 0.85  # of the longest: a long thin box has a large remainder in its bound
 _FREE = {"free": [1, 1, 1, 1, 1, 1], "yaw": [0, 0, 1, 1, 1, 1], "planar": [0, 0, 1, 1, 1, 0]}
+_PARTS = np.repeat(np.eye(2), 3, axis=0)  # adds up the rotation's three numbers, and the shift's
 _SIGNS = np.array(list(itertools.product((-1.0, 1.0), repeat=4)))
 
 
@@ -56,9 +56,6 @@ class _Boxes(NamedTuple):
     upper: Array  # (B,) bounds on the score
     nearby: Array  # (B, words) the matches that can score in each
     work: Array  # (B,) of splitting each
-
-    def take(self, rows: Array | slice) -> _Boxes:
-        return _Boxes(*(part[rows] for part in self))
 
 
 class BoxSearch:
@@ -84,12 +81,7 @@ class BoxSearch:
         self._reopen(claim, known)
         while self._waiting:
             depth = self._next_depth()
-            half, offsets, large, table = self._size_at(depth + 1)
-            parents = self._take(depth)
-            found, nearby = kernels.poses.split(
-                table, parents.centres, parents.nearby, offsets, half, self._scoring.least, large
-            )
-            self.boxes += CHILDREN * len(parents.upper)
+            found, nearby = self._split_some(depth)
             if not len(found):
                 continue
             self._file(depth + 1, found[:, :6], found[:, 6], nearby, claim, known)
@@ -108,11 +100,23 @@ class BoxSearch:
             best_score = max(best_score, float(upper.max()))
         return Enclosure(Region(min(float(extent[0]), math.pi), float(extent[1])), best_score)
 
-    def _reopen(self, claim: Region, known: Region) -> None:
-        """Boxes that were set aside have given up their lists of matches, to save memory."""
+    def work_to_reopen(self, claim: Region, known: Region) -> int:
+        """What `confine` would spend on the first split of the boxes that have been set aside."""
+        outside = sum(
+            np.count_nonzero(~_within(np.abs(centres) + self._sizes[depth].half, claim))
+            for depth, parts in self._inside.items()
+            for centres, _ in parts
+        )
+        return int(outside * (_WORK_IN_SMALL_BOXES * sizes(self._nearby(known)) + _WORK_PER_BOX))
+
+    def _nearby(self, region: Region) -> Array:
         scoring = self._scoring
         lengths = np.linalg.norm(scoring.targets - scoring.points, axis=1)
-        nearby = pack(lengths - reach_in(scoring, known) <= scoring.bounds)
+        return pack(lengths - reach_in(scoring, region) <= scoring.bounds)
+
+    def _reopen(self, claim: Region, known: Region) -> None:
+        """Boxes that were set aside have given up their lists of matches, to save memory."""
+        nearby = self._nearby(known)
         inside, self._inside = self._inside, defaultdict(list)
         for depth, parts in inside.items():
             centres, upper = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -126,8 +130,9 @@ class BoxSearch:
         """Drop the boxes that lie beyond `known`, set aside those within `claim`, and queue the rest."""
         distances, half = np.abs(centres), self._sizes[depth].half
         possible = _within(np.maximum(distances - half, 0) * (1 - 1e-12), known)
-        if self._rotations is not None:
-            possible &= self._rotations.meet(centres[:, :3], half[:3])
+        if self._rotations is not None:  # they were not tested within the claimed angle
+            rows = np.flatnonzero(possible & (_lengths(distances + half)[:, 0] > claim.rotation_rad))
+            possible[rows] = self._rotations.meet(centres[rows, :3], half[:3])
         inside = _within(distances + half, claim)
         if (aside := possible & inside).any():
             self._inside[depth].append((centres[aside], upper[aside]))
@@ -143,19 +148,27 @@ class BoxSearch:
         full = [depth for depth in self._waiting if self._waiting_work[depth] >= _WORK_PER_CALL]
         return max(full) if full else min(self._waiting)
 
-    def _take(self, depth: int) -> _Boxes:
-        """One call's worth of boxes. They leave the queue only once their work has been granted."""
+    def _split_some(self, depth: int) -> tuple[Array, Array]:
+        """Split one call's worth of boxes. They stay in the queue until nothing can stop that any more."""
+        half, offsets, large, table = self._size_at(depth + 1)
         parts = self._waiting[depth]
         if len(parts) > 1:
             parts[:] = [_Boxes(*(np.concatenate(part) for part in zip(*parts, strict=True)))]
         totals = parts[0].work[: _WORK_PER_CALL // _WORK_PER_BOX].cumsum()
         count = min(int(totals.searchsorted(_WORK_PER_CALL)) + 1, len(totals))
         self._work.spend(int(totals[count - 1]) + _CALL_OVERHEAD)
+
+        def split(centres: Array, nearby: Array) -> tuple[Array, Array]:
+            return kernels.poses.split(table, centres, nearby, offsets, half, self._scoring.least, large)
+
+        children = self._work.share(split, parts[0].centres[:count], parts[0].nearby[:count], numpy_parts=4)
+        self.boxes += CHILDREN * count
         self._waiting_work[depth] -= int(totals[count - 1])
-        taken, parts[0] = parts[0].take(slice(count)), parts[0].take(slice(count, None))
+        parts[0] = _Boxes(*(part[count:] for part in parts[0]))
         if not len(parts[0].upper):
             del self._waiting[depth]
-        return taken
+        found, nearby = zip(*children, strict=True)
+        return np.concatenate(found), np.concatenate(nearby)
 
     def _size_at(self, depth: int) -> _Size:
         """Each depth halves, four times over, the side that moves the inliers most."""
@@ -181,9 +194,6 @@ def pose_at(centre: Array) -> Array:
     return transform_from(rotation_from_vector(centre[:3]), centre[3:])
 
 
-_PARTS = np.repeat(np.eye(2), 3, axis=0)
-
-
 def _lengths(rows: Array) -> Array:
     """(B, 2): the angle and the distance of each row of six numbers."""
     return np.sqrt((rows * rows) @ _PARTS)
@@ -202,7 +212,7 @@ def _levers(scoring: Scoring, claim: Region) -> Array:
     longest = max(
         levers.max(), min(claim.translation, float(np.median(scoring.bounds))) / claim.rotation_rad / 2
     )
-    return np.append(_TURN_WEIGHT * np.maximum(levers, _LEAST_LEVER_SHARE * longest), np.ones(3))
+    return np.append(np.maximum(levers, _LEAST_LEVER_SHARE * longest), np.ones(3))
 
 
 def _first_box(scoring: Scoring, region: Region) -> Array:

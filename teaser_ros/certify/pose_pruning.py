@@ -12,6 +12,7 @@ A match is dropped if its neighbours in the wide graph need too few colours in t
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -71,15 +72,19 @@ def hard_to_colour(scoring: Scoring, wide: Array, work: Work) -> Array:
     narrow, alive, inliers = narrow_graph(scoring, work), np.ones(len(wide), bool), scoring.inliers()
     colours = scoring.inliers_needed - 2  # with these, and 1 for the match itself, the score falls short
     # A match that agrees with enough of our own inliers is not worth testing.
-    doubtful = np.flatnonzero(~inliers & (sizes(wide & pack(inliers)) <= colours))[::-1]
+    own = pack(inliers[: np.flatnonzero(inliers)[-1] + 1])
+    doubtful = np.flatnonzero(~inliers & (sizes(wide[:, : len(own)] & own) <= colours))[::-1]
+    rows = np.arange(len(narrow))
+    in_blocks = functools.partial(kernels.colours.block_colours, narrow[rows, rows // 64])
+    whole = functools.partial(kernels.colours.colourable, narrow, colours=colours)
     for start, stop in ranges(len(doubtful), min(max(_WORDS_PER_BATCH // wide.size, 1), _LARGEST_BATCH)):
         tested, left = doubtful[start:stop], pack(alive[: np.flatnonzero(alive)[-1] + 1])
         neighbours = wide[tested, : len(left)] & left
         work.spend(neighbours.size * _WORK_PER_BLOCK)
-        hard = kernels.colours.block_colours(narrow, neighbours) > colours
+        hard = np.concatenate(work.share(in_blocks, neighbours)) > colours
         alive[tested[~hard]] = False
         if hard.any() and np.count_nonzero(alive) > FEW_ENOUGH * scoring.least:
-            easy, coloured = kernels.colours.colourable(narrow, neighbours[hard], colours)
-            alive[tested[hard][easy]] = False
-            work.spent += coloured * (len(left) + 20) // _WORDS_PER_UNIT
+            easy, coloured = zip(*work.share(whole, neighbours[hard]), strict=True)
+            alive[tested[hard][np.concatenate(easy)]] = False
+            work.spent += sum(coloured) * (len(left) + 20) // _WORDS_PER_UNIT
     return np.flatnonzero(alive)

@@ -33,24 +33,25 @@ _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 class OpenRotations:
     """The cells of a grid over rotation vectors in which a good pose may still lie."""
 
-    def __init__(self, grid: Array) -> None:
-        self._side = 2 * _REACH_RAD / len(grid)
-        cells = np.argwhere(grid)
-        first, last = cells.min(axis=0), cells.max(axis=0)
-        farthest = np.abs((cells + 0.5) * self._side - _REACH_RAD) + self._side / 2
-        self.widest_rad = min(float(np.linalg.norm(farthest, axis=1).max()), math.pi)
-        self._corner = first * self._side - _REACH_RAD
+    def __init__(self, grid: Array, corner: Array, side: float) -> None:
+        self._corner, self._side = corner, side
+        edges = [start + side * np.arange(count + 1) for start, count in zip(corner, grid.shape, strict=True)]
+        x, y, z = (np.maximum(each[:-1] ** 2, each[1:] ** 2) for each in edges)
+        farthest = math.sqrt((x[:, None, None] + y[:, None] + z).max(where=grid, initial=0.0))
+        self.widest_rad = min(farthest * (1 + 1e-12), math.pi)
         # A summed-area table: each entry counts the open cells that lie before it on all three axes.
-        used = grid[tuple(map(slice, first, last + 1))]
-        self._sums = np.pad(used, (1, 0)).cumsum(axis=0, dtype=np.int32).cumsum(axis=1).cumsum(axis=2)
+        self._sums = np.pad(grid, (1, 0)).astype(np.int32)
+        for axis in range(3):
+            self._sums.cumsum(axis=axis, out=self._sums)
 
     def meet(self, centres: Array, half: Array) -> Array:
         """For each box of rotation vectors, whether it overlaps an open cell."""
         low = np.floor((centres - half - self._corner) / self._side)
         high = np.maximum(np.ceil((centres + half - self._corner) / self._side), low + 1)
         ends = np.clip([low, high], 0, np.subtract(self._sums.shape, 1)).astype(np.int64)
-        x, y, z = ends.transpose(2, 0, 1)
-        sums = self._sums[x[:, None, None], y[:, None], z]
+        x, y, z = ends.transpose(2, 0, 1).copy()
+        _, rows, columns = self._sums.shape
+        sums = self._sums.take((x[:, None, None] * rows + y[:, None]) * columns + z)
         for _ in range(3):
             sums = sums[1] - sums[0]
         return sums > 0
@@ -66,23 +67,31 @@ def open_rotations(scoring: Scoring, claim_rad: float, work: Work) -> OpenRotati
     work.spend(count * size)
     pairs = _Pairs(scoring, size)
     grid: Array = np.ones((_FIRST_CELLS,) * 3, bool)
-    cells = np.argwhere(grid)
+    cells, corner, side = np.argwhere(grid), np.full(3, -_REACH_RAD), 2 * _REACH_RAD / _FIRST_CELLS
     for worth in (*_WORTH_SPLITTING, 0.0):
-        side = 2 * _REACH_RAD / len(grid)
-        centres = (cells + 0.5) * side - _REACH_RAD
+        centres = corner + (cells + 0.5) * side
         nearest = np.linalg.norm(np.maximum(np.abs(centres) - side / 2, 0), axis=1)
         colours = np.where(nearest > math.pi, 0, needed)  # a longer vector repeats a shorter one's rotation
         tested = (nearest <= math.pi) & (nearest > 0)
         colours[tested] = pairs.colours(centres[tested], math.sqrt(3) * side / 2, work)
         grid[tuple(cells.T)] = colours >= needed
+        # A cell beside the identity has many colours only because it is large, so its parts are worth a try.
+        promising = (colours < worth * needed) | ((nearest < 2 * side) & (worth > 0))
         beyond_claim = np.linalg.norm(np.abs(centres) + side / 2, axis=1) > claim_rad
-        promising = (colours < worth * needed) | (nearest < 2 * side) & (worth > 0)
         cells = cells[(colours >= needed) & promising & beyond_claim]
+        grid, first = _cropped(grid)
+        cells, corner = cells - first, corner + first * side
         if not len(cells):
             break
-        cells = (2 * cells[:, None] + _CORNERS).reshape(-1, 3)
-        grid = grid.repeat(2, axis=0).repeat(2, axis=1).repeat(2, axis=2)
-    return OpenRotations(grid)
+        cells, side = (2 * cells[:, None] + _CORNERS).reshape(-1, 3), side / 2
+        grid = grid.repeat(2, axis=2).repeat(2, axis=1).repeat(2, axis=0)
+    return OpenRotations(grid, corner, side)
+
+
+def _cropped(grid: Array) -> tuple[Array, Array]:
+    """The part of `grid` that holds all its open cells, and the index at which that starts."""
+    used = [np.flatnonzero(grid.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    return grid[tuple(slice(each[0], each[-1] + 1) for each in used)], np.array([each[0] for each in used])
 
 
 class _Pairs:
@@ -114,10 +123,14 @@ class _Pairs:
         limits = ((np.sqrt(self._radial + across**2) + self._padding) ** 2).astype(np.float32)
         each = limits.size // _PAIRS_PER_UNIT + limits.shape[0] * limits.shape[1] // 4
         colours = np.zeros(len(centres), np.int64)
+
+        def count_colours(rotations: Array) -> Array:
+            return kernels.colours.rotation_colours(rotations, self._blocks, limits)
+
         for start, stop in ranges(len(centres), max(_WORK_PER_CALL // each, 1)):
             work.spend((stop - start) * each)
             rotations = turns_and_jacobians(centres[start:stop])[0] + np.eye(3)
-            colours[start:stop] = kernels.colours.rotation_colours(rotations, self._blocks, limits)
+            colours[start:stop] = np.concatenate(work.share(count_colours, rotations))
         return colours
 
 

@@ -7,7 +7,8 @@ squares cost. Poses here turn about the anchor, so their shift is how far they m
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,11 +16,14 @@ from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
 from ..geometry import angle_between
+from ..kernels.threads import ranges, spread, thread_count
 from ..kernels.types import TILT
 from ..solver.matches import Matches
 
 STAGE = "pose_certificate"
 _POLISHING_ROUNDS = 5  # of up to ten refits each
+_LEAST_ROWS = 8  # that are worth waking a thread for
+_Answer = TypeVar("_Answer")
 
 
 class Region(NamedTuple):
@@ -106,7 +110,7 @@ class Work:
     """
 
     def __init__(self, allowed: int, budget: Budget, threads: int = 1) -> None:
-        self.allowed, self.budget, self.threads, self.spent = allowed, budget, threads, 0
+        self.allowed, self.budget, self.threads, self.spent = allowed, budget, thread_count(threads), 0
 
     def spend(self, amount: int) -> None:
         """Call before each step. Raises `OutOfWork` or `OutOfTime` if the step may not be taken."""
@@ -114,3 +118,18 @@ class Work:
         if self.spent + amount > self.allowed:
             raise OutOfWork
         self.spent += amount
+
+    def share(self, kernel: Callable[..., _Answer], *arrays: Array, numpy_parts: int = 1) -> list[_Answer]:
+        """Call a kernel, which must treat each row by itself, on one part of the rows for each thread.
+
+        NumPy's steps are too small to gain from threads. It takes `numpy_parts` in turn, so that the deadline
+        never waits long for one.
+        """
+
+        def call(part: tuple[int, int]) -> _Answer:
+            self.budget.check(STAGE)
+            return kernel(*(each[slice(*part)] for each in arrays))
+
+        parts, threads = (numpy_parts, 1) if kernels.backend() == "numpy" else (self.threads, self.threads)
+        count = len(arrays[0])
+        return spread(call, ranges(count, max(math.ceil(count / parts), _LEAST_ROWS)), threads)

@@ -13,20 +13,23 @@ from ..arrays import Array
 from ..budget import OutOfTime
 from ..geometry import rotation_from_vector, transform_from
 from ..solver.hypotheses import NEAR_INLIER, by_degree, grow_hypotheses
-from . import pose_pruning
 from .pose_boxes import BoxSearch, TooFine, pose_at
 from .pose_chords import Enclosure, shrink
-from .pose_pruning import hard_to_colour, well_connected, wide_graph
+from .pose_pruning import FEW_ENOUGH, hard_to_colour, well_connected, wide_graph
 from .pose_rotations import open_rotations
 from .pose_score import OutOfWork, Region, Scoring, Work, region_to
 
 _TIE = 1e-9  # scores that differ by less than this share are equally good
 _LARGEST_LENGTH = 1e12  # in units of the smallest bound; the kernels square lengths in float32
-_WORTH_A_ROUND = 0.2  # the share of matches that colouring must drop for another round to follow
 _SMALL_GRAPH = 1500  # matches, whose graph costs too little to do without
-_HYPOTHESES = 12
-_TIGHTER = 0.6  # each tightening claims this share of the last region
-_TIGHTENING_SHARE, _TIGHTENING_WORK = 0.25, 1_000_000  # of the work so far; or this much, if that is more
+_WORTH_A_ROUND = 0.2  # the share of matches that colouring must drop for another round to follow
+_HYPOTHESES = 12  # cliques that are fitted in the hope of a rival
+_PROMISING_SUPPORT = 0.7  # of our score: a hypothesis with fewer inliers is not polished
+_WORK_TO_POLISH = 10  # for each match
+# Tightening may spend this share of the work so far, or this much work if that is more.
+_TIGHTENING_SHARE, _TIGHTENING_WORK = 0.25, 1_000_000
+# One step of it keeps this share of both the angle and the distance, or this share of one alone.
+_BOTH_TIGHTER, _ONE_TIGHTER = 0.8, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,7 @@ def search_poses(scoring: Scoring, claim: Region, gap: float, work: Work) -> Fin
         search.try_nearby_rivals()
         if scoring.least > 0:
             search.drop_matches()
+            search.bound_the_shift()
             search.confine()
             search.tighten(gap)
     except (_Refuted, OutOfWork, OutOfTime, TooFine) as stop:
@@ -58,6 +62,8 @@ def search_poses(scoring: Scoring, claim: Region, gap: float, work: Work) -> Fin
 
 
 class _Search:
+    """`known` is true at every moment, so the search can be stopped at any."""
+
     def __init__(self, scoring: Scoring, claim: Region, work: Work) -> None:
         self.all_matches = self.scoring = scoring
         self.claim, self.work = claim, work
@@ -82,7 +88,7 @@ class _Search:
         axis = np.linalg.eigh(inliers.T @ inliers)[1][:, 2] if scoring.motion == "free" else np.eye(3)[2]
         self.consider(scoring.polished(np.eye(4)))
         self.consider(transform_from(rotation_from_vector(math.pi * axis), 0.0))
-        if self.rival is not None and scoring.least <= 0:
+        if self.rival is not None:  # a pose so easily beaten probably has a far better rival
             with contextlib.suppress(OutOfWork):
                 self.try_cliques(self.graph())
         self.stop_if_refuted()
@@ -109,76 +115,97 @@ class _Search:
             del graph  # or two would be in memory at once
 
     def has_few_matches(self) -> bool:
-        return len(self.scoring.bounds) <= pose_pruning.FEW_ENOUGH * self.scoring.least
+        return len(self.scoring.bounds) <= FEW_ENOUGH * self.scoring.least
 
     def graph(self) -> Array:
         return wide_graph(self.scoring, self.work)
 
     def keep(self, rows: Array) -> None:
         self.scoring = self.scoring.take(rows)
-        self.known = self.known._replace(best_score=float(len(rows)))
+        self.known = self.known._replace(best_score=min(self.known.best_score, float(len(rows))))
 
     def try_cliques(self, graph: Array) -> None:
         """Fit the large cliques that our pose does not explain, which refutes a wrong pose at once."""
         scoring = self.scoring
-        self.work.spend(_HYPOTHESES * graph.size // 40)
+        self.work.spend(graph.size // 3)
         used = scoring.costs(np.eye(4)) <= NEAR_INLIER
         seeds = by_degree(kernels.graph.degrees(graph), ~used)
         matches = scoring.as_matches()
         grown = grow_hypotheses(matches, graph, seeds, used, _HYPOTHESES, scoring.model, self.work.budget)
-        for pose in grown.poses[grown.supports >= 0.7 * scoring.own]:
+        for pose in grown.poses[grown.supports >= _PROMISING_SUPPORT * scoring.own]:
             self.consider(self.all_matches.polished(pose))
         self.stop_if_refuted()
 
-    def confine(self) -> None:
+    def bound_the_shift(self) -> None:
+        """The first finite region. Where few outliers are left, shrinking that is the whole proof."""
         scoring = self.scoring
         arms, distances = (np.linalg.norm(side, axis=1) for side in (scoring.points, scoring.targets))
-        # A pose shifts the anchor no farther than this if it explains the match.
-        shifts = arms + distances + scoring.bounds + scoring.rounding
-        region = Region(math.pi, float(np.sort(shifts)[-scoring.inliers_needed]))
-        # A turn keeps each point's distance from the anchor, so only a shift can make up for a difference.
-        reachable = np.abs(arms - distances) <= region.translation + scoring.bounds + scoring.rounding
-        self.scoring = scoring = scoring.take(np.flatnonzero(reachable))
-        self.known = shrink(scoring, self.known._replace(region=region), self.work)
+        # A turn keeps each point's distance from the anchor, so a pose that explains a match has a shift
+        # between these two lengths.
+        margins = scoring.bounds + scoring.rounding
+        shortest, longest = np.abs(arms - distances) - margins, arms + distances + margins
+        region = Region(math.pi, float(np.sort(longest)[-scoring.inliers_needed]))
+        self.keep(np.flatnonzero(shortest <= region.translation))
+        self.known = shrink(self.scoring, self.known._replace(region=region), self.work)
+
+    def confine(self) -> None:
         if self.claim.holds(self.known.region):
             return
-        if shifts[reachable].max() > _LARGEST_LENGTH or self.claim.translation <= 0:
+        scoring, tried = self.scoring, 0.0
+        for score, centre in self.start_boxes().confine(self.claim, self.known.region):
+            # Most good centres lie on the slope of our own peak, so only one that is clearly better is tried.
+            if score > tried + 0.1 * (scoring.own - tried) or score >= scoring.own:
+                tried = score
+                self.work.spend(_WORK_TO_POLISH * len(scoring.bounds))
+                self.consider(pose_at(centre))
+                self.consider(scoring.polished(pose_at(centre)))
+                self.stop_if_refuted()
+        self.known = shrink(scoring, self.enclosure(), self.work)
+
+    def start_boxes(self) -> BoxSearch:
+        scoring, rotations = self.scoring, None
+        if max(np.abs(part).max() for part in scoring[:3]) > _LARGEST_LENGTH or self.claim.translation <= 0:
             raise TooFine
-        rotations = None
         if scoring.motion == "free" and self.known.region.rotation_rad > 1:
             rotations = open_rotations(scoring, self.claim.rotation_rad, self.work)
         if rotations is not None:
             region = self.known.region.common(Region(rotations.widest_rad, math.inf))
             self.known = self.known._replace(region=region)
         self.boxes = BoxSearch(scoring, self.known, self.claim, rotations, self.work)
-        tried = 0.0
-        for score, centre in self.boxes.confine(self.claim, self.known.region):
-            if score > tried + 0.1 * (scoring.own - tried) or score >= scoring.own:
-                tried = score
-                self.work.spend(10 * len(scoring.bounds))
-                self.consider(pose_at(centre))
-                self.consider(scoring.polished(pose_at(centre)))
-                self.stop_if_refuted()
-        self.known = shrink(scoring, self.enclosure(), self.work)
+        return self.boxes
 
     def tighten(self, gap: float) -> None:
+        """Claim less and less, until the gap is closed or a step would cost too much."""
         work, scoring = self.work, self.scoring
         extra = max(int(_TIGHTENING_SHARE * work.spent), _TIGHTENING_WORK)
         work.allowed = min(work.allowed, work.spent + extra)
         inlier_cost = np.count_nonzero(scoring.inliers()) - scoring.own
-        while self.boxes is not None and self.known.best_score - scoring.own > gap * inlier_cost:
-            region = np.array(self.known.region)
-            wanted = np.minimum(np.maximum(_TIGHTER * region, np.divide(self.reached, _TIGHTER)), region)
-            if (wanted > 0.9 * region).all():
+        allowed_gap = gap * inlier_cost + 2 * (scoring.own - scoring.least)
+        while self.known.best_score - scoring.own > allowed_gap and (wanted := self.tighter_claim()):
+            boxes = self.boxes or self.start_boxes()
+            if boxes.work_to_reopen(wanted, self.known.region) > work.allowed - work.spent:
                 return
-            for score, centre in self.boxes.confine(Region(*wanted), self.known.region):
+            for score, centre in boxes.confine(wanted, self.known.region):
                 if score >= scoring.own:  # this claim is false, so the next will be wider
                     self.reached = Region(*np.maximum(self.reached, region_to(pose_at(centre))))
                     self.consider(scoring.polished(pose_at(centre)))
                     break
             self.known = shrink(scoring, self.enclosure(), work)
 
+    def tighter_claim(self) -> Region | None:
+        """If the angle moves the inliers much farther than the distance, or the reverse, it shrinks alone."""
+        region, inliers = np.array(self.known.region), self.scoring.points[self.scoring.inliers()]
+        moves = region * [math.sqrt((inliers**2).sum(axis=1).mean() / 2), 1]
+        floor = np.divide(self.reached, _ONE_TIGHTER)
+        alone = np.where(moves * _ONE_TIGHTER > moves.min(), _ONE_TIGHTER, 1.0)
+        for shares in (alone, _BOTH_TIGHTER):
+            wanted = np.minimum(np.maximum(shares * region, floor), region)
+            if (wanted < 0.9 * region).any():
+                return Region(*wanted.tolist())
+        return None
+
     def consider(self, pose: Array) -> None:
+        """Keep `pose` if it is the best rival so far, or the best other explanation within the claim."""
         score, region = self.all_matches.score(pose), region_to(pose)
         if self.claim.holds(region):
             if score >= self.scoring.own:

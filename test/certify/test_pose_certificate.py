@@ -14,6 +14,7 @@ import teaser_ros
 from benchmarks import pose_soundness
 from teaser_ros import Budget, InputError, certify_pose, certify_result, kernels, register_correspondences
 from teaser_ros.geometry import apply, pose_error, rotation_from_vector, transform_from
+from teaser_ros.result import plain
 from teaser_ros.simulation import planted_matches, pose, random_rotation, scan, street
 
 
@@ -75,6 +76,11 @@ def test_both_back_ends_do_the_same_work():
         assert getattr(first, name) == pytest.approx(getattr(second, name), rel=0.01)
 
 
+def test_threads_change_nothing():
+    one, two = (certify_pose(*noisy(1), threads=threads) for threads in (1, 2))
+    assert plain(one) == plain(two)
+
+
 def test_a_search_that_is_stopped_anywhere_still_tells_the_truth():
     arguments = noisy(2)
     whole, statuses = certify_pose(*arguments), set()
@@ -83,9 +89,11 @@ def test_a_search_that_is_stopped_anywhere_still_tells_the_truth():
         assert faults(proof, *arguments) == [] and proof.lower_bound <= whole.lower_bound
         assert proof.status == "certified" or "pose_certificate_work" in proof.detail
         statuses.add(proof.status.value)
-    for ticks in (0, 3, 9, 14, 20):
-        proof = certify_pose(*arguments, budget=Budget(ticks, clock=itertools.count().__next__))
-        assert faults(proof, *arguments) == []
+    clock = itertools.count()
+    certify_pose(*arguments, budget=Budget(clock=clock.__next__), threads=1)
+    for ticks in range(0, next(clock), 5):
+        proof = certify_pose(*arguments, budget=Budget(ticks, clock=itertools.count().__next__), threads=1)
+        assert faults(proof, *arguments) == [] and proof.lower_bound <= whole.lower_bound
         statuses.add(proof.status.value)
     assert statuses == {"certified", "inconclusive", "timed_out"}
 

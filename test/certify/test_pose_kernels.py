@@ -65,7 +65,9 @@ def test_colouring_is_greedy_in_the_order_of_the_rows(backend):
         in_blocks = sum(
             colours([other for other in neighbours if other // 64 == block]) for block in range(3)
         )
-        assert kernels.colours.block_colours(bits, sets).tolist() == [in_blocks]
+        assert kernels.colours.block_colours(bits[np.arange(150), np.arange(150) // 64], sets).tolist() == [
+            in_blocks
+        ]
 
 
 @pytest.mark.parametrize("count", [60, 400])

@@ -16,9 +16,9 @@ def colourable(graph: Bits2, sets: Bits2, colours: int) -> tuple[Flags, int]:
     return enough, _colourable(graph, sets, colours, scratch, enough)
 
 
-def block_colours(graph: Bits2, sets: Bits2) -> Ints:
-    colours, rows = np.zeros(len(sets), np.int64), np.arange(min(len(graph), 64 * sets.shape[1]))
-    _block_colours(graph[rows, rows // 64], sets, colours)
+def block_colours(in_block: Bits, sets: Bits2) -> Ints:
+    colours = np.zeros(len(sets), np.int64)
+    _block_colours(in_block, sets, colours)
     return colours
 
 

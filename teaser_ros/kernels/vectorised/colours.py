@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..bitsets import pack, unpack
-from ..types import Bits2, Doubles3, Flags, Floats3, Ints
+from ..types import Bits, Bits2, Doubles3, Flags, Floats3, Ints
 
 _PAIRS_PER_PASS = 100_000  # whose arrays stay in the processor's cache
 
@@ -50,13 +50,12 @@ def _reversed(sets: Bits2) -> list[int]:
     return [int.from_bytes(data[start : start + width], "big") for start in range(0, len(data), width)]
 
 
-def block_colours(graph: Bits2, sets: Bits2) -> Ints:
-    """For each set of vertices, the colours that it needs in blocks of 64."""
+def block_colours(in_block: Bits, sets: Bits2) -> Ints:
+    """For each set, the colours that it needs in blocks of 64. `in_block` has each vertex's edges there."""
     words = sets.shape[1]
-    rows = np.minimum(np.arange(64 * words), len(graph) - 1)
     waiting = sets.reshape(1, -1).copy()
     firsts = np.tile(64 * np.arange(words), len(sets))
-    return _count_colours(graph[rows, rows // 64][None], firsts, waiting).reshape(-1, words).sum(axis=1)
+    return _count_colours(in_block[None], firsts, waiting).reshape(-1, words).sum(axis=1)
 
 
 def rotation_colours(rotations: Doubles3, blocks: Floats3, limits: Floats3) -> Ints:
