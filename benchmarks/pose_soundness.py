@@ -6,12 +6,15 @@ the edges of those fits' ellipsoids give the farthest poses that are as good. La
 that a multi-start search ends on.
 """
 
+import contextlib
 import math
+from unittest import mock
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 import teaser_ros
+from teaser_ros.certify import pose_search
 
 KINDS = ("plain", "equal rival", "greater rival", "mirror", "collinear", "repeated", "far away", "noisy")
 MOST_FOR_BRUTE_FORCE = 9
@@ -114,7 +117,8 @@ def subsets_to_try(source, target, bounds, own_inliers, motion, rng):
     for width in (3, 1.5, 1, 1):
         poses = fit(source, target, subsets / bounds**2, motion)[:2]
         found = squared_residuals(source, target, bounds, *poses) <= width**2
-        subsets = np.unique(np.where(found.any(axis=1, keepdims=True), found, subsets), axis=0)
+        subsets = np.where(found.any(axis=1, keepdims=True), found, subsets)
+        subsets = np.array(list({subset.tobytes(): subset for subset in subsets}.values()))
     return subsets
 
 
@@ -190,10 +194,14 @@ def trial(seed):
         "certified_rotation_rad": rng.choice([math.radians(15), 10 ** rng.uniform(-2, 0.6)]),
         "certified_translation": arguments[3][0] * rng.choice([2, 10 ** rng.uniform(-0.5, 2)]),
     }
-    work = int(10 ** rng.uniform(4.5, 6))  # so that some searches stop at every stage
-    proof = teaser_ros.certify_pose(
-        *arguments, motion=motion, pose_certificate_work=work, threads=1, **limits
-    )
+    work = int(10 ** rng.uniform(4.3, 5.9))  # so that some searches stop at every stage
+    # A rival is usually found before any bound is put to the test. So half of the searches go on after that,
+    # and their bounds must then keep the rival within the region.
+    going_on = mock.patch.object(pose_search._Search, "stop_if_refuted", lambda _: None)
+    with going_on if rng.random() < 0.5 else contextlib.nullcontext():
+        proof = teaser_ros.certify_pose(
+            *arguments, motion=motion, pose_certificate_work=work, threads=1, **limits
+        )
     faults = faults_of(proof, *arguments, motion, rng)
     if (
         proof.status == "certified"
