@@ -123,7 +123,7 @@ def write_map(path: PathLike, grid: OccupancyGrid) -> None:
     if not is_map(path):
         raise InputError(f"cannot write {path}: a map's name must end in .yaml")
     image_path = map_image_path(path)
-    grey = np.full(grid.free.shape, _UNKNOWN_GREY, np.uint8)
+    grey: Array = np.full(grid.free.shape, _UNKNOWN_GREY, np.uint8)
     grey[grid.free], grey[grid.occupied] = _FREE_GREY, _OCCUPIED_GREY
     # Without an exponent, since a YAML 1.1 parser takes 1e-05 for a word.
     resolution, *origin = (
@@ -137,7 +137,7 @@ def write_map(path: PathLike, grid: OccupancyGrid) -> None:
     with replacing(path) as text, replacing(image_path) as image:
         text.write(description.encode())
         text.flush()
-        image.write(f"P5\n{grey.shape[1]} {grey.shape[0]}\n255\n".encode() + grey[::-1].tobytes())
+        image.write(f"P5\n{len(grey.T)} {len(grey)}\n255\n".encode() + grey[::-1].tobytes())
 
 
 def _check_size(width: int, height: int) -> None:

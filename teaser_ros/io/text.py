@@ -13,10 +13,12 @@ from typing import BinaryIO, TextIO
 
 from ..errors import InputError
 
-COMMENT = re.compile(r"[\s\"\ufeff]*(#(?!N/A)|//|%)+")
+_SPREADSHEET_ERROR = r"N/A|(?:REF|VALUE|NUM|DIV/0)!|NAME\?"  # after a #, these are missing values
+COMMENT = re.compile(rf"[\s\"\ufeff]*(#(?!{_SPREADSHEET_ERROR})|//|%)+")
 AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 has decimals or grouped thousands
-_TRAILING_COMMENT = re.compile(r"\s(#(?!N/A)|//).*")
-_MISSING = re.compile(r"|#?n/?a|null|none|[-+]?(nan(\(\w*\))?|inf(inity)?|1\.#(qnan|snan|ind|inf)\d*)", re.I)
+_TRAILING_COMMENT = re.compile(rf"\s(#(?!{_SPREADSHEET_ERROR})|//).*")
+_NOT_FINITE = r"[-+]?(nan(\(\w*\))?|inf(inity)?|1\.#(qnan|snan|ind|inf)\d*)"
+_MISSING = re.compile(rf"|#?n/?a|null|none|#({_SPREADSHEET_ERROR})|{_NOT_FINITE}", re.I)
 _PLAIN = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|[.,]\d+)([ed][-+]?\d+)?", re.I)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,'’ ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?")
 _BLOCK_CHARACTERS = 1 << 17  # no more than the csv module takes in one cell

@@ -125,6 +125,11 @@ def test_pts_counts_are_checked_for_every_scan(tmp_path):
         read_cloud(saved(tmp_path, scans, "a.pts"))
 
 
+def test_a_spreadsheet_s_error_keeps_its_row(tmp_path):
+    points = read_cloud_file(saved(tmp_path, "x,y,z\n#REF!,2,3\n4,#DIV/0!,6\n")).points
+    np.testing.assert_array_equal(points, [[np.nan, 2, 3], [4, np.nan, 6]])
+
+
 def test_a_header_alone_is_an_empty_cloud(tmp_path):
     assert read_cloud_file(saved(tmp_path, "x,y,z\n")).points.shape == (0, 3)
 
