@@ -21,7 +21,7 @@ EXTRAS = {
     "e57": ["pye57"],
     "las": ["laspy", "lazrs", "pyproj"],
     "maps": ["pillow"],
-    "meshes": ["trimesh>=4.6"],
+    "meshes": ["trimesh>=4.6", "trimesh<5; python_version < '3.11'"],  # 5 fails on Humble's NumPy 1.21
     "pcd": ["python-neo-lzf"],
     "report": ["matplotlib", "plotly"],
     "sdp": ["scs"],

@@ -41,7 +41,8 @@ def sample_ply(stream: BinaryIO, vertices: CloudFile, limit: int) -> CloudFile:
 
 
 def _load(stream: BinaryIO, kind: str) -> Any:
-    trimesh = require("trimesh", "meshes", "reading a mesh")
+    with damaged("the installed trimesh does not import; beside NumPy 1.21 it must be older than version 5"):
+        trimesh = require("trimesh", "meshes", "reading a mesh")
     size, start = bytes_left(stream), stream.read(84)
     stream.seek(0)
     source: Any = stream

@@ -51,6 +51,7 @@ def split_cells(line: str, separator: str | None) -> list[str]:
     line = line if separator and '"' in line else _TRAILING_COMMENT.sub("", line)
     line = line.replace("\ufeff", "").rstrip("\x1a\n")[:_BLOCK_CHARACTERS]
     line = line if separator else " ".join(line.split())
+    line = line.replace("\0", "\ufffd")  # Python 3.10's csv module refuses it
     cells = next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
     cells = [cell.strip().strip("'") for cell in cells]
     return cells if any(cells) else []
