@@ -1,4 +1,8 @@
-"""Searching all rotations: first in shells around the estimate, then in boxes where the shells fail."""
+"""Branch and bound over all rotations.
+
+A shell is the set of rotations between two angles from the estimate. Shells are bounded first, and only the
+angles that they leave open are covered with boxes of rotation vectors.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +20,11 @@ from ..settings import Settings
 from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
 
 _PAIRS_PER_CALL = 1 << 17  # regions times vectors: a millisecond compiled, some twenty in NumPy
-_BOXES_FOR_A_LINE = 100_000  # or a twentieth of max_boxes, if that is more
+# After this many boxes, or a twentieth of max_boxes if that is more, collinear inliers end the search.
+_BOXES_FOR_A_LINE = 100_000
 _SMALLEST_BOX_RAD = 1e-13
 _TOO_FINE = "rounding is too coarse for this noise bound and certificate_gap"
-_WIDE_ROUND = 1000  # boxes, beside which one more descent costs little
+_LARGE_ROUND = 1000  # boxes: a round this large also pays for one more local descent
 _MOST_HALVINGS = 20
 _SHELL_PARTS = np.linspace(0.0, 1.0, 5)
 # The corners of a cube, or for yaw the ends of an interval. The first and the last are opposite.
@@ -35,7 +40,7 @@ _RING = {
 
 
 class _Stopped(Exception):
-    """The search ends early: for the limit named, or else for the deadline."""
+    """The search ends early. The message names the limit, and there is none for the deadline."""
 
 
 def branch_and_bound(
@@ -53,7 +58,7 @@ def branch_and_bound(
                 search.boxes(inner, outer)
     except _Stopped as stopped:
         limit, timed_out = str(stopped), not stopped.args
-    lower_bound = objective.rigorous(min(search.discarded, search.open))
+    lower_bound = objective.less_rounding(min(search.discarded, search.open))
     return Proof(search.best, lower_bound, search.examined, limit, timed_out)
 
 
@@ -75,19 +80,19 @@ class _Search:
         np.divide(objective.target, target_length, out=self.pairs[3:6])
         self.pairs[6], self.pairs[7] = (source_length - target_length) ** 2, source_length * target_length
         # A turn this small moves no vector by more than an eighth of its bound.
-        self.slight_rad = 1 / (8 * math.sqrt(self.pairs[7].max(initial=1.0)))
+        self.negligible_rad = 1 / (8 * math.sqrt(self.pairs[7].max(initial=1.0)))
         self.examined = 0
-        self.discarded = math.inf  # the least bound of any region dropped
-        self.open = 0.0  # and of any region left
+        self.discarded = math.inf  # the least lower bound of any region that was dropped
+        self.open = 0.0  # the least lower bound of any region that is still open
         self._adopt(start)
 
     def shells(self) -> tuple[float, float]:
         """The angles from the estimate between which a better rotation may still lie.
 
-        A shell's bound takes in all its axes at once, by the inliers' curvature. Where most vectors are
-        inliers, a dozen shells settle the whole problem.
+        One bound, from the curvature of the inliers' cost, covers every axis of a shell. Where most vectors
+        are inliers, a dozen shells rule out all other rotations.
         """
-        edges = math.pi * 0.5 ** np.arange(_halvings(math.pi, self.slight_rad), -1, -1.0)
+        edges = math.pi * 0.5 ** np.arange(_halvings(math.pi, self.negligible_rad), -1, -1.0)
         edges[0] = 0.0
         inner, outer = self._open_shells(edges[:-1], edges[1:])
         if len(inner) and self.examined + 4 * len(inner) <= self.settings.max_boxes:
@@ -111,7 +116,7 @@ class _Search:
         same few rounds. The cube inside the last ring joins the second round.
         """
         corners, ring = _CORNERS[self.objective.yaw], _RING[self.objective.yaw]
-        sizes = outer / 4 * 0.5 ** np.arange(_halvings(outer, max(inner / 2, self.slight_rad)))
+        sizes = outer / 4 * 0.5 ** np.arange(_halvings(outer, max(inner / 2, self.negligible_rad)))
         centres = np.multiply.outer(sizes, ring).reshape(-1, *ring.shape[1:])
         halves, floor = np.repeat(sizes, len(ring)), self.open
         centres, halves, lower = self._open_boxes(centres, halves, np.full(len(halves), floor), inner, outer)
@@ -122,16 +127,16 @@ class _Search:
         while len(centres):
             if halves.min() < _SMALLEST_BOX_RAD:
                 raise _Stopped(_TOO_FINE)
-            self._afford(len(centres) * len(corners))
+            self._check_box_limit(len(centres) * len(corners))
             children = centres[:, None] + np.multiply.outer(halves / 2, corners)
             centres, halves, lower = self._open_boxes(children, halves / 2, lower, inner, outer)
 
     def _open_boxes(
         self, centres: Array, halves: Array, known: Array, inner: float, outer: float
     ) -> tuple[Array, Array, Array]:
-        """Of groups of boxes, each group with a half-side and a bound so far, the boxes that stay open."""
+        """Bound groups of sibling boxes, and give those that stay open. `known` has their parents' bounds."""
         size = centres.shape[1]
-        self._afford(len(centres) * size)
+        self._check_box_limit(len(centres) * size)
         halves = np.repeat(halves, size)
         lower, cost = self._bound_boxes(centres, halves.reshape(-1, size))
         lower, centres = np.maximum(lower, np.repeat(known, size)), centres.reshape(-1, 3)
@@ -144,7 +149,7 @@ class _Search:
         return centres[left], halves[left], lower[left]
 
     def _bound_boxes(self, centres: Array, halves: Array) -> tuple[Array, Array]:
-        if halves.shape[1] * self.objective.count > _PAIRS_PER_CALL:  # even one group is too long a call
+        if halves.shape[1] * self.objective.count > _PAIRS_PER_CALL:  # one group would be too long a call
             centres, halves = centres.reshape(-1, 1, 3), halves.reshape(-1, 1)
         # No rotation in a box is farther from its centre than its corner is, padded for rounded centres.
         outer = halves * (1 if self.objective.yaw else math.sqrt(3)) + 1e-14
@@ -166,16 +171,16 @@ class _Search:
         lower, cost = kernels.boxes.bound_regions(self.pairs, centres, inner, outer, yaw, self.cutoff)
         return lower.ravel(), cost.ravel()
 
-    def _afford(self, boxes: int) -> None:
+    def _check_box_limit(self, boxes: int) -> None:
         most = self.settings.max_boxes
-        # A whole circle of rotations is then about as good, and can be too thin for any number of boxes.
-        if self.examined + boxes > max(most // 20, _BOXES_FOR_A_LINE) and self._is_on_a_circle():
+        # With collinear inliers, every turn about their line is as good, so the boxes may never end.
+        if self.examined + boxes > max(most // 20, _BOXES_FOR_A_LINE) and self._inliers_are_collinear():
             raise _Stopped("the inliers lie on one line, which leaves the turn about it free")
         if self.examined + boxes > most:
             raise _Stopped(f"the search reached max_boxes = {most:,}")
 
-    def _is_on_a_circle(self) -> bool:
-        return not self.objective.yaw and self.objective.leaves_spin_free(self.best)
+    def _inliers_are_collinear(self) -> bool:
+        return not self.objective.yaw and self.objective.has_collinear_inliers(self.best)
 
     def _discard(self, lower: Array) -> Array:
         """The indices of the regions that stay open."""
@@ -188,17 +193,17 @@ class _Search:
     def _improve(self, centres: Array, halves: Array, lower: Array, cost: Array) -> None:
         """Descend from the cheapest centre, and in a wide search from the most promising box too.
 
-        Centres see no inliers until boxes are as small as the noise, which may be a million boxes later.
+        A box's centre has no inliers until the box is as small as the noise, a million boxes later.
         """
         starts = [(cost.argmin(), 0.0)] if cost.min() < self.best.cost * (1 - 1e-9) else []
-        if len(centres) > _WIDE_ROUND and lower.min() < self.cutoff:
+        if len(centres) > _LARGE_ROUND and lower.min() < self.cutoff:
             starts.append((lower.argmin(), math.sqrt(3) * halves[lower.argmin()]))
         for box, slack_rad in starts:
-            found = self.objective.narrowed(rotation_from_vector(centres[box]) @ self.origin, slack_rad)
+            found = self.objective.descend_from(rotation_from_vector(centres[box]) @ self.origin, slack_rad)
             if found.cost < self.best.cost:
                 self._adopt(found)
 
     def _adopt(self, best: Candidate) -> None:
         self.best = best
         wanted = bound_to_prove(self.claimed, best.cost, self.settings.certificate_gap)
-        self.cutoff = self.objective.needed_for(wanted)
+        self.cutoff = self.objective.before_rounding(wanted)

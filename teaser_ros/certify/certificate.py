@@ -1,4 +1,4 @@
-"""From a rotation problem to its certificate. Certifiers only supply bounds; the judgement is made here."""
+"""The rotation certificate. Each certifier supplies a lower bound, and the status is decided here."""
 
 from __future__ import annotations
 
@@ -28,65 +28,65 @@ def certify_problem(
 ) -> Certificate:
     """Prove a rotation optimal for `problem`, with `settings.certifier`.
 
-    `adopt` says which rotation: "never" keeps the problem's own, "always" takes the best one found, and
-    "nearby" takes that only if it differs within the noise. The last serves registrations, whose pose must
-    not be lost, so a problem that the certifier refuses is then inconclusive rather than an `InputError`.
+    `adopt` says which rotation is certified. "never" keeps the problem's own, and "always" takes the best one
+    found. "nearby" takes the best only if it is within the noise of the problem's own. Registrations use
+    that, and must keep their pose, so there a problem that is too large is inconclusive and raises nothing.
     """
     if adopt not in ("never", "nearby", "always"):
         raise InputError(f"adopt must be never, nearby or always, not {adopt!r}")
     if settings.certifier == "none":
         return Certificate(clique_bound=problem.clique_bound)
-    objective = _objective(problem, settings)
+    objective = _build_objective(problem, settings)
     given = objective.at(problem.rotation)
 
-    def adopted(found: Candidate, otherwise: Candidate) -> Candidate:
+    def choose(found: Candidate, otherwise: Candidate) -> Candidate:
         allowed = adopt == "always" or (adopt == "nearby" and objective.within_noise(given, found))
         return found if allowed else otherwise
 
     try:
         refuse_oversized(len(problem.bounds), settings)
         start = objective.polished(given)
-        if adopt == "always" and settings.certifier == "douglas_rachford":  # which cannot search
+        if adopt == "always" and settings.certifier == "douglas_rachford":  # it cannot repair a guess
             start = branch_and_bound(objective, start, start.cost, settings, budget).best
-        claim = adopted(start, given)
+        claim = choose(start, given)
         proof = _CERTIFIERS[settings.certifier](objective, start, claim.cost, settings, budget)
-        claim = claim if proof.best is start else adopted(proof.best, claim)
-    except (_Oversized, MissingExtraError) as refusal:
+        claim = claim if proof.best is start else choose(proof.best, claim)
+    except (_TooManyVectors, MissingExtraError) as refusal:
         if adopt != "nearby":
             raise
-        refused = _judge(problem, objective, given, Proof(given, 0.0, 0), settings)
+        refused = _make_certificate(problem, objective, given, Proof(given, 0.0, 0), settings)
         return dataclasses.replace(refused, status=CertificateStatus.INCONCLUSIVE, detail=str(refusal))
-    return _judge(problem, objective, claim, proof, settings)
+    return _make_certificate(problem, objective, claim, proof, settings)
 
 
 def solve_relaxed(problem: RotationProblem, settings: Settings, budget: Budget) -> tuple[Certificate, float]:
     """The relaxation's own rounded solution, and how far that is from rank one. It needs no estimate."""
     refuse_oversized(len(problem.bounds), settings)
-    objective = _objective(problem, settings)
+    objective = _build_objective(problem, settings)
     start = objective.at(problem.rotation)
     proof = semidefinite(objective, start, start.cost, settings, budget, until_rank_one=True)
-    return _judge(problem, objective, proof.best, proof, settings), proof.rank_ratio
+    return _make_certificate(problem, objective, proof.best, proof, settings), proof.rank_ratio
 
 
-def _objective(problem: RotationProblem, settings: Settings) -> Objective:
+def _build_objective(problem: RotationProblem, settings: Settings) -> Objective:
     return Objective(problem.source, problem.target, problem.bounds, yaw=settings.motion != "free")
 
 
-class _Oversized(InputError):
+class _TooManyVectors(InputError):
     """More vectors than the chosen certifier takes."""
 
 
 def refuse_oversized(vectors: int, settings: Settings) -> None:
-    """The relaxations need memory for K² blocks and time for K³; a subset would prove something else."""
+    """The relaxations take K² memory and K³ time. They get no subset, which would be another problem."""
     name = _SIZE_LIMITS.get(settings.certifier)
     if name and vectors > getattr(settings, name):
-        raise _Oversized(
+        raise _TooManyVectors(
             f"{vectors:,} vectors are more than {name} = {getattr(settings, name):,}; "
             'use certifier="branch_and_bound", which takes any number'
         )
 
 
-def _judge(
+def _make_certificate(
     problem: RotationProblem, objective: Objective, claim: Candidate, proof: Proof, settings: Settings
 ) -> Certificate:
     gap = relative_gap(claim.cost, proof.lower_bound)

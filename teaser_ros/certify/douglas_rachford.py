@@ -10,19 +10,19 @@ from ..arrays import Array
 from ..budget import Budget
 from ..settings import Settings
 from .objective import Candidate, Objective, Proof, bound_to_prove
-from .relaxation import Pace, blocks, cost_matrix, dual_bound
+from .relaxation import StepTimer, blocks, cost_matrix, dual_bound
 
 
 class DualSpace:
-    """The affine set of matrices M = Q - μJ + Δ with M x̄ = 0, where no feasible x sees Δ.
+    """The affine set of matrices M = Q - μJ + Δ with M x̄ = 0, where xᵀΔx = 0 for every feasible x.
 
     The target is turned back by the estimate, so that x̄ is the identity quaternion times the labels.
     """
 
     def __init__(self, source: Array, target: Array, rotation: Array, inliers: Array) -> None:
         target = target @ rotation
-        miss, theta = target - source, np.where(inliers, 1.0, -1.0)
-        squares = (miss**2).sum(axis=1)
+        residuals, theta = target - source, np.where(inliers, 1.0, -1.0)
+        squares = (residuals**2).sum(axis=1)
         self.estimate_cost = float(np.where(inliers, squares, 1.0).sum())
         self.cost = cost_matrix(source, target)
         self._shifted = self.cost.copy()
@@ -30,7 +30,7 @@ class DualSpace:
         labels = np.concatenate([[1.0], theta])
         self._signs = np.outer(labels, labels)[..., None]
         diagonal = -blocks(self.cost)[0, 1:] - ((theta + 1) / 4 * squares + 0.5)[:, None, None] * np.eye(4)
-        diagonal[:, :3, 3] = diagonal[:, 3, :3] = -(theta / 2 + 1)[:, None] * np.cross(miss, source)
+        diagonal[:, :3, 3] = diagonal[:, 3, :3] = -(theta / 2 + 1)[:, None] * np.cross(residuals, source)
         diagonal[:, 3, 3] = -(theta / 4 + 0.5) * squares + theta / 4 - 0.5
         self._diagonal = np.concatenate([-diagonal.sum(axis=0, keepdims=True), diagonal])
 
@@ -49,18 +49,18 @@ class DualSpace:
         view = blocks(nearest)
         view[...] = (given - given.transpose(0, 1, 3, 2)) / 2
 
-        # M x̄ = 0 ties each row's vector parts together. The tie is a complete graph's Laplacian, whose
-        # inverse is a mean.
-        flows = self._signs * view[:, :, :3, 3]
-        flows[each, each] = 0.0
-        excess = self._diagonal[:, :3, 3] - own[:, :3, 3] - flows.sum(axis=1)
-        potential = (excess - excess.mean(axis=0)) / (count + 2)
-        flows += potential[:, None] - potential
-        view[:, :, :3, 3] = self._signs * flows
+        # M x̄ = 0 fixes the sum of the vector parts in each row of blocks. That is a linear system in the
+        # Laplacian of a complete graph, which subtracting a mean solves.
+        vector_parts = self._signs * view[:, :, :3, 3]
+        vector_parts[each, each] = 0.0
+        excess = self._diagonal[:, :3, 3] - own[:, :3, 3] - vector_parts.sum(axis=1)
+        correction = (excess - excess.mean(axis=0)) / (count + 2)
+        vector_parts += correction[:, None] - correction
+        view[:, :, :3, 3] = self._signs * vector_parts
         view[:, :, 3, :3] = -view[:, :, :3, 3]
 
         own[:, :3, :3] -= own[:, :3, :3].mean(axis=0)
-        own[:, :3, 3] = own[:, 3, :3] = self._diagonal[:, :3, 3] - flows.sum(axis=1)
+        own[:, :3, 3] = own[:, 3, :3] = self._diagonal[:, :3, 3] - vector_parts.sum(axis=1)
         own[:, 3, 3] = self._diagonal[:, 3, 3]
         view[each, each] = own
         return nearest + self._shifted
@@ -83,8 +83,8 @@ def douglas_rachford(
     """Bound the cost from the dual of `start`, which must be a local minimum for the bound to close."""
     wanted = bound_to_prove(claimed, start.cost, settings.certificate_gap)
     space = DualSpace(objective.source.T, objective.target.T, start.rotation, start.inliers)
-    history, timed_out = dual_bounds(space, objective.needed_for(wanted), settings, budget)
-    history = [objective.rigorous(bound) if bound > 0 else bound for bound in history]
+    history, timed_out = dual_bounds(space, objective.before_rounding(wanted), settings, budget)
+    history = [objective.less_rounding(bound) if bound > 0 else bound for bound in history]
     limit = f"the gap is open after {len(history)} iterations; branch_and_bound needs no tight relaxation"
     return Proof(start, max([0.0, *history]), len(history), limit, timed_out, tuple(history))
 
@@ -94,10 +94,10 @@ def dual_bounds(
 ) -> tuple[list[float], bool]:
     """The lower bound at each iteration until one reaches `wanted`, and whether the deadline came first."""
     members = space.iterates(settings.douglas_rachford_gamma)
-    pace = Pace(budget, len(space.cost), 2)
+    timer = StepTimer(budget, len(space.cost), 2)
     history: list[float] = []
     while max([0.0, *history[-1:]]) < wanted and len(history) < settings.douglas_rachford_iterations:
-        if not pace.allows_step():
+        if not timer.allows_step():
             return history, True
         history.append(dual_bound(space.cost, next(members)))
     return history, False

@@ -21,10 +21,10 @@ from .objective import EPSILON
 _STAGE = "error_bounds"
 # The paper's bounds try every four inliers, or every three.
 MOST_INLIERS = {"plain": 40, "tighter": 100}
-_TRUE = "true to within their noise bounds"
-_ALL_TRUE = (f"all selected inliers are {_TRUE}",)
+_WITHIN_BOUNDS = "true to within their noise bounds"
+_ALL_TRUE = (f"all selected inliers are {_WITHIN_BOUNDS}",)
 _KNOWN_SCALE = ("the true scale is the given one",)
-_SPREAD = ("the selected inliers are not on one line",)
+_NOT_COLLINEAR = ("the selected inliers are not on one line",)
 
 
 def error_bounds(
@@ -45,18 +45,18 @@ def error_bounds(
     if count == 0 or not scale > 0:
         return ErrorBounds(method)
     if method != "scatter" and count <= MOST_INLIERS[method]:
-        paper = _plain if method == "plain" else _tighter
+        paper = _plain_bounds if method == "plain" else _tighter_bounds
         try:
             residuals = target - source @ (scale * rotation.T) - translation
-            fit = _Fit(source, target, residuals, bounds, scale)
+            fit = _Inliers(source, target, residuals, bounds, scale)
             return paper(fit, settings.estimate_scale, budget)
         except OutOfTime:
             pass
     linear = rotation if scale == 1 else scale * rotation
-    return _scatter(source, target, bounds, linear, translation, scale, settings.estimate_scale)
+    return _scatter_bounds(source, target, bounds, linear, translation, scale, settings.estimate_scale)
 
 
-def _scatter(
+def _scatter_bounds(
     source: Array,
     target: Array,
     bounds: Array,
@@ -65,15 +65,15 @@ def _scatter(
     scale: float,
     estimated: bool,
 ) -> ErrorBounds:
-    """The identity, summed over the centred inliers. Every registration pays for this, so it calls little."""
+    """The identity above, summed over the centred inliers. It uses scalars, since every call pays for it."""
     count = len(bounds)
     mean, scatter, residuals, allowed = kernels.fit.misfit(*map(as_float64, (source, target, bounds, linear)))
     anchor, moments = mean[:3], scatter.tolist()
     x, y, z, u, v, w, mean_bound = mean.tolist()
     (mx, my, mz), (tx, ty, tz) = linear.dot(anchor).tolist(), translation.tolist()
     spread = moments[0][0] + moments[1][1] + moments[2][2]
-    blur = (16 + count) * EPSILON * (scale * math.hypot(x, y, z, math.sqrt(spread)) + math.hypot(u, v, w))
-    misfit = math.sqrt(residuals) + math.sqrt(allowed) + blur * math.sqrt(count)
+    rounding = (16 + count) * EPSILON * (scale * math.hypot(x, y, z, math.sqrt(spread)) + math.hypot(u, v, w))
+    misfit = math.sqrt(residuals) + math.sqrt(allowed) + rounding * math.sqrt(count)
     scale_error = (misfit / math.sqrt(spread) if spread else math.inf) if estimated else 0.0
     # The closed form loses half its digits at a double eigenvalue.
     across = spread * (1 - 1e-7) - _largest_eigenvalue(moments)
@@ -83,15 +83,15 @@ def _scatter(
         "scatter",
         scale_error,
         angle,
-        math.hypot(u - mx - tx, v - my - ty, w - mz - tz) + mean_bound + blur,
+        math.hypot(u - mx - tx, v - my - ty, w - mz - tz) + mean_bound + rounding,
         anchor,
-        _SPREAD if across > 0 else (),
+        _NOT_COLLINEAR if across > 0 else (),
         _ALL_TRUE if estimated else _ALL_TRUE + _KNOWN_SCALE,
     )
 
 
 def _largest_eigenvalue(matrix: list[list[float]]) -> float:
-    """Of the leading 3×3 block, which is positive semidefinite."""
+    """The largest eigenvalue of a positive semidefinite 3×3 matrix, in closed form."""
     mean = (matrix[0][0] + matrix[1][1] + matrix[2][2]) / 3
     a, b, c = matrix[0][0] - mean, matrix[1][1] - mean, matrix[2][2] - mean
     d, e, f = matrix[0][1], matrix[0][2], matrix[1][2]
@@ -102,7 +102,7 @@ def _largest_eigenvalue(matrix: list[list[float]]) -> float:
     return mean + 2 * radius * math.cos(math.acos(min(max(cosine, -1.0), 1.0)) / 3)
 
 
-class _Fit:
+class _Inliers:
     """The selected inliers, and (N, N) tables of the differences between them."""
 
     def __init__(self, source: Array, target: Array, residuals: Array, bounds: Array, scale: float) -> None:
@@ -119,7 +119,7 @@ class _Fit:
         self.stretch = np.abs(_norm(target - target[:, None]) / lengths - scale)
 
     def scatter_eigenvalues(self, first: Array, second: Array) -> Array:
-        """Ascending, for each row of three differences; rounded down, so that flat ones give zero."""
+        """For each row of three differences, ascending. They are rounded down, so coplanar ones give zero."""
         directions = self.directions[first, second]
         return np.linalg.eigvalsh(directions @ directions.transpose(0, 2, 1)) - 64 * EPSILON
 
@@ -137,10 +137,10 @@ def _triples(count: int) -> Array:
     return np.array(list(itertools.combinations(range(count), 3)))
 
 
-def _plain(fit: _Fit, estimated: bool, budget: Budget) -> ErrorBounds:
+def _plain_bounds(fit: _Inliers, estimated: bool, budget: Budget) -> ErrorBounds:
     """The paper's estimation contract, with the translation stated at the anchor."""
     assumed = (
-        f"at least four selected inliers are {_TRUE}",
+        f"at least four selected inliers are {_WITHIN_BOUNDS}",
         "the anchor lies in the convex hull of the true ones",
         *(() if estimated else _KNOWN_SCALE),
     )
@@ -151,23 +151,23 @@ def _plain(fit: _Fit, estimated: bool, budget: Budget) -> ErrorBounds:
     checked = ["the pose fits every selected inlier, and every difference of two, within its bound"]
     alpha = float(fit.alpha[apart].max())
     scale_error = 2 * alpha if estimated else 0.0
-    flattest2, others = math.inf, _triples(fit.count - 1)
+    least_eigenvalue, others = math.inf, _triples(fit.count - 1)
     for apex in range(fit.count):
         budget.check(_STAGE)
         values = fit.scatter_eigenvalues(np.full_like(others, apex), others + (others >= apex))
-        flattest2 = min(flattest2, float(values[:, 0].min()))
+        least_eigenvalue = min(least_eigenvalue, float(values[:, 0].min()))
     angle = math.inf
-    if flattest2 > 0:
+    if least_eigenvalue > 0:
         checked.append("no four selected inliers are in one plane")
         # |sR - ŝR̂|² <= 12 α² / σ², of which the turn takes twice 4 s ŝ sin²(θ/2).
-        angle = float(fit.angle(6 * alpha**2 / flattest2, scale_error))
+        angle = float(fit.angle(6 * alpha**2 / least_eigenvalue, scale_error))
     offset = (9 + 3 * math.sqrt(3)) * float(fit.bounds.max())
     return ErrorBounds("plain", scale_error, angle, offset, fit.anchor, tuple(checked), assumed)
 
 
-def _tighter(fit: _Fit, estimated: bool, budget: Budget) -> ErrorBounds:
+def _tighter_bounds(fit: _Inliers, estimated: bool, budget: Budget) -> ErrorBounds:
     """The paper's tighter bounds: the worst over every three inliers that might be the true ones."""
-    assumed = (f"at least three selected inliers are {_TRUE}", *(() if estimated else _KNOWN_SCALE))
+    assumed = (f"at least three selected inliers are {_WITHIN_BOUNDS}", *(() if estimated else _KNOWN_SCALE))
     if fit.count < 3:
         return ErrorBounds("tighter", anchor=fit.anchor, assumed=assumed)
     worst, spread = np.zeros(3), True

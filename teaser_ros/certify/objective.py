@@ -1,4 +1,4 @@
-"""The cost that every certifier bounds, and what they all report."""
+"""The truncated least squares cost of a rotation, and what each of its three certifiers reports."""
 
 from __future__ import annotations
 
@@ -20,16 +20,16 @@ _POLISH_ROUNDS = 50
 class Candidate(NamedTuple):
     rotation: Array
     cost: float  # over the vectors whose cost depends on the rotation
-    inliers: Array  # a mask over those
+    inliers: Array  # a flag for each of those vectors
 
 
 class Proof(NamedTuple):
-    """What a certifier found, whether or not it settles anything."""
+    """The best rotation and the lower bound that a certifier found, even if the gap between them is open."""
 
     best: Candidate
     lower_bound: float
     iterations: int
-    limit: str = ""  # what stopped it early
+    limit: str = ""  # why it stopped early, in words
     timed_out: bool = False
     lower_bounds: tuple[float, ...] = ()  # at each iteration
     rank_ratio: float = math.inf  # of the semidefinite solution: its second eigenvalue over its first
@@ -40,7 +40,7 @@ def relative_gap(cost: float, lower_bound: float) -> float:
 
 
 def bound_to_prove(claimed: float, best: float, gap: float) -> float:
-    """The lower bound that proves the claimed cost or, once `best` has refuted that, `best` itself."""
+    """The lower bound that would certify the `claimed` cost, or `best` if that has beaten the claim."""
     cost = claimed if relative_gap(claimed, best) < gap else best
     return cost - (1 - 1e-9) * gap * max(cost, LEAST_COST)
 
@@ -49,7 +49,7 @@ class Objective:
     """The sum of min(|b - R a|², 1), with each pair of vectors divided by its noise bound.
 
     A pair whose lengths differ by the bound, or that has no direction, costs the same under every rotation.
-    Such pairs go into `constant`: left in the relative gap, enough of them would certify anything.
+    Their cost is kept apart in `constant`, since enough of it would make any relative gap look small.
     """
 
     def __init__(self, source: Array, target: Array, bounds: Array, *, yaw: bool = False) -> None:
@@ -59,26 +59,26 @@ class Objective:
         lengths = np.sqrt(np.einsum("sik,sik->sk", vectors, vectors))
         apart = np.abs(lengths[0] - lengths[1])
         # How far rounding, here and in any later rotation, can move a residual.
-        blur = 32 * EPSILON * (lengths[0] + lengths[1])
-        reachable = apart < 1 + blur
+        rounding = 32 * EPSILON * (lengths[0] + lengths[1])
+        reachable = apart < 1 + rounding
         free = reachable & (np.minimum(lengths[0], lengths[1]) > 1e-30)
         self.constant = 0.0
         if not free.all():
             self.constant = float((np.minimum(apart[~free], 1) ** 2).sum())
-            vectors, lengths, blur = vectors.compress(free, 2), lengths.compress(free, 1), blur[free]
+            vectors, lengths, rounding = vectors.compress(free, 2), lengths.compress(free, 1), rounding[free]
         self.source, self.target = vectors  # (3, K) each
         self.lengths = lengths
-        self.count = len(blur)
+        self.count = len(rounding)
         self.yaw = yaw
-        self._blur = math.sqrt(blur @ blur)
+        self._rounding = math.sqrt(rounding @ rounding)
 
     def at(self, rotation: Array) -> Candidate:
-        miss = self.target - rotation @ self.source
-        squares = np.einsum("ik,ik->k", miss, miss)
+        residuals = self.target - rotation @ self.source
+        squares = np.einsum("ik,ik->k", residuals, residuals)
         return Candidate(rotation, float(np.minimum(squares, 1).sum()), squares < 1)
 
     def polished(self, start: Candidate) -> Candidate:
-        """Refit on the inliers and reclassify until nothing changes: a local minimum, and no worse."""
+        """The local minimum that is reached by refitting the inliers until they stay the same."""
         for _ in range(_POLISH_ROUNDS):
             moment = (self.target * start.inliers) @ self.source.T
             refit = self.at(self.nearest(moment))
@@ -89,8 +89,8 @@ class Objective:
                 break
         return start
 
-    def narrowed(self, rotation: Array, slack_rad: float) -> Candidate:
-        """Fit the vectors that agree within an extra angle, shrinking it until only the bounds are left."""
+    def descend_from(self, rotation: Array, slack_rad: float) -> Candidate:
+        """Descend from a rough rotation: fit the vectors within `slack_rad` of it, and shrink that angle."""
         for _ in range(_POLISH_ROUNDS):
             excess = (np.linalg.norm(self.target - rotation @ self.source, axis=0) - 1) / self.lengths[0]
             kept = excess < slack_rad
@@ -109,7 +109,7 @@ class Objective:
         shift = (first.rotation - second.rotation) @ self.source
         return not ((np.einsum("ik,ik->k", shift, shift) > 1) & (first.inliers | second.inliers)).any()
 
-    def leaves_spin_free(self, candidate: Candidate) -> bool:
+    def has_collinear_inliers(self, candidate: Candidate) -> bool:
         """Whether most vectors are inliers, and those lie within their bounds of one line."""
         inliers = self.source[:, candidate.inliers]
         if 2 * inliers.shape[1] <= self.count:
@@ -117,10 +117,10 @@ class Objective:
         across = np.linalg.eigh(inliers @ inliers.T)[1][:, :2].T @ inliers
         return bool(((across**2).sum(axis=0) < 1).all())
 
-    def rigorous(self, computed: float) -> float:
-        """A bound on the caller's own problem, from one on its rounded copy (by Cauchy-Schwarz)."""
-        return max(computed - 2 * self._blur * math.sqrt(computed), 0.0) if computed > 0 else 0.0
+    def less_rounding(self, computed: float) -> float:
+        """Lower a computed bound by all that rounding could have added to it (by Cauchy-Schwarz)."""
+        return max(computed - 2 * self._rounding * math.sqrt(computed), 0.0) if computed > 0 else 0.0
 
-    def needed_for(self, rigorous: float) -> float:
-        """The inverse of `rigorous`."""
-        return (self._blur + math.sqrt(self._blur**2 + rigorous)) ** 2 if rigorous > 0 else 0.0
+    def before_rounding(self, proved: float) -> float:
+        """The bound that must be computed, for `less_rounding` to leave `proved`."""
+        return (self._rounding + math.sqrt(self._rounding**2 + proved)) ** 2 if proved > 0 else 0.0

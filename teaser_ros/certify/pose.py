@@ -35,7 +35,17 @@ class _Frame(NamedTuple):
     unit: float  # the smallest bound
     error: Region  # how far the caller's own pose may lie from this one, through rounding
 
-    def to_caller(self, local: Array) -> Array:
+    def local_region(self, region: Region) -> Region:
+        """A local region that lies within the caller's `region`."""
+        angle, distance = (np.subtract(region, self.error) * (1 - 1e-12)).tolist()
+        return Region(max(angle, EPSILON) if region.rotation_rad < math.pi else math.inf, distance / self.unit)
+
+    def callers_region(self, local: Region) -> Region:
+        """A region around the caller's pose that holds the `local` one."""
+        angle = min(local.rotation_rad + self.error.rotation_rad, math.pi)
+        return Region(angle, local.translation * self.unit + self.error.translation)
+
+    def callers_pose(self, local: Array) -> Array:
         linear = self.level.T @ local[:3, :3] @ self.level @ self.linear
         return transform_from(
             linear, self.origin + self.unit * local[:3, 3] @ self.level - linear @ self.anchor
@@ -45,7 +55,7 @@ class _Frame(NamedTuple):
 def certify_whole_pose(
     problem: PoseProblem, pose: Array, scale: float, settings: Settings, budget: Budget
 ) -> PoseCertificate:
-    """The certificate of `pose`, a `T_target_source` that includes `scale`. Rows that are not finite go."""
+    """The certificate of `pose`, a `T_target_source` that includes `scale`. It is over the finite rows."""
     problem = _usable_rows(problem, settings)
     count = len(problem.bounds)
     covers = f"all {count:,} matches, among all {_MOTIONS[settings.motion]}"
@@ -56,25 +66,18 @@ def certify_whole_pose(
 
     scoring, frame, cost = _localise(problem, pose, scale, settings.motion)
     claim = Region(settings.certified_rotation_rad, _certified_translation(scoring, frame, settings))
-    local_claim = Region(
-        max(claim.rotation_rad - frame.error.rotation_rad, EPSILON)
-        if claim.rotation_rad < math.pi
-        else math.inf,
-        (claim.translation - frame.error.translation) / frame.unit * (1 - 1e-12),
-    )
     work = Work(settings.pose_certificate_work, budget, settings.threads)
-    found = search_poses(scoring, local_claim, settings.certificate_gap, work)
+    found = search_poses(scoring, frame.local_region(claim), settings.certificate_gap, work)
 
     region, best_score = found.enclosure
-    proved = Region(
-        min(region.rotation_rad + frame.error.rotation_rad, math.pi),
-        region.translation * frame.unit + frame.error.translation,
-    )
+    proved = frame.callers_region(region)
     status, detail = CertificateStatus.CERTIFIED, ""
     if found.rival is not None or not claim.holds(proved):
         status, detail = _why_not(found, scoring, frame, settings)
     lower_bound = min(max(count - best_score - (scoring.own - scoring.least), 0.0), cost)
     better = found.neighbour if found.rival is None else found.rival
+    if better is not None and count - scoring.score(better) > cost + 1e-6 * count:
+        better = None  # it beats only the nearest rigid pose to a matrix that was given with few digits
     return PoseCertificate(
         status,
         *proved,
@@ -82,7 +85,7 @@ def certify_whole_pose(
         cost=cost,
         lower_bound=lower_bound,
         gap=relative_gap(cost, lower_bound),
-        better_pose=None if better is None else frame.to_caller(better),
+        better_pose=None if better is None else frame.callers_pose(better),
         better_cost=math.inf if better is None else count - scoring.score(better),
         covers=covers,
         detail=detail,

@@ -36,8 +36,8 @@ def cost_matrix(source: Array, target: Array) -> Array:
     """Q, for which xᵀQx is the truncated cost of the rotation and labels in x."""
     forms = residual_forms(source, target)
     matrix = np.zeros((4 * len(source) + 4,) * 2)
-    view, clones = blocks(matrix), np.arange(1, len(source) + 1)
-    view[clones, clones] = (forms + np.eye(4)) / 2
+    view, vector_blocks = blocks(matrix), np.arange(1, len(source) + 1)
+    view[vector_blocks, vector_blocks] = (forms + np.eye(4)) / 2
     view[0, 1:] = view[1:, 0] = (forms - np.eye(4)) / 4
     return matrix
 
@@ -45,25 +45,25 @@ def cost_matrix(source: Array, target: Array) -> Array:
 def dual_bound(cost: Array, dual: Array) -> float:
     """A lower bound on xᵀQx over all feasible x, from any matrix M whatever.
 
-    xᵀMx is at least (K + 1) λmin(M). Of Q - M, a feasible x sees only the sum of the diagonal blocks and the
-    symmetric parts of the others. Those parts vanish for an exact dual, and are charged in full otherwise,
-    so that neither a solver's tolerance nor a fault in a projection can raise the bound.
+    xᵀMx is at least (K + 1) λmin(M). xᵀ(Q - M)x depends only on the sum of the diagonal blocks and on the
+    symmetric parts of the others. Those parts are zero for an exact dual. Otherwise their norms are
+    subtracted, so that neither a solver's tolerance nor a faulty projection can raise the bound.
     """
     if not np.isfinite(dual).all():
         return 0.0
     dual = (dual + dual.T) / 2
     count = len(cost) // 4
     rest = blocks(cost - dual)
-    visible = rest + rest.transpose(0, 1, 3, 2)
-    stray = np.sqrt(np.einsum("ijab,ijab->ij", visible, visible)) / 2
-    np.fill_diagonal(stray, 0.0)
+    symmetric = rest + rest.transpose(0, 1, 3, 2)
+    leftover = np.sqrt(np.einsum("ijab,ijab->ij", symmetric, symmetric)) / 2
+    np.fill_diagonal(leftover, 0.0)
     on_diagonal = np.linalg.eigvalsh(np.einsum("iiab->ab", rest))[0]
     rounding = count * len(cost) * EPSILON * (np.linalg.norm(dual) + np.linalg.norm(cost))
-    return float(on_diagonal + count * np.linalg.eigvalsh(dual)[0] - stray.sum() - rounding)
+    return float(on_diagonal + count * np.linalg.eigvalsh(dual)[0] - leftover.sum() - rounding)
 
 
-class Pace:
-    """Keeps a deadline through steps that cannot be interrupted, by not starting one that would overrun."""
+class StepTimer:
+    """Times steps that cannot be interrupted, and allows none that would end after the deadline."""
 
     def __init__(self, budget: Budget, side: int, decompositions: int) -> None:
         self._budget = budget

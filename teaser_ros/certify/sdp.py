@@ -18,7 +18,7 @@ from ..errors import require
 from ..geometry import rotation_from_quaternion
 from ..settings import Settings
 from .objective import EPSILON, Candidate, Objective, Proof, bound_to_prove
-from .relaxation import Pace, blocks, residual_forms
+from .relaxation import StepTimer, blocks, residual_forms
 
 RANK_ONE = 1e-4  # the largest ratio of Z's second eigenvalue to its first that counts as zero
 _ITERATIONS_PER_CALL = 50
@@ -41,8 +41,8 @@ class Relaxation:
         values, axes = np.linalg.eigh(forms)
         shrink = (axes / np.sqrt(1 + np.abs(values))[:, None]) @ axes.transpose(0, 2, 1)
         self.shrink = np.concatenate([np.eye(4)[None], shrink])  # y_k = shrink[k] @ u_k
-        cost, clones = np.zeros((side, side)), np.arange(1, self.count + 1)
-        blocks(cost)[clones, clones] = shrink.transpose(0, 2, 1) @ (forms - np.eye(4)) @ shrink
+        cost, vector_blocks = np.zeros((side, side)), np.arange(1, self.count + 1)
+        blocks(cost)[vector_blocks, vector_blocks] = shrink.transpose(0, 2, 1) @ (forms - np.eye(4)) @ shrink
         self.cost = self.pack(cost)
         self.constraints = self._constraints()
 
@@ -60,11 +60,11 @@ class Relaxation:
         unit = np.eye(16).reshape(4, 4, 4, 4)
         symmetric = (unit + unit.transpose(0, 1, 3, 2))[np.triu_indices(4)]
         skew = (unit - unit.transpose(0, 1, 3, 2))[np.triu_indices(4, 1)]
-        clones = np.arange(1, self.count + 1)
-        first = np.zeros_like(clones)
+        vector_blocks = np.arange(1, self.count + 1)
+        first = np.zeros_like(vector_blocks)
         columns = [
             self._inner_products(first[:1], first[:1], np.eye(4)[None]),
-            self._inner_products(clones, clones, symmetric) - self._inner_products(first, clones, symmetric),
+            self._inner_products(vector_blocks, vector_blocks, symmetric) - self._inner_products(first, vector_blocks, symmetric),
             self._inner_products(*np.triu_indices(self.count + 1, 1), skew),
         ]
         return hstack(columns, format="csc")
@@ -105,7 +105,7 @@ class Relaxation:
             {"s": [len(self._place)]},
             verbose=False,
             max_iters=_ITERATIONS_PER_CALL,
-            normalize=False,  # the change of variables has done better
+            normalize=False,  # the change of variables scales the problem better
             adaptive_scale=False,
             scale=1.0,
             eps_abs=1e-9,
@@ -124,16 +124,16 @@ def semidefinite(
     """Solve until the cost is proved. The rounded solution replaces `start` if it is better."""
     scs = require("scs", "sdp", "The semidefinite relaxation")
     proof = Proof(start, 0.0, 0)
-    pace = Pace(budget, 4 * objective.count + 4, 2 * _ITERATIONS_PER_CALL)  # as much again to set up
+    timer = StepTimer(budget, 4 * objective.count + 4, 2 * _ITERATIONS_PER_CALL)  # doubled for the set-up
 
-    def settled() -> bool:
+    def is_finished() -> bool:
         proved = proof.lower_bound >= bound_to_prove(claimed, proof.best.cost, settings.certificate_gap)
         return proved and (proof.rank_ratio <= RANK_ONE or not until_rank_one)
 
-    if objective.count == 0 or settled():
+    if objective.count == 0 or is_finished():
         return proof
     relaxation = solver = None
-    while pace.allows_step():
+    while timer.allows_step():
         if relaxation is None or solver is None:  # setting up is part of the first step
             relaxation = Relaxation(objective.source.T, objective.target.T)
             solver = relaxation.solver(scs)
@@ -144,11 +144,11 @@ def semidefinite(
         found = objective.polished(objective.at(objective.nearest(rotation)))
         proof = Proof(
             found if found.cost < proof.best.cost else proof.best,
-            max(proof.lower_bound, objective.rigorous(relaxation.lower_bound(solution["x"]))),
+            max(proof.lower_bound, objective.less_rounding(relaxation.lower_bound(solution["x"]))),
             proof.iterations + solution["info"]["iter"],
             rank_ratio=rank_ratio,
         )
-        if settled():
+        if is_finished():
             return proof
         if solution["info"]["iter"] < _ITERATIONS_PER_CALL:
             return proof._replace(limit="the relaxation is not tight here; branch_and_bound needs none")
