@@ -38,7 +38,9 @@ class _Frame(NamedTuple):
     def local_region(self, region: Region) -> Region:
         """A local region that lies within the caller's `region`."""
         angle, distance = (np.subtract(region, self.error) * (1 - 1e-12)).tolist()
-        return Region(max(angle, EPSILON) if region.rotation_rad < math.pi else math.inf, distance / self.unit)
+        return Region(
+            max(angle, EPSILON) if region.rotation_rad < math.pi else math.inf, distance / self.unit
+        )
 
     def callers_region(self, local: Region) -> Region:
         """A region around the caller's pose that holds the `local` one."""

@@ -64,7 +64,8 @@ class Relaxation:
         first = np.zeros_like(vector_blocks)
         columns = [
             self._inner_products(first[:1], first[:1], np.eye(4)[None]),
-            self._inner_products(vector_blocks, vector_blocks, symmetric) - self._inner_products(first, vector_blocks, symmetric),
+            self._inner_products(vector_blocks, vector_blocks, symmetric)
+            - self._inner_products(first, vector_blocks, symmetric),
             self._inner_products(*np.triu_indices(self.count + 1, 1), skew),
         ]
         return hstack(columns, format="csc")

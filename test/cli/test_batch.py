@@ -131,6 +131,13 @@ def test_a_scheduler_that_does_not_answer(refused, listed, monkeypatch):
         assert "no Dask scheduler answers" in refused("batch", listed((1, 0)), "--scheduler", address)
 
 
+def test_poses_are_certified_on_request(teaser, listed, tmp_path):
+    output = tmp_path / "certified.jsonl"
+    teaser("batch", listed((1, 0), ("elsewhere", 0)), "--output", output, "--pose-certificate", "accepted")
+    stored = sorted(map(json.loads, output.read_text().splitlines()), key=lambda record: record["index"])
+    assert [record["pose_certificate"]["status"] for record in stored] == ["certified", "not_requested"]
+
+
 @pytest.fixture
 def many(listed):
     """Enough work for a kill to land in the middle of it."""

@@ -20,6 +20,12 @@ def test_the_summary_shows_the_verdict_and_the_pose(teaser, drive, is_near):
     assert is_near(np.loadtxt(ran.out.splitlines()[-4:]), drive.truth(1, 0))
 
 
+def test_the_rotation_certificate_is_not_shown_for_a_refused_pose(teaser, drive):
+    arguments = "register", drive.folder / "elsewhere.npy", *drive.pair[1:]
+    assert "None, since the pose was not accepted" in teaser(*arguments).out
+    assert "Inconclusive: a pose" in teaser(*arguments, "--pose-certificate", "always").out
+
+
 def test_json_is_the_library_s_result(teaser, drive):
     ran = teaser("register", drive.folder / "1.npy", "--json", drive.folder / "0.npy", "--voxel-size=0.4")
     expected = register_clouds(*drive.scans[1::-1], voxel_size=0.4, pose_certificate="accepted").to_dict()
