@@ -102,7 +102,7 @@ class _Drive:
         self.reasons: Counter[str] = Counter()
         self._bag, self._localizer, self._options = bag, localizer, robot_settings
         self._topic = bag.topic(arguments.source or _only_topic(bag, localizer.planar))
-        self._every = arguments.every
+        self._every, self._odom_topic = arguments.every, arguments.odom_topic
         self._tree = read_transforms(bag, arguments.odom_topic)
         self._robot = Robot(self._tree.lookup)
         if arguments.initial_pose:
@@ -158,7 +158,9 @@ class _Drive:
         """A robot knows its frames' names, but someone who is handed a bag seldom does."""
         self._may_choose_odometry = False
         frame = self._tree.odometry_frame(sensor)
-        if frame and self._options.correct_odometry and self._options.odom_frame not in self._tree.frames:
+        usual = self._options.odom_frame
+        is_better = frame != usual and (self._odom_topic or usual not in self._tree.frames)
+        if frame and is_better and self._options.correct_odometry:
             note(f"taking the frame {frame!r} for the odometry; --odom-frame names another")
             self._options = dataclasses.replace(self._options, odom_frame=frame)
 

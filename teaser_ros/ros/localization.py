@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 from typing import Any, cast
@@ -18,6 +19,7 @@ from ..io.sweeps import Sweep, decode_sweep
 from ..mapping.parameters import NodeSettings
 from ..mapping.robot import Robot, RobotFix
 from ..mapping.robot_settings import LOCALIZATION, RobotSettings
+from ..result import Reason
 from . import geometry, visuals
 from .base import TeaserNode
 from .maps import Map, Maps
@@ -58,6 +60,7 @@ class LocalizationNode(TeaserNode):
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 10)
         self.create_service(Trigger, "~/relocalize", self._on_relocalize)
         self._set_state(_NO_MAP)
+        self.shared.parameters.check = self._check_parameters
         self.frames.listen()
         self.begin()
         if self.options.map:
@@ -78,6 +81,11 @@ class LocalizationNode(TeaserNode):
     def on_tick(self) -> None:
         self._scans.follow()
         self._maps.input.follow()
+
+    def _check_parameters(self, values: dict[str, Any]) -> None:
+        """A map is read later, but the caller can be told at once that there is no such file."""
+        if values.get("map") and not os.path.isfile(os.path.expanduser(values["map"])):
+            raise InputError(f"the map file {values['map']!r} does not exist")
 
     def on_parameters(self, before: NodeSettings) -> None:
         if "map" in self.shared.parameters.just_set and self.options.map:
@@ -212,7 +220,7 @@ class LocalizationNode(TeaserNode):
             self._robot.change_map()
         else:
             self.correction.forget()
-        self._restart()
+            self._restart()
 
     def _localize(self, sweep: Sweep, arrived: float) -> None:
         current, health = self._maps.current, self.shared.health
@@ -232,8 +240,11 @@ class LocalizationNode(TeaserNode):
             self.shared.warn_while(kind, found.troubles.get(kind))
         if fix.accepted:
             health.mended("verdict")
-        else:
-            self.shared.warn("verdict", f"the last scan was refused ({fix.reason}): {fix.message}")
+        elif health.trouble("verdict", text := f"the last scan was refused ({fix.reason}): {fix.message}"):
+            if fix.state == _TRACKING or fix.reason is Reason.TOO_FEW_POINTS:
+                self.get_logger().warning(text)
+            else:  # a search refuses scans until it has ended
+                self.get_logger().info(text)
 
     def _publish(self, found: RobotFix, map_frame: str, stamp_ns: int) -> None:
         fix, header = found.fix, geometry.header(stamp_ns, map_frame)

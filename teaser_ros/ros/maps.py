@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import array
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,7 +51,7 @@ class Maps:
         self._shared, self._on_change = shared, on_change
         self._loader = Worker("maps", shared.fault)
         self._arriving: MapSource | None = None
-        self._last_heard = b""
+        self._last_heard: tuple[Any, ...] = ()
         self._cloud = shared.node.create_publisher(PointCloud2, "~/map", LATCHED)
         self._grid = shared.node.create_publisher(OccupancyGrid, "~/map_grid", LATCHED)
         self.input = Input(shared, "target", (PointCloud2, OccupancyGrid), self._on_message)
@@ -62,7 +61,7 @@ class Maps:
         return self._arriving is not None
 
     def load_file(self, path: str) -> None:
-        self._last_heard = b""
+        self._last_heard = ()
         self._load(MapSource(path, "", Path(path).expanduser()))
 
     def rebuild(self) -> None:
@@ -76,13 +75,10 @@ class Maps:
     def _on_message(self, message: Any) -> None:
         """Many map servers send the same map again and again, which must not disturb the tracking."""
         self._shared.health.heard("target")
-        frame = frame_name(message.header.frame_id)
-        info = message.info if isinstance(message, OccupancyGrid) else None
-        layout = (info.width, info.resolution, info.origin) if info else (message.fields, message.point_step)
-        digest = hashlib.sha256(message.data).digest() + repr((frame, layout)).encode()
-        if digest != self._last_heard:
-            self._last_heard = digest
-            self._load(MapSource(self.input.topic, frame, message))
+        content = _content_of(message)
+        if content != self._last_heard:
+            self._last_heard = content
+            self._load(MapSource(self.input.topic, frame_name(message.header.frame_id), message))
 
     def _load(self, source: MapSource) -> None:
         """Scans wait for the first map, and in a replay for every map. Else the old one goes on."""
@@ -113,11 +109,11 @@ class Maps:
 
     def _adopt(self, new: Map) -> None:
         old, self.current = self.current, new
-        self._settle(new.source, "")
-        self._on_change(old, new)
-        self.loaded += 1
         size = f"{len(new.localizer.points):,} points in {'2D' if new.localizer.planar else '3D'}"
         self._shared.node.get_logger().info(f"Using the map {new.source.name}: {size}, frame {new.frame!r}")
+        self._on_change(old, new)
+        self.loaded += 1
+        self._settle(new.source, "")
         if old is not None:
             old.localizer.close()
 
@@ -147,3 +143,12 @@ class Maps:
             message.info.resolution = content.resolution
             message.info.origin = geometry.pose(content.T_map_grid)
             self._grid.publish(message)
+
+
+def _content_of(message: Any) -> tuple[Any, ...]:
+    """All of a map's message but its times."""
+    if isinstance(message, OccupancyGrid):
+        layout = [message.info.width, message.info.resolution, message.info.origin]
+    else:
+        layout = [message.width, message.point_step, message.fields]
+    return type(message), message.header.frame_id, layout, message.data

@@ -19,6 +19,7 @@ class Parameters:
 
     def __init__(self, node: Node, own: ParameterSet) -> None:
         self.on_change: Callable[[NodeSettings], None] = lambda before: None
+        self.check: Callable[[dict[str, Any]], None] = lambda values: None  # may refuse with `InputError`
         self.just_set: set[str] = set()  # the names in the latest request, changed or not
         # rclpy ignores an override that nothing declares, and has no public list of them.
         overrides = node._parameter_overrides
@@ -44,6 +45,7 @@ class Parameters:
                 raise InputError(
                     "keyframe_file cannot change while the node runs; restart it with the new file"
                 )
+            self.check(_values(parameters))
             self.settings, self.options = settings, options
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,11 @@ import pytest
 import robot_drive as robot
 from cli.robot_bags import write_robot_bag
 
+from teaser_ros.geometry import apply
 from teaser_ros.io import nav2, write_cloud
+from teaser_ros.io.bags import open_bag
+from teaser_ros.io.sweeps import decode_sweep
+from teaser_ros.io.tf import read_transforms
 from teaser_ros.io.tum import read_tum
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -89,3 +94,20 @@ def test_bad_input_is_refused_with_its_cause(refused, office, tmp_path):
     assert "office.pgm" in refused("localize", office, bag, "--output", image)
     image.unlink()
     assert "office.pgm" in refused("localize", office, bag)
+
+
+def test_a_real_robots_bag_is_read_with_its_tf(teaser, data):
+    """The map is drawn by the odometry of the first 25 s, so in that time the correction must stay small."""
+    path = data / "laser" / "pioneer.bag"
+    with open_bag(path) as bag:
+        tree = read_transforms(bag)
+        sweeps = [decode_sweep(item.decode()) for item in islice(bag.messages(["/base_scan"]), 5, 250, 10)]
+    seen = np.vstack([apply(tree.lookup("odom", item.frame, item.stamp_ns), item.points) for item in sweeps])
+    np.save("hall.npy", seen[np.isfinite(seen[:, 0])])
+
+    ran = teaser("localize", "hall.npy", path, "--every", 10, "--limit", 25)
+    accepted = [record for record in ran.records if record["accepted"]]
+    assert len(accepted) >= 5 and all(record["has_odometry"] for record in ran.records)
+    for record in accepted:
+        odometry = tree.lookup("odom", "base_link", record["source"]["stamp_ns"])
+        assert record["base_frame"] == "base_link" and robot.is_near(record["T_map_base"], odometry, 3, 0.2)

@@ -12,7 +12,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid
 from ros.harness import BEST_EFFORT, LATCHED, Teaser
 from ros.samples import cloud, edge, header, matrix, moved, pose, seconds
-from ros.test_replay import launch, needs_launch
+from ros.test_replay import launch, needs_launch, with_player, write_bag
 from sensor_msgs.msg import Image, LaserScan, PointCloud2
 from std_msgs.msg import String
 from std_srvs.srv import Trigger
@@ -161,11 +161,10 @@ def test_an_initial_pose_places_the_base_with_no_search(driver):
 
 def test_bad_input_is_named_and_the_last_good_map_stays(driver, tmp_path):
     teaser = driver.teaser
-    teaser.set(map=str(tmp_path / "absent.pcd"))
-    assert teaser.warns("absent.pcd") and teaser.warns("still using the last good one")
+    assert "absent.pcd' does not exist" in teaser.try_set(map=str(tmp_path / "absent.pcd")).reason
     (tmp_path / "cut.yaml").write_text("image: cut.pgm\nresolution: 0.05\n")
     teaser.set(map=str(tmp_path / "cut.yaml"))
-    assert teaser.warns("no key origin")
+    assert teaser.warns("no key origin") and teaser.warns("still using the last good one")
     teaser.send("target", cloud(np.empty((0, 3)), "map"))
     assert teaser.warns(f"cannot use the map /{teaser.namespace}/target")
     assert driver.step(robot.on_street(6))
@@ -193,6 +192,15 @@ def test_a_new_map_takes_over_while_it_runs(driver):
 
     teaser.send("target", cloud(robot.street_map(), "map"))
     assert teaser.counts("maps_loaded", loaded + 3)
+
+
+def test_when_time_goes_back_the_old_correction_is_dropped_and_the_robot_found_again(driver, monkeypatch):
+    teaser, jumps = driver.teaser, driver.teaser.count("time_jumps")
+    monkeypatch.setitem(globals(), "_ticks", itertools.count(10_000))
+    driver.step(robot.on_street(0), odometry=False)
+    assert teaser.count("time_jumps") == jumps + 1 and teaser.report()["correction_age_s"] == "none"
+    driver.until_found(street(1, 6))
+    assert driver.every_pose_was_right()
 
 
 def test_rviz_shows_topics_that_the_node_has(on_the_street):
@@ -237,3 +245,15 @@ def test_the_launch_file_loads_a_nav2_map_and_serves_a_robot_with_no_odometry(st
 def test_the_launch_file_names_a_missing_map(start):
     teaser = launch(start, "localization.launch.py", "map:=/map")
     assert teaser.process.wait(60) != 0 and "'/map' does not exist" in teaser.log and "target:=" in teaser.log
+
+
+@needs_launch
+def test_the_replay_launch_file_places_every_scan_of_a_bag(start, tmp_path):
+    write_cloud(tmp_path / "street.pcd", robot.street_map())
+    path = street(0, 4)
+    bag = write_bag(tmp_path / "bag", "/points", map(robot.lidar_scan, path))
+    arguments = [f"bag:={bag}", f"map:={tmp_path}/street.pcd", "source:=/points", "correct_odometry:=false"]
+    teaser = launch(start, "replay.launch.py", *arguments, environment=with_player(tmp_path)).ready()
+    teaser.until(lambda: teaser.poses and seconds(teaser.poses[-1]) > 100.25, 200)
+    assert robot.is_near(matrix(teaser.poses[-1]), path[-1] @ robot.T_BASE_LIDAR)
+    assert teaser.counts("attempts", 4)

@@ -100,6 +100,18 @@ def launch(start, file, *arguments, **keywords):
     return start(command=command, namespace="launched", **keywords)
 
 
+def with_player(folder):
+    """An environment in which `ros2 bag play` is the stand-in, unless the real one is installed."""
+    if importlib.util.find_spec("ros2bag"):
+        return {}
+    shim, real = folder / "ros2", shlex.quote(shutil.which("ros2"))
+    shim.write_text(
+        f'#!/bin/bash\n[ "$1 $2" = "bag play" ] && exec {shlex.join(PLAYER)} "${{@:3}}"\nexec {real} "$@"'
+    )
+    shim.chmod(0o755)
+    return {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
+
+
 @needs_launch
 def test_the_launch_file_passes_on_its_arguments(start, params_file):
     arguments = [params_file, "source:=/scan", "target:=map_cloud", "use_sim_time:=True"]
@@ -132,17 +144,8 @@ def test_a_bad_launch_argument_is_named(start, file, argument, named):
 
 @needs_launch
 def test_the_replay_launch_file_loops_a_bag(start, tmp_path, params_file):
-    bag, environment = (
-        write_bag(tmp_path / "a bag; $HOME", "/points", map(scan, range(3)), best_effort=True),
-        {},
-    )
-    if importlib.util.find_spec("ros2bag") is None:
-        shim, real = tmp_path / "ros2", shlex.quote(shutil.which("ros2"))
-        shim.write_text(
-            f'#!/bin/bash\n[ "$1 $2" = "bag play" ] && exec {shlex.join(PLAYER)} "${{@:3}}"\nexec {real} "$@"'
-        )
-        shim.chmod(0o755)
-        environment["PATH"] = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
+    bag = write_bag(tmp_path / "a bag; $HOME", "/points", map(scan, range(3)), best_effort=True)
+    environment = with_player(tmp_path)
     arguments = [
         "source:=/points",
         "pairing:=previous_scan",

@@ -1,0 +1,63 @@
+"""From the localizer's pose of the sensor to the robot's base, and from an initial pose back."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from teaser_ros import InputError
+from teaser_ros.io.sweeps import Sweep
+from teaser_ros.mapping.robot import Robot
+from teaser_ros.mapping.robot_settings import RobotSettings
+from teaser_ros.simulation import pose
+
+T_BASE_LIDAR, T_MAP_LIDAR = pose(2, 0.5, 1, 40, 10), pose(30, -4, 2, 100, 10)
+COVARIANCE = np.diag([0.01, 0.02, 0.01, 0.001, 0.002, 0.003]) ** 1.5
+T_ODOM_FRAME = {"odom": np.eye(4), "base_link": pose(1, 2, 0, 30), "lidar": pose(1, 2, 0, 30) @ T_BASE_LIDAR}
+
+
+class Recorder:
+    """A localizer that always answers T_MAP_LIDAR, and keeps what it was given."""
+
+    planar = False
+
+    def update(self, points, **given):
+        self.points, self.given = points, given
+        return SimpleNamespace(accepted=True, T_map_sensor=T_MAP_LIDAR, covariance=COVARIANCE)
+
+    def reset(self, *guess):
+        self.guess = guess
+
+
+def lookup(target, source, stamp_ns):
+    return np.linalg.inv(T_ODOM_FRAME[target]) @ T_ODOM_FRAME[source]
+
+
+def test_the_bases_covariance_matches_sampled_errors_of_the_sensor():
+    found = Robot(lookup).update(Recorder(), Sweep(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
+    errors = np.random.default_rng(0).multivariate_normal(np.zeros(6), COVARIANCE, 40_000)
+    lever = found.T_map_base[:3, 3] - T_MAP_LIDAR[:3, 3]
+    errors[:, :3] += Rotation.from_rotvec(errors[:, 3:]).apply(lever) - lever
+    assert np.allclose(found.T_map_base @ T_BASE_LIDAR, T_MAP_LIDAR)
+    assert np.allclose(found.covariance, np.cov(errors.T), atol=6e-5)
+    assert not np.allclose(found.covariance, COVARIANCE, atol=2e-4)
+
+
+def test_an_initial_pose_is_brought_forward_by_the_odometry_and_leaves_the_height_open():
+    robot, localizer, then = Robot(lookup), Recorder(), T_ODOM_FRAME["base_link"] @ pose(-3, 0, 0)
+    robot.place(pose(10, 0, 0, 90), np.diag([0.25, 0.25, 0, 0, 0, 0.07]), then)
+    robot.update(localizer, Sweep(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
+    assert np.allclose(localizer.guess[0], pose(10, 3, 0, 90) @ T_BASE_LIDAR)
+    assert localizer.guess[1][2, 2] > 50**2
+    with pytest.raises(InputError, match="finite"):
+        robot.place(pose(np.nan, 0, 0), np.eye(6))
+
+
+def test_a_scan_in_another_frame_is_moved_into_the_sensors_with_its_times():
+    localizer, times = Recorder(), np.array([0.0, 0.1])
+    sweep = Sweep(np.array([T_BASE_LIDAR[:3, 3] + T_BASE_LIDAR[:3, 0], [0, 0, 0]]), times, 10**9, "base_link")
+    Robot(lookup).update(localizer, sweep, RobotSettings(sensor_frame="lidar"))
+    assert np.allclose(localizer.points[0], [1, 0, 0]) and np.isnan(localizer.points[1]).all()
+    assert localizer.given["times"] is times and localizer.given["stamp_s"] == 1
+    assert np.allclose(localizer.given["T_odom_sensor"], T_ODOM_FRAME["lidar"])
