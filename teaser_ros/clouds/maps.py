@@ -67,6 +67,10 @@ class Placement(NamedTuple):
         return self.support / max(self.support + self.misses, 1e-9)
 
     @property
+    def overlap(self) -> float:
+        return self.fit * self.coverage
+
+    @property
     def coverage(self) -> float:
         return (self.support + self.misses) / max(self.support + self.misses + self.beyond, 1e-9)
 

@@ -79,6 +79,11 @@ class PriorGate(NamedTuple):
         slack = np.diag([(self.frames.unit * self.noise) ** 2] * 3 + [angle**2] * 3)
         return self.prior.admits(self.frames.transform(pose), self.frames.source_origin, slack)
 
+    def local_pose(self) -> Array:
+        """The prior's pose, between frames that are not levelled."""
+        expected, frames = self.prior.T_target_source, self.frames
+        return transform_from(expected[:3, :3], (apply(expected, frames.source_origin) - frames.target_origin) / frames.unit)
+
     def reach(self, source: Array) -> tuple[Array, Array]:
         """`Prior.reach`, in local coordinates."""
         frames = self.frames

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -77,6 +77,7 @@ def locate_anywhere(
     settings: Settings,
     budget: Budget,
     guesses: Sequence[Array] = (),
+    admits: Callable[[Placement], bool] | None = None,
 ) -> list[Placement]:
     """`locate`, where `up` may be unknown: the likely ones are then tried until one gives an accepted pose.
 
@@ -87,7 +88,7 @@ def locate_anywhere(
         found = rank(
             found + locate(site, scan, trial, motions, settings.threads, budget, None, guesses), scan
         )
-        guesses = ()
+        found, guesses = list(filter(admits, found)), ()
         if judge_located(found, site.planar, settings.strictness).reason is Reason.OK:
             break
     return found

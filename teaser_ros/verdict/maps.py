@@ -17,6 +17,8 @@ from ..arrays import Array
 from ..budget import Budget
 from ..clouds.maps import Placement, ThinScan
 from ..result import ADVICE, Reason
+from ..settings import Settings
+from .observability import Observability
 from .preconditions import why_no_pose
 
 _LEAST_VOXELS = 10
@@ -112,6 +114,21 @@ def judge_tracked(placements: Sequence[Placement], planar: bool, strictness: flo
             limits.min_tracked_lead * strictness,
         ),
     )
+
+
+def judge_registered(placements: Sequence[Placement], observability: Observability | None, planar: bool, settings: Settings) -> MapVerdict | None:
+    """For `register_clouds`, which has descriptors to fall back on. None leaves the verdict to those.
+
+    A refusal stands only if the scan fits so well that its rivals, or its free directions, are surely real.
+    """
+    verdict, winner = judge_located(placements, planar, settings.strictness), placements[0]
+    if observability is None or (verdict.reason is not Reason.OK and not is_sure(winner, planar, 1.0)):
+        return None
+    if observability.free_directions:
+        return verdict._replace(reason=Reason.DEGENERATE, message="The surfaces leave some directions free.")
+    if verdict.reason is Reason.OK and winner.overlap < settings.min_overlap:
+        return _first_failure((Reason.LOW_OVERLAP, "The overlap", winner.overlap, settings.min_overlap))
+    return verdict if verdict.reason in (Reason.OK, Reason.AMBIGUOUS) else None
 
 
 def judge_scan(scan: ThinScan, planar: bool) -> MapVerdict | None:
