@@ -51,6 +51,7 @@ class PreparedCloud:
     dropped: int
     warnings: tuple[str, ...]
     own_features: Features | None = None  # the caller's
+    derived: dict[str, Any] = field(default_factory=dict)  # what later stages make of it once, and keep
     _described: dict[bool, Features] = field(default_factory=dict)
     _samples: dict[int, tuple[Array, Array, Array]] = field(default_factory=dict)
 

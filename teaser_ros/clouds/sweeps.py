@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_finite, as_float64, as_numbers, as_points
 from ..errors import InputError
 from ..geometry import as_rotation, skew, transform_from, vector_from_rotation
-from ..settings import Settings
+from ..settings import Settings, resolve
+from .voxel_size import is_map_for
 
 
 def crops(settings: Settings) -> bool:
@@ -29,6 +30,15 @@ def crop(points: Array, settings: Settings, viewpoint: Array | None = None) -> A
             low, high = np.array(settings.body_box.split(), float).reshape(2, 3)
             removed |= ((points >= low) & (points <= high)).all(axis=1)
     return np.where(removed[:, None], np.nan, points)
+
+
+def for_cloud(settings: Settings, cloud: Array, other: Array) -> Settings:
+    """The settings for one cloud of a pair: with no cropping, if it is the other's map."""
+    return uncropped(settings) if crops(settings) and is_map_for(cloud, other) else settings
+
+
+def uncropped(settings: Settings) -> Settings:
+    return resolve(settings, {"min_range": None, "max_range": None, "body_box": ""})
 
 
 def as_times(times: Any, count: int) -> Array:

@@ -17,11 +17,15 @@ _VOXELS = 7000  # that a scan of 100,000 points should fill; larger clouds get a
 _LEAST_POINTS = 30
 _POINTS_PER_VOXEL, _POINTS_PER_VOXEL_2D = 2.2, 1.5  # with fewer, the grid is finer than the sensor
 _STEPS_PER_DECADE = 10
+_MAP_RADIUS, _MAP_POINTS = 1.8, 20  # times a scan's, that a map has
+_MAP_DETAIL = 0.2  # of the size at which the map would meet another map
 
 
 class SizeRange(NamedTuple):
     wanted: float  # fine enough to show the cloud's shapes
     finest: float  # below this, the grid is finer than the sensor
+    radius: float
+    points: int
 
 
 def size_range(cloud: Array, planar: bool, budget: Budget) -> SizeRange | None:
@@ -36,17 +40,34 @@ def size_range(cloud: Array, planar: bool, budget: Budget) -> SizeRange | None:
     most = distinct / (_POINTS_PER_VOXEL_2D if planar else _POINTS_PER_VOXEL)
     wanted = _size_for(sample, min(voxels, most), planar, budget)
     thinned = math.sqrt(1 / (len(cloud) // _SAMPLE + 1))
-    return SizeRange(wanted, wanted if most <= voxels else thinned * _size_for(sample, most, planar, budget))
+    finest = wanted if most <= voxels else thinned * _size_for(sample, most, planar, budget)
+    return SizeRange(wanted, finest, _radius(sample), len(cloud))
 
 
 def common_size(ranges: list[SizeRange | None]) -> float:
     """Fine enough to show the shapes in the smallest cloud, but no finer than the sparsest one allows.
 
-    It is rounded to a ladder of sizes, so that similar clouds get the same one.
+    A scan in a map needs no descriptors, so it may be sparse, and the map sets the size.
+    The size is rounded to a ladder of sizes, so that similar clouds get the same one.
     """
-    wanted, finest = zip(*([each for each in ranges if each] or [SizeRange(1.0, 0.0)]), strict=True)
-    size = max(min(wanted), *finest)
+    known = sorted(filter(None, ranges), key=lambda each: each.radius) or [SizeRange(1.0, 0.0, 0.0, 0)]
+    small, large = known[0], known[-1]
+    size = max(min(each.wanted for each in known), *(each.finest for each in known))
+    if large.radius > _MAP_RADIUS * small.radius and large.points > _MAP_POINTS * small.points:
+        size = min(size, max(large.finest, _MAP_DETAIL * large.wanted))
     return float(f"{10 ** (round(_STEPS_PER_DECADE * math.log10(size)) / _STEPS_PER_DECADE):.2g}")
+
+
+def is_map_for(cloud: Array, scan: Array) -> bool:
+    """Whether `cloud` reaches much further than `scan` does."""
+    return _radius(usable_sample(cloud, 500)) > _MAP_RADIUS * _radius(usable_sample(scan, 500)) > 0
+
+
+def _radius(sample: Array) -> float:
+    """The distance from the median that holds three quarters of the points."""
+    sample = sample[:: len(sample) // 500 + 1]
+    distances = np.sort(np.linalg.norm(sample - np.median(sample, axis=0), axis=1)) if len(sample) else [0.0]
+    return float(distances[3 * len(distances) // 4])
 
 
 def _size_for(sample: Array, voxels: float, planar: bool, budget: Budget) -> float:

@@ -82,7 +82,9 @@ class PriorGate(NamedTuple):
     def local_pose(self) -> Array:
         """The prior's pose, between frames that are not levelled."""
         expected, frames = self.prior.T_target_source, self.frames
-        return transform_from(expected[:3, :3], (apply(expected, frames.source_origin) - frames.target_origin) / frames.unit)
+        return transform_from(
+            expected[:3, :3], (apply(expected, frames.source_origin) - frames.target_origin) / frames.unit
+        )
 
     def reach(self, source: Array) -> tuple[Array, Array]:
         """`Prior.reach`, in local coordinates."""

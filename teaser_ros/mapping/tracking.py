@@ -8,6 +8,7 @@ from typing import Any
 
 from ..arrays import Array
 from ..budget import Budget
+from ..clouds.sweeps import crop, crops, for_cloud, uncropped
 from ..clouds.voxel_size import common_size, size_range
 from ..registration import PreparedCloud, prepare_cloud, register_clouds
 from ..result import Result
@@ -73,6 +74,14 @@ class Tracker:
         if pair.epoch != self._epoch:
             self._epoch, self.chain = pair.epoch, Chain()
         source, target = pair.source, pair.target or self.chain.anchor
+        if crops(settings):  # here, so that the voxel size and the test for an empty scan see what is left
+            if pair.target is not None:
+                pair.target.points = crop(
+                    pair.target.points,
+                    for_cloud(settings, pair.target.points, source.points),
+                    pair.target.viewpoint,
+                )
+            source.points, settings = crop(source.points, settings, source.viewpoint), uncropped(settings)
         if target is None and not is_empty(source.points):
             self.chain.anchor = source
             return None

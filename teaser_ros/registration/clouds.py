@@ -16,8 +16,9 @@ from ..verdict.clouds import Selection, judge_pose, judge_selection
 from ..verdict.observability import free_directions_of, observability_of
 from .certificates import with_certificate
 from .cloud_results import fit_matches, make_result, refuse
+from .in_map import register_in_map
 from .inputs import CLOUD_KERNELS, SOLVER_KERNELS, start_budget, with_gravity
-from .preparation import CloudPair, as_cloud, prepare_pair, with_voxel_size
+from .preparation import CloudPair, as_cloud, crop_scans, prepare_pair, with_voxel_size
 from .proposals import MatchedClouds, match_clouds, normal_conventions, plan_rounds, propose_poses
 from .selection import CandidatePool
 
@@ -50,11 +51,14 @@ def register_clouds(
         as_cloud(source, "source", source_viewpoint, settings),
         as_cloud(target, "target", target_viewpoint, settings),
     ]
+    given = crop_scans(given, settings)
     expected, pair = as_prior(prior, prior_covariance, settings.motion == "planar"), None
     budget = start_budget(budget, settings, *SOLVER_KERNELS, *CLOUD_KERNELS)
     try:
         settings = with_voxel_size([cloud for cloud, _ in given], settings, budget)
         pair = prepare_pair(given, levels, expected, settings, budget)
+        if in_map := register_in_map(pair, settings, budget):
+            return with_certificate(in_map, settings, budget)
         found = search_poses(pair, settings, budget)
     except OutOfTime as stage:
         budget.lap(str(stage))

@@ -12,7 +12,7 @@ from ..clouds.icp import allowed_motions
 from ..clouds.maps import Placement, PreparedMap, ThinScan, thin_scan
 from ..clouds.prepared import PreparedCloud
 from ..clouds.voxel_size import is_map_for
-from ..geometry import apply, inverse, transform_from
+from ..geometry import apply, transform_from
 from ..geometry.priors import PriorGate
 from ..result import Alternative, Evidence, Result
 from ..settings import Settings
@@ -37,7 +37,9 @@ def register_in_map(pair: CloudPair, settings: Settings, budget: Budget) -> Resu
     cloud, whole, size = pair.icp.moving, pair.icp.fixed, pair.frames.unit
     if not settings.refine or not _is_scan_and_map(cloud, whole):
         return None
-    ups = [_Z if level is None else level[2] for level in (pair.upright.source_level, pair.upright.target_level)]
+    ups = [
+        _Z if level is None else level[2] for level in (pair.upright.source_level, pair.upright.target_level)
+    ]
     scan_up, map_up = (None, None) if settings.motion == "free" else ups[:: -1 if pair.icp.swapped else 1]
     site = _prepared_map(whole, map_up)
     sensor = np.zeros(3) if cloud.depth_map is None else cloud.depth_map.viewpoint
@@ -99,7 +101,9 @@ def register_in_map(pair: CloudPair, settings: Settings, budget: Budget) -> Resu
         ),
         warnings=pair.warnings,
         rotation_problem=rotation_problem(estimate, pair.upright, len(matches.bounds)),
-        **pose_fields(pose, 1.0, inlier_points, size * matches.bounds, precision, pair.frames, settings, budget),
+        **pose_fields(
+            pose, 1.0, inlier_points, size * matches.bounds, precision, pair.frames, settings, budget
+        ),
     )
 
 
@@ -118,12 +122,16 @@ def _prepared_map(cloud: PreparedCloud, up: Array | None) -> PreparedMap:
     return site
 
 
-def _nearest_matches(pair: CloudPair, site: PreparedMap, scan: ThinScan, winner: Placement) -> tuple[Matches, list[Array]]:
+def _nearest_matches(
+    pair: CloudPair, site: PreparedMap, scan: ThinScan, winner: Placement
+) -> tuple[Matches, list[Array]]:
     """Points of the scan with their nearest in the map, and the caller's rows for both, source first."""
     nearest = site.nearest(scan, winner.pose)
     near = np.flatnonzero(nearest >= 0)
     near = near[evenly(len(near), _INLIERS)]
-    sides = [(pair.icp.moving, scan.rows[near]), (pair.icp.fixed, nearest[near])][:: -1 if pair.icp.swapped else 1]
+    sides = [(pair.icp.moving, scan.rows[near]), (pair.icp.fixed, nearest[near])][
+        :: -1 if pair.icp.swapped else 1
+    ]
     source, target = (cloud.local[chosen].astype(np.float64) for cloud, chosen in sides)
     matches = Matches(source, target, np.full(len(near), _NOISE_BOUND), numbered(sides[0][1], sides[1][1]))
     return matches, [cloud.rows[chosen] for cloud, chosen in sides]

@@ -11,6 +11,7 @@ from ..arrays import LARGEST_COORDINATE, Array, as_finite, as_float64, as_number
 from ..budget import Budget
 from ..clouds.icp import IcpPair, allowed_motions
 from ..clouds.prepared import PreparedCloud, prepare, with_keypoints
+from ..clouds.sweeps import crop, crops, for_cloud
 from ..clouds.voxel_size import common_size, size_range
 from ..errors import InputError
 from ..geometry.frames import LocalFrames, levelled
@@ -63,7 +64,7 @@ def prepare_cloud(
     `TimeoutError`, since there is no partial answer.
     """
     settings = resolve(settings, changes if voxel_size is None else changes | {"voxel_size": voxel_size})
-    cloud, position = as_cloud(points, "points", viewpoint, settings)
+    [(cloud, position)] = crop_scans([as_cloud(points, "points", viewpoint, settings)], settings)
     own = None
     if keypoints is not None or descriptors is not None:
         raw = cloud.points if isinstance(cloud, PreparedCloud) else cloud
@@ -82,8 +83,8 @@ def choose_voxel_size(
 ) -> float:
     """The voxel size at which `register_clouds` would work on these clouds."""
     settings = resolve(settings, changes)
-    given = [as_cloud(cloud, "points", None, settings)[0] for cloud in points]
-    size = with_voxel_size(given, settings, Budget()).voxel_size
+    given = crop_scans([as_cloud(cloud, "points", None, settings) for cloud in points], settings)
+    size = with_voxel_size([cloud for cloud, _ in given], settings, Budget()).voxel_size
     assert size is not None
     return size
 
@@ -116,6 +117,24 @@ def as_cloud(value: Any, name: str, viewpoint: Any, settings: Settings) -> tuple
         state = "with" if value.planar else "without"
         raise InputError(f"{name} was prepared {state} motion = planar, and must be registered the same way")
     return value, None
+
+
+def crop_scans(
+    given: list[tuple[Cloud, Array | None]], settings: Settings
+) -> list[tuple[Cloud, Array | None]]:
+    """Raw clouds are cropped by range and body, except for a map."""
+    if not crops(settings):
+        return given
+    points = [cloud.points if isinstance(cloud, PreparedCloud) else cloud for cloud, _ in given]
+    return [
+        (
+            cloud
+            if isinstance(cloud, PreparedCloud)
+            else crop(cloud, for_cloud(settings, cloud, other), viewpoint),
+            viewpoint,
+        )
+        for (cloud, viewpoint), other in zip(given, reversed(points), strict=True)
+    ]
 
 
 def with_voxel_size(clouds: list[Cloud], settings: Settings, budget: Budget) -> Settings:

@@ -13,7 +13,6 @@ from ..budget import Budget
 from ..clouds.compare import is_object
 from ..clouds.fpfh import Features
 from ..clouds.matching import match
-from ..geometry import apply, transform_from
 from ..geometry.priors import PriorGate
 from ..kernels.threads import spread
 from ..settings import Settings
@@ -132,9 +131,7 @@ def propose_poses(
         near = grow(gate.possible(*matched.matches[:3]))
         poses = list(itertools.islice(filter(gate.admits, near), _WITHIN_PRIOR))
         if settings.motion == "free":
-            expected, frames = gate.prior.T_target_source, pair.frames
-            shift = (apply(expected, frames.source_origin) - frames.target_origin) / frames.unit
-            poses.append(transform_from(expected[:3, :3], shift))
+            poses.append(gate.local_pose())
     anywhere = grow(np.ones(len(graph), bool))
     poses += [pose for both in itertools.zip_longest(near, anywhere) for pose in both if pose is not None]
     budget.lap("hypotheses")

@@ -116,7 +116,9 @@ def judge_tracked(placements: Sequence[Placement], planar: bool, strictness: flo
     )
 
 
-def judge_registered(placements: Sequence[Placement], observability: Observability | None, planar: bool, settings: Settings) -> MapVerdict | None:
+def judge_registered(
+    placements: Sequence[Placement], observability: Observability | None, planar: bool, settings: Settings
+) -> MapVerdict | None:
     """For `register_clouds`, which has descriptors to fall back on. None leaves the verdict to those.
 
     A refusal stands only if the scan fits so well that its rivals, or its free directions, are surely real.

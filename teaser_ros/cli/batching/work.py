@@ -11,6 +11,7 @@ from typing import Any
 
 from ... import __version__, information_for_g2o
 from ...budget import Budget
+from ...clouds.sweeps import crops, for_cloud
 from ...io import CloudFile, read_cloud_file
 from ...io.crs import CoordinateSystem, check_units
 from ...mapping.cache import CloudCache
@@ -78,21 +79,18 @@ def _register(task: Task) -> Outcome:
         settings = dataclasses.replace(settings, voxel_size=size)
     described = []
 
-    def describe(cloud: Cloud) -> PreparedCloud:
+    def describe(cloud: Cloud, own: Settings) -> PreparedCloud:
         """Outside the pair's deadline, or its answer would depend on what the worker had seen before."""
         described.append(cloud)
         viewpoint = read(cloud).viewpoint if cloud.viewpoint is None else cloud.viewpoint
-        return prepare_cloud(read(cloud).points, viewpoint=viewpoint, settings=settings, budget=Budget())
+        return prepare_cloud(read(cloud).points, viewpoint=viewpoint, settings=own, budget=Budget())
 
-    source, target = (
-        _cache.get(
-            (*_file_key(cloud), cloud.viewpoint, settings),
-            settings,
-            functools.partial(describe, cloud),
-            task.cache_bytes,
-        )
-        for cloud in (task.source, task.target)
-    )
+    def cached(cloud: Cloud, other: Cloud) -> PreparedCloud:
+        own = for_cloud(settings, read(cloud).points, read(other).points) if crops(settings) else settings
+        key = *_file_key(cloud), cloud.viewpoint, own
+        return _cache.get(key, own, functools.partial(describe, cloud, own), task.cache_bytes)
+
+    source, target = cached(task.source, task.target), cached(task.target, task.source)
     result = register_clouds(source, target, settings=settings)
     outcome = brief(result)
     outcome["warnings"] += [
