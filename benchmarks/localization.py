@@ -63,13 +63,17 @@ def spaced(items, most):
     return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, most).astype(int))]
 
 
-def errors(name, indices, localizer=None, T_shift=None):
+def errors(name, indices, localizer=None, T_shift=None, view_deg=360):
     """Each scan's distance from the reference, or NaN if refused. `T_shift` moves the odometry."""
     drive, localizer = drives.load(name), localizer or localizer_in(name)
     for k in indices:
         odometry = drive.T_odom_sensor[k] if T_shift is None else T_shift @ drive.T_odom_sensor[k]
-        fix = localizer.update(drive.scans[k], odometry)
+        fix = localizer.update(narrowed(drive.scans[k], view_deg), odometry)
         yield pose_error(fix.T_map_sensor, drive.T_world_sensor[k])[1] if fix.accepted else np.nan
+
+
+def narrowed(points, view_deg):
+    return points[np.abs(np.arctan2(points[:, 1], points[:, 0])) <= np.radians(view_deg / 2)]
 
 
 def until_fixed(name, found):
@@ -171,6 +175,23 @@ def kidnaps(name, trials):
     report(f"Kidnapped, and found within {length} scans", name, found)
 
 
+def changed(name, trials):
+    """A stand-in for another day and another sensor. Of the map's 4 m columns a sixth are gone and a sixth
+    have moved, it has 6 cm of noise, and the scans are cut to a view of 120°."""
+    if name not in drives.DRIVES:
+        return
+    rng, points = np.random.default_rng(0), map_of(name)[::2]
+    column = np.unique(np.floor(points[:, :2] / 4) @ [1, 1e4], return_inverse=True)[1]
+    fate, shifts = rng.integers(6, size=column.max() + 1)[column], rng.normal(0, 1.5, (column.max() + 1, 3))
+    points = points + (fate == 1)[:, None] * shifts[column] * [1, 1, 0] + rng.normal(0, 0.06, points.shape)
+    localizer, found = teaser_ros.Localizer(points[fate != 0]), []
+    for run in spaced(runs_on_map(name, 8), trials // 2):
+        localizer.reset()
+        found.append(list(errors(name, run, localizer, view_deg=120)))
+    report("A changed map and a narrow view, the first scan", name, [trial[:1] for trial in found])
+    report("The same, the eighth scan", name, found)
+
+
 def repeating(trials):
     """The map is from the same day, or from another on which the goods and cars have all changed."""
     for scene in (scenes.warehouse, scenes.garage, scenes.arcade):
@@ -183,24 +204,25 @@ def repeating(trials):
         )
         localizer = teaser_ros.Localizer(cloud)
         for day, seed in (("same", 0), ("another", 1))[: 1 if scene is scenes.arcade else 2]:
-            for view, reach in (("360°", 15), ("70°", 15)):
+            for view in (360, 70):
                 found, world = [], scene(seed)
                 for start in np.linspace(-25, 15, trials // 4):
                     localizer.reset()
-                    found.append(until_fixed("", _drive_on(localizer, world, start, reach, view == "70°")))
-                report(f"{day.capitalize()} day, {view} view, a fix within 8 scans", scene.__name__, found)
+                    found.append(until_fixed("", _drive_on(localizer, world, start, view)))
+                report(f"{day.capitalize()} day, {view}° view, a fix within 8 scans", scene.__name__, found)
 
 
-def _drive_on(localizer, scene, start, reach, narrow):
+def _drive_on(localizer, scene, start, view_deg):
     for step in range(8):
         truth = simulation.pose(start + 1.5 * step, 0.4, 1.0, 5)
-        points = simulation.scan(scene, truth, beams=16, columns=500, reach=reach, seed=step)
-        points = points[np.abs(np.arctan2(points[:, 1], points[:, 0])) < np.radians(35)] if narrow else points
-        fix = localizer.update(points, simulation.pose(3, 7, 0, 40) @ truth)
+        points = simulation.scan(scene, truth, beams=16, columns=500, reach=15, seed=step)
+        fix = localizer.update(narrowed(points, view_deg), simulation.pose(3, 7, 0, 40) @ truth)
         yield pose_error(fix.T_map_sensor, truth)[1] if fix.accepted else np.nan
 
 
-ROWS = {row.__name__: row for row in (single, plain, later_kitti, strangers, starts, tracking, kidnaps)}
+ROWS = {
+    row.__name__: row for row in (single, plain, later_kitti, strangers, starts, tracking, kidnaps, changed)
+}
 
 
 def main():

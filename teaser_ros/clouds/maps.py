@@ -93,7 +93,9 @@ class PreparedMap:
         self.cloud, self.up, self.planar, self.voxel_size = cloud, up, cloud.planar, cloud.voxel_size
         self.level = levelling(-up)
         self._known = known
-        self._squared_units = np.outer(*[[self.voxel_size] * 3 + [1.0] * 3] * 2)
+        self._squared_units = np.kron(
+            [[self.voxel_size**2, self.voxel_size], [self.voxel_size, 1]], np.ones((3, 3))
+        )
         self._views: dict[float, TopView] = {}
 
     def to_local(self, T_map_scan: Array) -> Array:

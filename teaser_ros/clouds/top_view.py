@@ -14,10 +14,10 @@ from ..arrays import Array
 from ..budget import Budget
 from ..kernels.threads import spread
 
-SCAN_CELLS = 28  # from the sensor to most of what it sees; this sets the size of a cell
-_REACH = 40  # cells from the sensor, beyond which the scan is not drawn
+SCAN_CELLS = 20  # from the sensor to most of what it sees; this sets the size of a cell
+_REACH = 32  # cells from the sensor, beyond which the scan is not drawn
 _SIDE = 256  # of a tile, of which a margin of `_REACH` is shared with its neighbours
-_YAWS, _YAWS_PER_GROUP = 96, 4
+_YAWS, _YAWS_PER_GROUP = 80, 4
 _BLOCK = 4  # cells; each block gives at most one peak for each group of yaws
 _PEAKS_PER_TILE = 32
 _BLUR, _BACKGROUND = 0.7, 3.0  # in cells
@@ -52,7 +52,8 @@ class TopView:
 
     def __init__(self, points: Array, cell: float, planar: bool) -> None:
         self.cell, self._planar = cell, planar
-        self._layers = np.unique(_layer_keys(points, cell))
+        keys = np.sort(_layer_keys(points, cell))
+        self._layers = keys[np.diff(keys, prepend=-1) != 0]
         self._cells, self._weights = _upright_cells(self._layers, planar)
         self._tiles: list[tuple[Array, Array]] | None = None
 
@@ -147,7 +148,7 @@ class TopView:
 def _layer_keys(points: Array, cell: float) -> Array:
     """For each point, one integer for its cell and its layer. Layers are half a cell high."""
     x, y, z = (
-        np.clip(np.floor(points * ([1, 1, 2] / np.float64(cell))), -(2**19), 2**19).astype(np.int64).T + 2**20
+        np.clip(np.floor(points * (np.array([1, 1, 2]) / cell)), -(2**19), 2**19).astype(np.int64).T + 2**20
     )
     return x << 2 * _BITS | y << _BITS | z
 

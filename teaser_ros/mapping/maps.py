@@ -16,7 +16,8 @@ from ..clouds.maps import PreparedMap, Raster
 from ..clouds.prepared import PreparedCloud, prepare
 from ..errors import InputError
 from ..geometry import inverse, transform_from
-from ..io import read_cloud
+from ..io import read_cloud_file
+from ..io.crs import IN_METRES, check_units
 from ..io.nav2 import OccupancyGrid, is_map, read_map
 from ..settings import Settings
 from ..verdict.preconditions import cloud_fault, is_empty
@@ -32,7 +33,7 @@ _FLAT = 0.01  # metres of height
 def load_map(source: Any, settings: Settings) -> tuple[Array, PreparedMap]:
     """The map's points and its prepared form. One that cannot be used raises `InputError`."""
     if isinstance(source, str | os.PathLike):
-        source = read_map(source) if is_map(source) else read_cloud(source, max_points=settings.max_points)
+        source = read_map(source) if is_map(source) else _read_points(source, settings)
     grid = source if isinstance(source, OccupancyGrid) else None
     points = as_scan(grid.points() if grid else source, "map", settings)
     if is_empty(points):
@@ -54,7 +55,13 @@ def load_map(source: Any, settings: Settings) -> tuple[Array, PreparedMap]:
             f"the map cannot be used at a voxel size of {cloud.voxel_size:.2g} m ({fault}); is it in metres?"
         )
     up = np.array([0.0, 0.0, 1.0]) if planar else up_of_map(cloud)
-    return points, PreparedMap(cloud, up, grid and known_cells(grid, cloud))
+    return points, PreparedMap(cloud, up, known_cells(grid, cloud) if grid else None)
+
+
+def _read_points(path: str | os.PathLike, settings: Settings) -> Array:
+    cloud = read_cloud_file(path, max_points=settings.max_points, sample_mesh=True)
+    check_units([("the scans", IN_METRES), (os.fspath(path), cloud.crs)])
+    return cloud.points
 
 
 def known_cells(grid: OccupancyGrid, cloud: PreparedCloud) -> Raster:

@@ -25,6 +25,7 @@ _SHIFT_CHANGE, _TURN_CHANGE, _RELATIVE_CHANGE = 0.2, 0.15, 0.3
 _FIRST_SHIFT, _FIRST_TURN = 2.5, 0.3
 _MOST_EXTRAPOLATED = 5.0  # times the interval between the last two scans
 _GIVEN_HEIGHT, _GIVEN_TILT = 1.0, 0.1
+_PLANAR = np.array([1, 1, 0, 0, 0, 1])
 _SLAB = 0.3  # to each side of a 3D sensor's height, the part of its scan that meets a 2D map
 
 
@@ -90,7 +91,7 @@ class MotionModel:
         if offsets is not None and len(cloud) and np.ptp(offsets) > 0:
             # Without stamps, sweeps are taken to follow each other with no gap.
             amounts = offsets / (interval_s or np.ptp(offsets))
-            cloud = np.where(cloud.any(axis=1)[:, None] & np.isfinite(cloud), cloud, np.nan)
+            cloud = np.where(cloud.any(axis=1, keepdims=True) & np.isfinite(cloud), cloud, np.nan)
             cloud = move_by_twist(cloud, twist_of(step.motion), amounts)
         return Sweep(cloud, None if odometry is None else odometry[2, :3], step, self._T_scan_sensor)
 
@@ -102,7 +103,7 @@ class MotionModel:
             return Prior(
                 pose, covariance + np.diag([0, 0, _GIVEN_HEIGHT**2, _GIVEN_TILT**2, _GIVEN_TILT**2, 0])
             )
-        return Prior(flatten(pose), covariance * np.outer(*[[1, 1, 0, 0, 0, 1]] * 2) + self._covariance(0, 0))
+        return Prior(flatten(pose), covariance * np.outer(_PLANAR, _PLANAR) + self._covariance(0, 0))
 
     def observe(self, motion: Array | None) -> None:
         """The last step as the scans show it, or None if the velocity is no longer known."""

@@ -100,10 +100,7 @@ class ScanOdometry:
             points = np.vstack([apply(key.pose, key.points) for key in self.keys])
             cloud = prepare(points, self.voxel_size, self.pose[:3, 3], self.planar, 1, Budget())
             # A 2D scanner sees new walls at every corner. Only those in free space contradict the map.
-            known = (
-                known_cells(draw_grid(*zip(*self.keys, strict=True), self.voxel_size), cloud)
-                if self.planar
-                else None
-            )
+            scans, poses = zip(*self.keys, strict=True)
+            known = known_cells(draw_grid(scans, poses, self.voxel_size), cloud) if self.planar else None
             self._map = PreparedMap(cloud, self._up, known)
         return self._map

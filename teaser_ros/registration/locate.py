@@ -13,7 +13,7 @@ from ..clouds.gravity import likely_ups
 from ..clouds.icp import Stage
 from ..clouds.maps import Placement, PreparedMap, ThinScan
 from ..clouds.prepared import prepare
-from ..clouds.top_view import SCAN_CELLS, Window
+from ..clouds.top_view import Window
 from ..geometry import rotation_from_vector, transform_from
 from ..geometry.frames import levelling
 from ..geometry.priors import Prior
@@ -26,6 +26,7 @@ _PEAKS = 200
 _REFINED, _MOST_REFINED = 16, 80  # more than the first where the peaks are as alike as in a repeating scene
 _ALIKE = 0.8  # of the best peak's score
 _UPS = 3
+_NORMAL_VOXELS = 28  # within a scan's reach, on the grid where even a sparse one has normals
 _FINALISTS = 6
 _DIFFERENT = 2.5  # voxels by which two poses move the points apart, RMS
 _SIGMAS = 3.5  # of a prior, that are searched
@@ -97,7 +98,7 @@ def locate_anywhere(
 def _ups(site: PreparedMap, scan: ThinScan, points: Array, budget: Budget) -> list[Array]:
     if site.planar:
         return [site.up]
-    size = site.voxel_size * max(scan.reach / SCAN_CELLS, 1.0)
+    size = site.voxel_size * max(scan.reach / _NORMAL_VOXELS, 1.0)
     return likely_ups(prepare(points, size, np.zeros(3), False, 1, budget), _UPS)
 
 

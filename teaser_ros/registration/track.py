@@ -16,6 +16,9 @@ from ..verdict.maps import MapVerdict, is_sure, judge_tracked, score_of
 from ..verdict.observability import FreeDirection, observability_of
 from .locate import TRACKING, locate
 
+# A map has less noise than the second scan that the covariance assumes. Set on simulated drives, 3D and 2D.
+_CALIBRATION = {False: 0.72, True: 1.1}
+_UNLIKELY = 4.0  # in score and log probability together, below the best pose
 _BASIN = 3.0  # voxels of predicted deviation, within which ICP alone finds the pose
 _SLACK = 1.0  # voxels by which a map's errors may move a pose
 
@@ -73,9 +76,6 @@ def search_near(
     return Estimate(correct(predicted, measured, free)[0], found[0], verdict, free)
 
 
-_UNLIKELY = 4.0
-
-
 def measurement_of(
     site: PreparedMap, scan: ThinScan, pose: Array, motions: Array
 ) -> tuple[Prior, tuple[FreeDirection, ...]]:
@@ -86,7 +86,9 @@ def measurement_of(
     covariance, pivot = observability.precision
     to_sensor = np.eye(6)
     to_sensor[:3, 3:] = skew(pivot)
-    return Prior(pose, to_sensor @ covariance @ to_sensor.T), observability.free_directions
+    return Prior(
+        pose, _CALIBRATION[site.planar] * to_sensor @ covariance @ to_sensor.T
+    ), observability.free_directions
 
 
 def correct(
