@@ -31,7 +31,7 @@ jobs:
           apt-get install --yes --no-install-recommends python3-venv
           rosdep update --rosdistro "$ROS_DISTRO"
           rosdep install --from-paths . --ignore-src --rosdistro "$ROS_DISTRO" --default-yes
-      - name: Build and run the demo on apt's packages alone
+      - name: Build and run the demos on apt's packages alone
         run: |
           # shellcheck source=/dev/null
           source "/opt/ros/$ROS_DISTRO/setup.bash"
@@ -41,6 +41,7 @@ jobs:
           # shellcheck source=/dev/null
           source install/setup.bash
           python3 "$GITHUB_WORKSPACE/examples/demo.py" | grep "Heard on /tf"
+          python3 "$GITHUB_WORKSPACE/examples/robot_demo.py"
       # The real data is not in the repository, so the tests that need it skip here.
       - name: Lint and test
         run: |

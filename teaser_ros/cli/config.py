@@ -87,6 +87,8 @@ def _matches(pattern: str, name: str) -> bool:
 
 def _value(spec: Spec, node: Any) -> Any:
     value = parse_value(spec, node.value) if node.id == "scalar" else f"a {node.id}"
+    if spec.parse and node.id == "sequence" and all(item.id == "scalar" for item in node.value):
+        value = [item.value for item in node.value]  # a box, which the node takes as a list too
     try:
         return spec.checked(None if spec.default is None and value == 0 else value)
     except InputError as error:

@@ -40,3 +40,12 @@ def test_the_command_reads_a_shared_file_as_the_node_does(tmp_path, capsys):
     file.write_text("wheel_radius: 0.1")
     with pytest.raises(InputError, match="unknown setting 'wheel_radius'"):
         read_config(file)
+
+
+def test_the_command_takes_a_box_as_a_list(tmp_path):
+    file = tmp_path / "robot.yaml"
+    file.write_text(
+        "/**:\n  ros__parameters: {body_box: [-1.0, -2.0, -3.0, 1.0, 2.0, 3.0], base_frame: hull}"
+    )
+    settings, robot = read_config(file, None, LOCALIZATION)
+    assert (settings.body_box, robot.base_frame) == ("-1.0 -2.0 -3.0 1.0 2.0 3.0", "hull")
