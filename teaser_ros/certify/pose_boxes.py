@@ -29,7 +29,7 @@ _WORK_PER_BOX = 64  # beside its matches
 _CALL_OVERHEAD = 8192
 _MOST_HALVINGS = 44  # of one side; until then the centres are exact in float64
 # A box counts as large above this angle, and if it moves a typical inlier by more than this many bounds.
-_LARGE_ANGLE_RAD, _LARGE_MOVE = 0.01, 1.5
+_LARGE_ANGLE_RAD, _LARGE_MOVE = 0.01, 1.7
 _LEAST_LEVER_SHARE = 0.85  # of the longest: a long thin box has a large remainder in its bound
 _FREE = {"free": [1, 1, 1, 1, 1, 1], "yaw": [0, 0, 1, 1, 1, 1], "planar": [0, 0, 1, 1, 1, 0]}
 _PARTS = np.repeat(np.eye(2), 3, axis=0)  # adds up the rotation's three numbers, and the shift's
@@ -130,9 +130,8 @@ class BoxSearch:
         """Drop the boxes that lie beyond `known`, set aside those within `claim`, and queue the rest."""
         distances, half = np.abs(centres), self._sizes[depth].half
         possible = _within(np.maximum(distances - half, 0) * (1 - 1e-12), known)
-        if self._rotations is not None:  # they were not tested within the claimed angle
-            rows = np.flatnonzero(possible & (_lengths(distances + half)[:, 0] > claim.rotation_rad))
-            possible[rows] = self._rotations.meet(centres[rows, :3], half[:3])
+        if self._rotations is not None:
+            possible &= self._rotations.meet(centres[:, :3], half[:3])
         inside = _within(distances + half, claim)
         if (aside := possible & inside).any():
             self._inside[depth].append((centres[aside], upper[aside]))

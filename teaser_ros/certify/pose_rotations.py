@@ -21,7 +21,9 @@ from .pose_score import Scoring, Work
 _REACH_RAD = 3.25  # the half-side of the cube that holds every rotation vector
 _FIRST_CELLS = 8  # along each side of it
 # At each size but the last, a cell is split if it needs under this many times the colours that would do.
-_WORTH_SPLITTING = (3.0, 2.0, 1.7, 1.3)
+_WORTH_SPLITTING = (3.0, 2.0, 1.7, 1.5, 1.5)
+_SMALLEST_MOVE = 0.4  # noise bounds: a cell whose side moves a typical inlier less is not split
+_LARGEST_GRID = 64**3  # cells; a larger one is not split either
 _BLOCK_PER_COLOUR = 16  # a block holds this many times the matches that each colour must take
 _LARGEST_BLOCK = 512
 _MOST_PAIRS = 4_000_000  # in all blocks together, which bounds the memory
@@ -57,7 +59,7 @@ class OpenRotations:
         return sums > 0
 
 
-def open_rotations(scoring: Scoring, claim_rad: float, work: Work) -> OpenRotations | None:
+def open_rotations(scoring: Scoring, work: Work) -> OpenRotations | None:
     """None if the matches are too many for this to be of use."""
     count, needed = len(scoring.bounds), scoring.inliers_needed
     size = min(64 * math.ceil(_BLOCK_PER_COLOUR * count / needed / 64), _LARGEST_BLOCK)
@@ -66,6 +68,7 @@ def open_rotations(scoring: Scoring, claim_rad: float, work: Work) -> OpenRotati
         return None
     work.spend(count * size)
     pairs = _Pairs(scoring, size)
+    smallest_side = _SMALLEST_MOVE * float(np.median(scoring.bounds)) / max(scoring.lever(), 1e-30)
     grid: Array = np.ones((_FIRST_CELLS,) * 3, bool)
     cells, corner, side = np.argwhere(grid), np.full(3, -_REACH_RAD), 2 * _REACH_RAD / _FIRST_CELLS
     for worth in (*_WORTH_SPLITTING, 0.0):
@@ -77,11 +80,10 @@ def open_rotations(scoring: Scoring, claim_rad: float, work: Work) -> OpenRotati
         grid[tuple(cells.T)] = colours >= needed
         # A cell beside the identity has many colours only because it is large, so its parts are worth a try.
         promising = (colours < worth * needed) | ((nearest < 2 * side) & (worth > 0))
-        beyond_claim = np.linalg.norm(np.abs(centres) + side / 2, axis=1) > claim_rad
-        cells = cells[(colours >= needed) & promising & beyond_claim]
+        cells = cells[(colours >= needed) & promising]
         grid, first = _cropped(grid)
         cells, corner = cells - first, corner + first * side
-        if not len(cells):
+        if not len(cells) or side < smallest_side or grid.size > _LARGEST_GRID:
             break
         cells, side = (2 * cells[:, None] + _CORNERS).reshape(-1, 3), side / 2
         grid = grid.repeat(2, axis=2).repeat(2, axis=1).repeat(2, axis=0)

@@ -82,6 +82,10 @@ class Scoring(NamedTuple):
         """A flag for each match that the pose under test explains."""
         return self.costs(np.eye(4)) <= 1
 
+    def lever(self) -> float:
+        """How far a turn of one radian moves a typical inlier."""
+        return math.sqrt((self.points[self.inliers()] ** 2).sum(axis=1).mean() / 2)
+
     def score(self, pose: Array) -> float:
         return float(np.maximum(1 - self.costs(pose), 0).sum())
 

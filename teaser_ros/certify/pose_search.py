@@ -167,7 +167,7 @@ class _Search:
         if max(np.abs(part).max() for part in scoring[:3]) > _LARGEST_LENGTH or self.claim.translation <= 0:
             raise TooFine
         if scoring.motion == "free" and self.known.region.rotation_rad > 1:
-            rotations = open_rotations(scoring, self.claim.rotation_rad, self.work)
+            rotations = open_rotations(scoring, self.work)
         if rotations is not None:
             region = self.known.region.common(Region(rotations.widest_rad, math.inf))
             self.known = self.known._replace(region=region)
@@ -194,8 +194,8 @@ class _Search:
 
     def tighter_claim(self) -> Region | None:
         """If the angle moves the inliers much farther than the distance, or the reverse, it shrinks alone."""
-        region, inliers = np.array(self.known.region), self.scoring.points[self.scoring.inliers()]
-        moves = region * [math.sqrt((inliers**2).sum(axis=1).mean() / 2), 1]
+        region = np.array(self.known.region)
+        moves = region * [self.scoring.lever(), 1]
         floor = np.divide(self.reached, _ONE_TIGHTER)
         alone = np.where(moves * _ONE_TIGHTER > moves.min(), _ONE_TIGHTER, 1.0)
         for shares in (alone, _BOTH_TIGHTER):

@@ -80,7 +80,7 @@ def test_the_rotation_of_a_pose_with_just_the_score_needed_stays_open(backend, c
         targets[:needed] = turn.apply(points[:needed]) + rng.normal(size=3) + errors
         scoring = Scoring(points, targets, np.ones(count), np.zeros(count), "free", needed / 2, needed / 2)
 
-        rotations = open_rotations(scoring, 0.26, Work(10**9, Budget()))
+        rotations = open_rotations(scoring, Work(10**9, Budget()))
 
         assert rotations.meet(turn.as_rotvec()[None], np.zeros(3)).all()
         assert rotations.meet(Rotation.random(200, random_state=1).as_rotvec(), np.zeros(3)).mean() < 0.2

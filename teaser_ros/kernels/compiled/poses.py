@@ -24,7 +24,10 @@ from .simd import (
 )
 
 # Rows of the scratch table, which has one lane for each child of a box.
-_TURN, _JACOBIAN, _SHIFT, _ROUNDING, _UPPER, _SCORE, _ROWS = 0, 9, 18, 21, 23, 24, 25
+_TURN, _JACOBIAN, _SHIFT, _ROUNDING, _HALF, _UPPER, _SCORE, _MATCHES = 0, 9, 18, 21, 23, 29, 30, 31
+# From _MATCHES on it holds a few matches at once. Each has six derivatives, and then these rows.
+_LENGTH, _PER_LENGTH, _MIDDLE, _REACH, _ROWS_PER_MATCH = 6, 7, 8, 9, 10
+_AT_ONCE = 32
 
 
 def split(
@@ -39,7 +42,9 @@ def split(
     # Allocating here keeps NumPy's constructors out of the compilation.
     found = np.empty((CHILDREN * len(centres), 8))
     kept = np.empty((len(found), nearby.shape[1]), np.uint64)
-    lanes, lists = np.empty((_ROWS, CHILDREN), np.float32), np.empty((2, len(table)), np.uint64)
+    lanes = np.empty((_MATCHES + _AT_ONCE * _ROWS_PER_MATCH, CHILDREN), np.float32)
+    lanes[_HALF : _HALF + 6] = half[:, None]
+    lists = np.empty((2, len(table)), np.uint64)
     count = _split(table, centres, nearby, offsets, half, least, large, lanes, lists, found, kept)
     return found[:count], kept[:count]
 
@@ -57,6 +62,11 @@ def _smaller(first: Any, second: Any) -> Any:
 @inner
 def _row(lanes: Floats2, row: int) -> Any:
     return load(lanes, row * CHILDREN)
+
+
+@inner
+def _set_row(lanes: Floats2, row: int, values: Any) -> None:
+    store(lanes, row * CHILDREN, values)
 
 
 @inner
@@ -128,63 +138,95 @@ def _bound_by_caps(table: Floats2, lists: Bits2, count: int, radius: float, lane
 
 
 @inner
-def _bound_by_lines(
-    table: Floats2, lists: Bits2, count: int, half: Doubles, radius: float, lanes: Floats2
-) -> None:
-    zero, one = splat(0.0), splat(1.0)
-    h0, h1, h2 = splat(half[0]), splat(half[1]), splat(half[2])
-    h3, h4, h5 = splat(half[3]), splat(half[4]), splat(half[5])
-    remainder = splat(radius * radius / 2)
-    each = heights = score = g0 = g1 = g2 = g3 = g4 = g5 = zero
-    turn, jacobian, shift, rounding = (
-        np.int64(_TURN),
-        np.int64(_JACOBIAN),
-        np.int64(_SHIFT),
-        np.int64(_ROUNDING),
-    )
+def _linearise(table: Floats2, i: int, lanes: Floats2, row: int) -> None:
+    """From `row` on: the six derivatives of the length of match i's residual, times that length; and it."""
+    turn, jacobian, shift = np.int64(_TURN), np.int64(_JACOBIAN), np.int64(_SHIFT)
     across, down = np.int64(1), np.int64(3)  # typed, so that each helper compiles once
-    for place in range(count):
-        i = lists[0, place]
-        x, y, z = splat(table[i, 0]), splat(table[i, 1]), splat(table[i, 2])
-        mx = _product(lanes, turn, across, x, y, z)
-        my = _product(lanes, turn + 3, across, x, y, z)
-        mz = _product(lanes, turn + 6, across, x, y, z)
-        ex = splat(table[i, 3]) - mx - _row(lanes, shift)
-        ey = splat(table[i, 4]) - my - _row(lanes, shift + 1)
-        ez = splat(table[i, 5]) - mz - _row(lanes, shift + 2)
-        length = root(splat(TINY) + ex * ex + ey * ey + ez * ez)
-        x, y, z = x + mx, y + my, z + mz
-        # The derivatives are left as multiples of `length`, so that they need not wait for the root.
-        tx, ty, tz = y * ez - z * ey, z * ex - x * ez, x * ey - y * ex
-        dx = _product(lanes, jacobian, down, tx, ty, tz)
-        dy = _product(lanes, jacobian + 1, down, tx, ty, tz)
-        dz = _product(lanes, jacobian + 2, down, tx, ty, tz)
-        weight, arm = splat(table[i, 6]), splat(table[i, 7])
-        per_length = weight / length
-        by_turn = h0 * absolute(dx) + h1 * absolute(dy) + h2 * absolute(dz)
-        by_shift = h3 * absolute(ex) + h4 * absolute(ey) + h5 * absolute(ez)
+    x, y, z = splat(table[i, 0]), splat(table[i, 1]), splat(table[i, 2])
+    mx = _product(lanes, turn, across, x, y, z)
+    my = _product(lanes, turn + 3, across, x, y, z)
+    mz = _product(lanes, turn + 6, across, x, y, z)
+    ex = splat(table[i, 3]) - mx - _row(lanes, shift)
+    ey = splat(table[i, 4]) - my - _row(lanes, shift + 1)
+    ez = splat(table[i, 5]) - mz - _row(lanes, shift + 2)
+    x, y, z = x + mx, y + my, z + mz
+    tx, ty, tz = y * ez - z * ey, z * ex - x * ez, x * ey - y * ex
+    for axis in range(3):
+        _set_row(lanes, row + axis, _product(lanes, jacobian + axis, down, tx, ty, tz))
+    _set_row(lanes, row + 3, ex)
+    _set_row(lanes, row + 4, ey)
+    _set_row(lanes, row + 5, ez)
+    _set_row(lanes, row + _LENGTH, root(splat(TINY) + ex * ex + ey * ey + ez * ez))
 
-        shortened = length - (splat(table[i, 8]) + _row(lanes, rounding + 1) + _row(lanes, rounding) * arm)
-        middle, reach = (shortened - remainder * arm) * weight, (by_turn + by_shift) * per_length
-        near, far = middle - reach, middle + reach
-        touch = _smaller(_larger(near, splat(TOUCH)), one)
-        slope = (one - touch * touch) / _larger(far - touch, splat(1e-6))
-        slope = where_below(near, one, _smaller(_larger(middle + middle, zero), slope), zero)
-        top = _smaller(_larger(slope * splat(0.5), near), far)
-        positive = _larger(top, zero)
-        height = _larger(slope * reach, one - positive * positive + slope * (top - middle))
-        heights += where_below(near, one, height, zero)
-        pull = slope * per_length
-        g0, g1, g2 = g0 + pull * dx, g1 + pull * dy, g2 + pull * dz
-        g3, g4, g5 = g3 + pull * ex, g4 + pull * ey, g5 + pull * ez
-        best, at_centre = _smaller(_larger(near, zero), one), _smaller(length * weight, one)
-        each += one - best * best
-        score += one - at_centre * at_centre
-        lists[1, place] = below(near, one)
-    heights += h0 * absolute(g0) + h1 * absolute(g1) + h2 * absolute(g2)
-    heights += h3 * absolute(g3) + h4 * absolute(g4) + h5 * absolute(g5)
-    store(lanes, _UPPER * CHILDREN, _smaller(heights, each))
-    store(lanes, _SCORE * CHILDREN, score)
+
+@inner
+def _greatest_change(lanes: Floats2, row: int) -> Any:
+    """Within a child, of the linear function whose six derivatives start at `row`."""
+    change = splat(0.0)
+    for k in range(6):
+        change += _row(lanes, _HALF + k) * absolute(_row(lanes, row + k))
+    return change
+
+
+@inner
+def _find_interval(table: Floats2, i: int, remainder: float, lanes: Floats2, row: int) -> None:
+    rounding = np.int64(_ROUNDING)
+    length, weight, arm = _row(lanes, row + _LENGTH), splat(table[i, 6]), splat(table[i, 7])
+    padding = (
+        splat(table[i, 8]) + _row(lanes, rounding + 1) + (_row(lanes, rounding) + splat(remainder)) * arm
+    )
+    per_length = weight / length
+    _set_row(lanes, row + _LENGTH, length * weight)
+    _set_row(lanes, row + _PER_LENGTH, per_length)
+    _set_row(lanes, row + _MIDDLE, (length - padding) * weight)
+    _set_row(lanes, row + _REACH, _greatest_change(lanes, row) * per_length)
+
+
+@inner
+def _line_above(middle: Any, reach: Any) -> Any:
+    """The slope of a line above the score on this interval, and its height in the middle."""
+    zero, one, near, far = splat(0.0), splat(1.0), middle - reach, middle + reach
+    touch = _smaller(_larger(near, splat(TOUCH)), one)
+    slope = (one - touch * touch) / _larger(far - touch, splat(1e-6))
+    slope = where_below(near, one, _smaller(_larger(middle + middle, zero), slope), zero)
+    top = _smaller(_larger(slope * splat(0.5), near), far)
+    positive = _larger(top, zero)
+    height = _larger(slope * reach, one - positive * positive + slope * (top - middle))
+    return slope, where_below(near, one, height, zero)
+
+
+@inner
+def _bound_by_lines(table: Floats2, lists: Bits2, count: int, radius: float, lanes: Floats2) -> None:
+    """As `_bound_by_caps`. Three short loops over a few matches run faster than a long one over each."""
+    zero, one = splat(0.0), splat(1.0)
+    each = heights = score = g0 = g1 = g2 = g3 = g4 = g5 = zero
+    for first in range(0, count, _AT_ONCE):
+        some = min(count - first, _AT_ONCE)
+        for k in range(some):
+            _linearise(table, lists[0, first + k], lanes, _MATCHES + k * _ROWS_PER_MATCH)
+        for k in range(some):
+            _find_interval(
+                table, lists[0, first + k], radius * radius / 2, lanes, _MATCHES + k * _ROWS_PER_MATCH
+            )
+        for k in range(some):
+            row = _MATCHES + k * _ROWS_PER_MATCH
+            middle, reach = _row(lanes, row + _MIDDLE), _row(lanes, row + _REACH)
+            slope, height = _line_above(middle, reach)
+            pull = slope * _row(lanes, row + _PER_LENGTH)
+            g0, g1 = g0 + pull * _row(lanes, row), g1 + pull * _row(lanes, row + 1)
+            g2, g3 = g2 + pull * _row(lanes, row + 2), g3 + pull * _row(lanes, row + 3)
+            g4, g5 = g4 + pull * _row(lanes, row + 4), g5 + pull * _row(lanes, row + 5)
+            best = _smaller(_larger(middle - reach, zero), one)
+            at_centre = _smaller(_row(lanes, row + _LENGTH), one)
+            heights += height
+            each += one - best * best
+            score += one - at_centre * at_centre
+            lists[1, first + k] = below(middle - reach, one)
+    gradient = np.int64(_MATCHES)  # those rows are free again
+    for k, derivative in enumerate((g0, g1, g2, g3, g4, g5)):
+        _set_row(lanes, gradient + k, derivative)
+    _set_row(lanes, np.int64(_UPPER), _smaller(heights + _greatest_change(lanes, gradient), each))
+    _set_row(lanes, np.int64(_SCORE), score)
 
 
 @kernel
@@ -218,7 +260,7 @@ def _split(
         if large:
             _bound_by_caps(table, lists, count, min(radii[0], math.pi), lanes)
         else:
-            _bound_by_lines(table, lists, count, half, radii[0], lanes)
+            _bound_by_lines(table, lists, count, radii[0], lanes)
         rounding = SUM_ROUNDING * (count + 16)
         for child in range(CHILDREN):
             upper = lanes[_UPPER, child] * (1 + rounding) + rounding
