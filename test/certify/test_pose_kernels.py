@@ -78,6 +78,7 @@ def test_the_rotation_of_a_pose_with_just_the_score_needed_stays_open(backend, c
         turn, errors = Rotation.random(random_state=seed), rng.normal(size=(needed, 3))
         errors *= 0.7 / np.linalg.norm(errors, axis=1, keepdims=True)  # each scores 0.51
         targets[:needed] = turn.apply(points[:needed]) + rng.normal(size=3) + errors
+        targets[-3:] = points[-3:]  # the pose under test, which is the identity, always has inliers
         scoring = Scoring(points, targets, np.ones(count), np.zeros(count), "free", needed / 2, needed / 2)
 
         rotations = open_rotations(scoring, Work(10**9, Budget()))
