@@ -57,7 +57,8 @@ class Placement(NamedTuple):
 
     pose: Array
     on: Array  # for each point, its weight if it lies on an upright surface of the map
-    support: float  # the sum of those: a count of patches, as are the next two
+    unexplained: Array  # for each point, whether it lies on no surface at all
+    support: float  # the sum of `on`: a count of patches, as are the next two
     misses: float  # where the map covers the position, and has no surface there
     beyond: float  # where the map does not cover the position
     rmse: float
@@ -175,7 +176,7 @@ class PreparedMap:
         off, beyond = ~(on | floor) & covered, ~(on | floor | covered)
         rmse = math.sqrt(float(heights[on] @ heights[on]) / on.sum()) if on.any() else math.inf
         support, misses, outside = (float(scan.weights @ kind) for kind in (on, off, beyond))
-        return Placement(pose, on * scan.weights, support, misses, outside, rmse)
+        return Placement(pose, on * scan.weights, ~(on | floor), support, misses, outside, rmse)
 
     def _crosses_wall(self, starts: Array, ends: Array) -> Array:
         lengths = np.linalg.norm(ends - starts, axis=1)

@@ -41,8 +41,10 @@ SEARCHING, TRACKING, LOST = "searching", "tracking", "lost"
 _PATIENCE = 3  # refused scans in a row, after which the pose counts as lost
 _DOUBTFUL_STRICTNESS = 2.0
 _RECENT_SCANS = 3  # accepted ones that a doubtful scan is compared with
+_KEY_SCANS = {False: 16, True: 10}  # that are merged for a search, by "is planar"
 _IDLE_SCANS = 10  # a robot that stands still searches only once in this many
 _RIVALS = 8  # that are carried from one search to the next
+_FIRST_FIT = 0.78  # stands in for the usual fit when a given pose is tried
 _FIT_MEMORY = 0.1  # the weight of each new fit in the usual one
 _FOUND_DEVIATION = 1.0, 0.03  # of a search's pose, in voxels and radians
 _GUESS_DEVIATION = 0.5, 0.26  # of a pose given without a covariance, in metres and radians
@@ -102,7 +104,6 @@ class Localizer:
         self._cancel = threading.Event()
         self._resets: deque[Prior | None] = deque(maxlen=1)
         self._recent: deque[tuple[Sweep, Array]] = deque(maxlen=_RECENT_SCANS)
-        self._usual_fit = 1.0
         self._belief: Prior | None = None  # the pose of the last scan, while one is known or predicted
         self._start(None)
 
@@ -134,8 +135,8 @@ class Localizer:
             return self._accept(estimate, sweep)
         step, continuous = self._step_by_scans(sweep)
         if self._belief and (continuous or estimate):
-            # The longer the pose has been in doubt, the better the scan must fit.
-            trusted = continuous and self._refusals < _PATIENCE
+            # A pose that was only given, or has long been in doubt, needs a better fit.
+            trusted = continuous and self.state == TRACKING and self._refusals < _PATIENCE
             strictness = self.settings.strictness * (1 if trusted else _DOUBTFUL_STRICTNESS)
             predicted, up = self._predict(step.widened()), self._up_in(sweep)
             near = search_near(self._map, scan, predicted, up, self._motions, strictness, Budget())
@@ -164,6 +165,7 @@ class Localizer:
 
     def _start(self, guess: Prior | None) -> None:
         self.state, self._refusals, self._unbroken = SEARCHING, 0, True
+        self._usual_fit = _FIRST_FIT
         self._belief = guess and self._motion.in_scan_frame(guess)
         self._recent.clear()
         self._drop_local_map()
@@ -222,7 +224,7 @@ class Localizer:
 
     def _new_odometry(self) -> ScanOdometry:
         """One sparse 3D scan needs a coarser grid than a whole map does."""
-        return ScanOdometry(self.voxel_size * (1 if self.planar else 2), self.planar)
+        return ScanOdometry(self.voxel_size * (1 if self.planar else 2), self.planar, _KEY_SCANS[self.planar])
 
     def _search(self, scan: ThinScan, sweep: Sweep) -> Fix:
         """Search the whole map for the last few scans together, and check the answer on this one."""

@@ -24,7 +24,7 @@ from ..verdict.preconditions import cloud_fault, is_empty
 from .motion import as_scan
 
 # The voxel size, in metres, is this share of the square root of the map's area, within these limits.
-_SIZE_SHARE, _SIZES, _SIZE_2D = 1 / 250, (0.08, 0.35), 0.08
+_SIZE_SHARE, _SIZES, _SIZE_2D = 1 / 200, (0.08, 0.35), 0.08
 _COARSER, _MOST_TRIES = 1.4, 8  # where the map is too sparse for that
 _SUPPORTED_SHARE = 0.6  # of the voxels, which must have enough neighbours for a normal
 _FLAT = 0.01  # metres of height
@@ -74,4 +74,4 @@ def _size_for(sample: Array) -> float:
     """A room needs a finer grid than a town."""
     cell = 2.0
     area = cell**2 * len(downsample(sample, cell, True, Budget()).keys)
-    return round(float(np.clip(_SIZE_SHARE * math.sqrt(area) * 2, *_SIZES)), 2)
+    return round(float(np.clip(_SIZE_SHARE * math.sqrt(area), *_SIZES)), 2)

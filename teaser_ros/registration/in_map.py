@@ -108,10 +108,13 @@ def register_in_map(pair: CloudPair, settings: Settings, budget: Budget) -> Resu
 
 
 def _is_scan_and_map(cloud: PreparedCloud, whole: PreparedCloud) -> bool:
-    """One sensor's view of a small object is no map, and a caller's own descriptors are there to be used."""
-    if len(whole.local) < _MORE_VOXELS * len(cloud.local) or cloud_fault(whole):
+    """A caller's own descriptors are there to be used, and an object in one sensor's view is no scan."""
+    if len(whole.local) < _MORE_VOXELS * len(cloud.local) or whole.own_features or cloud_fault(whole):
         return False
-    return whole.depth_map is None and whole.own_features is None and is_map_for(whole.local, cloud.local)
+    seen_from_inside = cloud.depth_map is not None and bool(
+        np.linalg.norm(cloud.depth_map.viewpoint) < np.linalg.norm(cloud.sample(500)[0].std(axis=0))
+    )
+    return (whole.depth_map is None or seen_from_inside) and is_map_for(whole.local, cloud.local)
 
 
 def _prepared_map(cloud: PreparedCloud, up: Array | None) -> PreparedMap:

@@ -33,7 +33,9 @@ class MapThresholds:
     min_support: float
     min_fit: float
     min_coverage: float
-    min_lead: float  # over each rival, in standard deviations of a sign test on the patches
+    # Over each rival, in standard deviations of a sign test on the patches. It is given as (fit, lead) and
+    # interpolated: the more a pose leaves unexplained, the more of its lead can be luck.
+    min_lead: tuple[tuple[float, float], ...]
     min_lead_ratio: float  # the patches that only the winner explains, over those that only the rival does
     # A pose that the last one and the motion since then predict.
     min_tracked_support: float
@@ -43,10 +45,30 @@ class MapThresholds:
     fit_margin: float = 0.08  # below what it has lately been
 
 
-MAP_THRESHOLDS = {
-    False: MapThresholds(40, 0.6, 0.4, 4.0, 2.2, 15, 0.5, 2.0, 0.85),
-    True: MapThresholds(30, 0.8, 0.5, 2.8, 2.6, 8, 0.55, 1.0, 0.9),
-}
+# Set with a margin over the best wrong poses of real scans, in other drives' maps and in changed maps.
+_THRESHOLDS_3D = MapThresholds(
+    min_support=40,
+    min_fit=0.5,
+    min_coverage=0.4,
+    min_lead=((0.5, 5.5), (0.88, 4.2), (0.96, 3.0)),
+    min_lead_ratio=2.0,
+    min_tracked_support=15,
+    min_tracked_fit=0.42,
+    min_tracked_lead=2.0,
+    sure_fit=0.85,
+)
+_THRESHOLDS_2D = MapThresholds(
+    min_support=30,
+    min_fit=0.8,
+    min_coverage=0.5,
+    min_lead=((0.8, 2.8),),
+    min_lead_ratio=2.6,
+    min_tracked_support=8,
+    min_tracked_fit=0.55,
+    min_tracked_lead=1.0,
+    sure_fit=0.9,
+)
+MAP_THRESHOLDS = {False: _THRESHOLDS_3D, True: _THRESHOLDS_2D}  # by "is planar"
 
 
 class MapVerdict(NamedTuple):
@@ -68,9 +90,7 @@ def score_of(placement: Placement) -> float:
 
 def lead_over(winner: Placement, rival: Placement) -> tuple[float, float]:
     """The sign test and the ratio. Patches that both poses explain, or neither, cannot choose."""
-    won, lost = (
-        float(np.maximum(difference, 0).sum()) for difference in (winner.on - rival.on, rival.on - winner.on)
-    )
+    won, lost = float(winner.on @ rival.unexplained), float(rival.on @ winner.unexplained)
     return (won - lost) / math.sqrt(won + lost + 1), (won + 1) / (lost + 1)
 
 
@@ -80,6 +100,9 @@ def judge_located(placements: Sequence[Placement], planar: bool, strictness: flo
         return MapVerdict(Reason.NO_CONSENSUS, "The scan shows no upright surface that the map has.", 0.0)
     limits, winner = MAP_THRESHOLDS[planar], placements[0]
     leads = [lead_over(winner, rival) for rival in placements[1:]]
+    needed = float(
+        np.interp(winner.fit, [fit for fit, _ in limits.min_lead], [lead for _, lead in limits.min_lead])
+    )
     lead, ratio = np.min(leads, axis=0) if leads else (math.inf, math.inf)
     return _first_failure(
         *_fit_tests(winner, limits.min_fit, limits.min_support * strictness),
@@ -93,7 +116,7 @@ def judge_located(placements: Sequence[Placement], planar: bool, strictness: flo
             Reason.AMBIGUOUS,
             "The lead over another pose, in standard deviations,",
             lead,
-            limits.min_lead * strictness,
+            needed * strictness,
         ),
         (Reason.AMBIGUOUS, "The ratio of its own patches to another pose's", ratio, limits.min_lead_ratio),
     )
