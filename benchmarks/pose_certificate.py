@@ -18,9 +18,10 @@ BUNNY = [(100, ratio) for ratio in (0.0, 0.2, 0.5, 0.8, 0.9)] + [
 
 
 def timed(function, *arguments, **keywords):
-    """The outcome, and the processor's time for it. Every call here uses one thread."""
-    start = time.process_time()
-    return function(*arguments, **keywords), time.process_time() - start
+    """The outcome and its time: the processor's, unless several threads share the work."""
+    clock = time.process_time if keywords.get("threads", 1) == 1 else time.perf_counter
+    start = clock()
+    return function(*arguments, **keywords), clock() - start
 
 
 def print_header(*headings):
@@ -56,7 +57,9 @@ def real_pairs(options):
     for name in options.sets:
         for pair in list(accuracy.load_pairs(name))[:: 1 if name == "LiDAR" else options.every]:
             clouds = np.load(pair["source"]), np.load(pair["target"])
-            result, registering = timed(teaser_ros.register_clouds, *clouds, pair["voxel"], threads=1)
+            result, registering = timed(
+                teaser_ros.register_clouds, *clouds, pair["voxel"], threads=options.threads
+            )
             right = accuracy.against_truth(result.T_target_source, pair)["right"]
             if pair["T_target_source"] is None:
                 row = pair["row"]
@@ -67,7 +70,9 @@ def real_pairs(options):
             else:
                 continue
             # The deadline is lifted, so that only counted work decides.
-            certified, seconds = timed(teaser_ros.certify_result, result, pose=True, timeout_s=1e3)
+            certified, seconds = timed(
+                teaser_ros.certify_result, result, pose=True, timeout_s=1e3, threads=options.threads
+            )
             proof = certified.pose_certificate
             rows[row].append((proof, seconds, registering, pair["voxel"]))
             if options.each:
@@ -114,6 +119,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--sets", nargs="+", choices=accuracy.FILES, default=list(accuracy.FILES))
     parser.add_argument("--every", type=int, default=1, help="take only every n-th indoor pair")
+    parser.add_argument("--threads", type=int, default=1, help="for the real pairs")
     parser.add_argument("--each", action="store_true", help="print a line for each real pair too")
     parser.add_argument("--problems", type=int, default=100_000, help="for soundness")
     parser.add_argument("--first-seed", type=int, default=0, help="for soundness")

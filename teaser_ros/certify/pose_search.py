@@ -145,7 +145,8 @@ class _Search:
         margins = scoring.bounds + scoring.rounding
         shortest, longest = np.abs(arms - distances) - margins, arms + distances + margins
         region = Region(math.pi, float(np.sort(longest)[-scoring.inliers_needed]))
-        self.keep(np.flatnonzero(shortest <= region.translation))
+        rows = np.flatnonzero(shortest <= region.translation)
+        self.keep(rows[np.argsort(scoring.costs(np.eye(4))[rows], kind="stable")])  # as the kernels like them
         self.known = shrink(self.scoring, self.known._replace(region=region), self.work)
 
     def confine(self) -> None:

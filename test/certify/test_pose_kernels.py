@@ -85,3 +85,19 @@ def test_the_rotation_of_a_pose_with_just_the_score_needed_stays_open(backend, c
 
         assert rotations.meet(turn.as_rotvec()[None], np.zeros(3)).all()
         assert rotations.meet(Rotation.random(200, random_state=1).as_rotvec(), np.zeros(3)).mean() < 0.2
+
+
+def test_a_box_is_dropped_exactly_if_its_whole_bound_falls_short(backend):
+    """The compiled kernel stops reading matches once no child can reach the score."""
+    rng = np.random.default_rng(0)
+    points, half = 5 * rng.normal(size=(200, 3)), np.repeat([0.02, 0.1], 3)
+    targets = points + rng.normal(size=(200, 3)) * np.linspace(0, 1.5, 200)[:, None]
+    table, everything = (
+        line_table(points, targets, np.ones(200), np.zeros(200)),
+        pack(np.ones((40, 200), bool)),
+    )
+    boxes = table, 3 * half * rng.normal(size=(40, 6)), everything, half * rng.choice([-1, 1], (16, 6)), half
+    whole, nearby = kernels.poses.split(*boxes, 0.0, False)
+    for least in np.quantile(whole[:, 6], [0.3, 0.7, 0.99]):
+        found, stay = kernels.poses.split(*boxes, least, False), whole[:, 6] >= least
+        assert np.array_equal(found[0], whole[stay]) and np.array_equal(found[1], nearby[stay])

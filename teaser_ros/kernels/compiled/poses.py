@@ -196,12 +196,19 @@ def _line_above(middle: Any, reach: Any) -> Any:
 
 
 @inner
-def _bound_by_lines(table: Floats2, lists: Bits2, count: int, radius: float, lanes: Floats2) -> None:
-    """As `_bound_by_caps`. Three short loops over a few matches run faster than a long one over each."""
+def _bound_by_lines(
+    table: Floats2, lists: Bits2, count: int, radius: float, hopeless: float, lanes: Floats2
+) -> None:
+    """As `_bound_by_caps`. Three short loops over a few matches spare the processor's registers.
+
+    The list ends with the matches that score least, so it is read backwards. Those not yet read count 1 each,
+    and once no child's bound is above `hopeless` even so, the rest are skipped.
+    """
     zero, one = splat(0.0), splat(1.0)
-    each = heights = score = g0 = g1 = g2 = g3 = g4 = g5 = zero
-    for first in range(0, count, _AT_ONCE):
-        some = min(count - first, _AT_ONCE)
+    upper = each = heights = score = g0 = g1 = g2 = g3 = g4 = g5 = zero
+    for stop in range(count, 0, -_AT_ONCE):
+        some = min(stop, _AT_ONCE)
+        first = stop - some
         for k in range(some):
             _linearise(table, lists[0, first + k], lanes, _MATCHES + k * _ROWS_PER_MATCH)
         for k in range(some):
@@ -222,10 +229,13 @@ def _bound_by_lines(table: Floats2, lists: Bits2, count: int, radius: float, lan
             each += one - best * best
             score += one - at_centre * at_centre
             lists[1, first + k] = below(middle - reach, one)
-    gradient = np.int64(_MATCHES)  # those rows are free again
-    for k, derivative in enumerate((g0, g1, g2, g3, g4, g5)):
-        _set_row(lanes, gradient + k, derivative)
-    _set_row(lanes, np.int64(_UPPER), _smaller(heights + _greatest_change(lanes, gradient), each))
+        gradient = np.int64(_MATCHES)  # those rows are free again
+        for k, derivative in enumerate((g0, g1, g2, g3, g4, g5)):
+            _set_row(lanes, gradient + k, derivative)
+        upper = _smaller(heights + _greatest_change(lanes, gradient), each) + splat(first)
+        if count_bits(below(upper, splat(hopeless))) == CHILDREN:
+            break
+    _set_row(lanes, np.int64(_UPPER), upper)
     _set_row(lanes, np.int64(_SCORE), score)
 
 
@@ -257,11 +267,11 @@ def _split(
                 count += 1
                 left = without_lowest(left)
         _place_children(centres, box, offsets, radii, large, lanes)
+        rounding = SUM_ROUNDING * (count + 16)
         if large:
             _bound_by_caps(table, lists, count, min(radii[0], math.pi), lanes)
         else:
-            _bound_by_lines(table, lists, count, radii[0], lanes)
-        rounding = SUM_ROUNDING * (count + 16)
+            _bound_by_lines(table, lists, count, radii[0], least * (1 - 2 * rounding) - 2 * rounding, lanes)
         for child in range(CHILDREN):
             upper = lanes[_UPPER, child] * (1 + rounding) + rounding
             if upper < least:
