@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.accuracy import DATA
+from benchmarks.datasets import DATA
 from teaser_ros.geometry import apply
 from teaser_ros.simulation import pose
 

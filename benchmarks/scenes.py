@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from teaser_ros.simulation import plane, room
+from teaser_ros.simulation import Scene, plane, room
 
 
 def forest(seed):
@@ -51,4 +51,63 @@ def arcade(seed):
         scene.add_box(x, half - 0.4, 0, [pillar, 1, 6])
         scene.add_box(x + 0.3 * bay, 0.3 - half, 0, [chest, 1.2, 1.5])
         scene.add_ball(x + 0.6 * bay, -half, 2.2, 0.7)
+    return scene
+
+
+class Terrain:
+    """Gently rolling ground with nothing on it: hills of about a metre, 10 to 40 m apart."""
+
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        lengths, headings = rng.uniform(10, 40, 12), rng.uniform(0, 2 * np.pi, 12)
+        self.waves = 2 * np.pi / lengths * np.array([np.cos(headings), np.sin(headings)])
+        self.heights, self.phases = lengths * rng.uniform(0.004, 0.012, 12), rng.uniform(0, 2 * np.pi, 12)
+
+    def height(self, points):
+        return np.sin((points[..., :2] @ self.waves + self.phases).astype(np.float32)) @ self.heights
+
+    def ranges(self, origin, rays):
+        """Each ray advances by as much as the slopes allow, until it meets the ground."""
+        ranges, active = np.zeros(len(rays)), np.arange(len(rays))
+        for _ in range(60):
+            points = origin + ranges[active, None] * rays[active]
+            clearance = points[:, 2] - self.height(points)
+            ranges[active] += clearance / (0.2 + np.abs(rays[active, 2]))
+            active = active[(np.abs(clearance) > 0.005) & (ranges[active] < 60)]
+        ranges[active] = np.inf
+        return ranges
+
+
+def _tube(scene, path, radii):
+    """Balls along a path, close enough to make a smooth surface."""
+    for centre, radius in zip(path, np.broadcast_to(radii, len(path)), strict=True):
+        scene.add_ball(*centre, radius)
+
+
+def jug(seed):
+    """A round body, about 2 m across, with a handle and a spout."""
+    rng, scene, steps = np.random.default_rng(seed), Scene(), np.linspace(0, 1, 40)
+    _tube(scene, np.outer(steps, [0, 0, rng.uniform(0.3, 0.8)]), np.linspace(1, rng.uniform(0.5, 0.9), 40))
+    arc, size = (steps - 0.5) * 1.4 * np.pi, rng.uniform(0.4, 0.6)
+    _tube(scene, np.column_stack([-1.05 - size * np.cos(arc), 0 * arc, 0.2 + size * np.sin(arc)]), 0.11)
+    spout = np.column_stack(
+        [0.9 + rng.uniform(0.5, 0.9) * steps, 0 * steps, steps**2 * rng.uniform(0.4, 0.9)]
+    )
+    _tube(scene, spout, np.linspace(0.2, 0.1, 40))
+    return scene
+
+
+def aircraft(seed):
+    """An airliner along x, with swept wings, two engines and a tail."""
+    rng, scene, steps = np.random.default_rng(seed), Scene(), np.linspace(-1, 1, 120)
+    half, span, sweep = rng.uniform([15, 12, 15], [20, 17, 30])
+    _tube(
+        scene, np.outer(steps, [half, 0, 0]) + [0, 0, 4], 2 * np.minimum(1, 0.3 + 2.5 * (1 - np.abs(steps)))
+    )
+    scene.add_box(2 - half, 0, 5, [3.5, 0.4, 6])
+    for side in (-1, 1):
+        for root, base, size in ((1, 3, [4, span, 0.4]), (2 - half, 4.8, [2, 6, 0.3])):
+            x, y = size[1] / 2 * np.array([-np.sin(np.radians(sweep)), side * np.cos(np.radians(sweep))])
+            scene.add_box(root + x, y, base, size, side * sweep)
+        _tube(scene, np.outer(steps[::8], [1, 0, 0]) + [2.5, side * 5.5, 1.8], 1.1)
     return scene

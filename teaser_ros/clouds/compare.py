@@ -13,8 +13,29 @@ from .icp import ROUGH, IcpPair
 from .prepared import PreparedCloud
 
 _NEAR = 3.0
+_IN_PLANE = [0, 1, 5]  # of the six motions
 _OBJECT_SHARE = 0.15  # of the other cloud's voxels
 _LEAST_VISIBLE = 0.02  # of the samples: keeps a few visible points from giving a large conflict
+
+
+class Sightings(NamedTuple):
+    """Counts of one cloud's samples, as the other cloud's sensor would have seen them."""
+
+    visible: int  # not well behind what it saw
+    violations: int  # in its free space
+    missing: int  # in its view and facing it, with nothing of its cloud near
+
+
+class Contact(NamedTuple):
+    """Counts of one cloud's samples against the other cloud's surfaces."""
+
+    on: int
+    off: int
+    in_front: int  # clear of the surface, on the side that its normal points to
+    behind: int
+    angled: int  # touching it with another normal, as on edges, clutter and foliage
+    squared_heights: float  # of those on it
+    sightings: Sightings | None  # if the other cloud has a depth map
 
 
 class Agreement(NamedTuple):
@@ -23,23 +44,57 @@ class Agreement(NamedTuple):
     structure: float  # the part of the overlap whose normals hold its least constrained direction
     conflict: float | None  # the share of what a sensor could see that lies where it saw free space
     rmse: float  # of the overlap, along the normals
+    constraint: float  # how many voxels' worth of the overlap hold its least constrained shift or turn
+    contacts: tuple[Contact, Contact]  # of the smaller cloud's samples, and of the larger's
+    size_ratio: float  # the larger cloud's voxels over the smaller's
+    planar: bool
 
 
 def compare(pair: IcpPair, pose: Array, signed: bool, samples: int) -> Agreement:
+    """An object gets no sightings, since parts of it may be missing from the scene."""
     small, large, T_large_small = pair.moving, pair.fixed, pair.directed(pose)
-    points, normals, _ = small.sample(samples)
-    nearest = np.full(len(points), -1)
-    large.tree.nearest(points, T_large_small, _NEAR, nearest)
-    on, off, squares, scatter = kernels.surfaces.contact(
-        points, normals, large.surface, large.normals, nearest, T_large_small, signed
-    )
+    sighted = not is_object(small, large)
+    forth, states = touch(small, large, T_large_small, signed, samples, sighted)
+    back, _ = touch(large, small, inverse(T_large_small), signed, samples, sighted)
+    stiffness = kernels.surfaces.stiffness(*small.sample(samples)[:2], states) / len(states)
+    if small.planar:
+        shifts, motions = stiffness[:2, :2], stiffness[_IN_PLANE][:, _IN_PLANE]
+    else:
+        shifts, motions = stiffness[:3, :3], stiffness
+    views = [side.sightings for side in (forth, back) if side.sightings]
     return Agreement(
-        on / len(points),
-        on / max(on + off, 1),
-        max(float(np.linalg.eigvalsh(scatter)[int(small.planar)]), 0.0) / len(points),
-        _conflict(small, large, T_large_small, samples),
-        (squares / on) ** 0.5 if on else np.inf,
+        forth.on / len(states),
+        forth.on / max(forth.on + forth.off, 1),
+        max(np.linalg.eigvalsh(shifts).item(0), 0.0),
+        max((view.violations / (view.visible + _LEAST_VISIBLE * samples) for view in views), default=None),
+        (forth.squared_heights / forth.on) ** 0.5 if forth.on else np.inf,
+        max(np.linalg.eigvalsh(motions).item(0), 0.0) * len(small.local),
+        (forth, back),
+        len(large.local) / len(small.local),
+        small.planar,
     )
+
+
+def touch(
+    cloud: PreparedCloud,
+    other: PreparedCloud,
+    T_other_cloud: Array,
+    signed: bool,
+    samples: int,
+    sighted: bool,
+) -> tuple[Contact, Array]:
+    """How a sample of `cloud` meets `other`, and each sample's state as in `kernels.types`."""
+    points, normals, _ = cloud.sample(samples)
+    nearest, states = np.full(len(points), -1), np.empty(len(points), np.int64)
+    other.tree.nearest(points, T_other_cloud, _NEAR, nearest)
+    counts = kernels.surfaces.contact(
+        points, normals, other.surface, other.normals, nearest, T_other_cloud, signed, states
+    )
+    if not sighted or other.depth_map is None:
+        return Contact(*counts, None), states
+    violations, visible = kernels.visibility.free_space_violations(*other.depth_map, points, T_other_cloud)
+    missing = kernels.visibility.mark_missing(*other.depth_map, points, normals, T_other_cloud, states)
+    return Contact(*counts, Sightings(visible, violations, missing)), states
 
 
 def share_nearby(pair: IcpPair, pose: Array) -> float:
@@ -53,16 +108,3 @@ def share_nearby(pair: IcpPair, pose: Array) -> float:
 def is_object(small: PreparedCloud, large: PreparedCloud) -> bool:
     """Whether one cloud is a small thing in the other's single view, rather than a second view of a scene."""
     return large.depth_map is not None and len(small.local) < _OBJECT_SHARE * len(large.local)
-
-
-def _conflict(small: PreparedCloud, large: PreparedCloud, T_large_small: Array, samples: int) -> float | None:
-    """The worse of the two views. An object has none, since parts of it may be missing from the scene."""
-    if is_object(small, large):
-        return None
-    shares = []
-    for seen, seeing, pose in ((small, large, T_large_small), (large, small, inverse(T_large_small))):
-        if seeing.depth_map is not None:
-            points = seen.sample(samples)[0]
-            violations, visible = kernels.visibility.free_space_violations(*seeing.depth_map, points, pose)
-            shares.append(violations / (visible + _LEAST_VISIBLE * samples))
-    return max(shares, default=None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,7 @@ class Equations(NamedTuple):
     jacobian: Array  # (K, 6)
     residuals: Array
     solid: Array  # whether each comes from filled patches in both clouds
+    normals: Callable[[], Array] | None = None  # (2, K, 3), each cloud's own; made only if they are needed
 
 
 def icp(pair: IcpPair, guess: Array, stage: Stage, budget: Budget) -> Array:
@@ -76,9 +78,17 @@ def icp_equations(pair: IcpPair, pose: Array, stage: Stage) -> Equations:
     nearest = np.full(min(stage.samples, len(pair.moving.local)), -1)
     rows, change = _linearise(pair, pose, stage, nearest)
     used = rows[:, 7].astype(np.int64)
-    points, _, solid = pair.moving.sample(stage.samples)
+    points, normals, solid = pair.moving.sample(stage.samples)
     points = points[used].astype(np.float64) if pair.swapped else apply(pose, points[used])
-    return Equations(points, rows[:, :6] @ change, rows[:, 6], solid[used] & pair.fixed.solid[nearest[used]])
+
+    def both_normals() -> Array:
+        first, second = normals[used], pair.fixed.normals[nearest[used]]
+        source, target = (second, first) if pair.swapped else (first, second)
+        source = source @ pose[:3, :3].T
+        return np.array([source * np.sign((source * target).sum(axis=1, keepdims=True)), target])
+
+    solid = solid[used] & pair.fixed.solid[nearest[used]]
+    return Equations(points, rows[:, :6] @ change, rows[:, 6], solid, both_normals)
 
 
 def _linearise(pair: IcpPair, pose: Array, stage: Stage, nearest: Array) -> tuple[Array, Array]:

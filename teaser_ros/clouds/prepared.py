@@ -14,6 +14,7 @@ from ..kernels.types import GRID_REACH
 from .downsample import Voxels, downsample, evenly, precision_warnings, usable_sample
 from .fpfh import Features, describe
 from .normals import fit_planes
+from .returns import without_misses
 from .visibility import DepthCubeMap, build_depth_map, find_viewpoint, orient_normals
 
 _LEAST_POINTS = 30  # from which a viewpoint can be found
@@ -45,6 +46,7 @@ class PreparedCloud:
     normals: Array  # turned to the viewpoint
     solid: Array  # whether each normal comes from a filled patch, rather than from a LiDAR's lone rings
     rows: Array
+    keys: Array  # of the voxels, as in `downsample.Voxels`
     tree: Any
     depth_map: DepthCubeMap | None  # only if one sensor saw it all from a known viewpoint
     counts: VoxelCounts
@@ -65,7 +67,7 @@ class PreparedCloud:
         """What it can come to hold, including the descriptors that it makes only when they are needed."""
         depth_map = self.depth_map.depths.nbytes if self.depth_map else 0
         own = sum(part.nbytes for part in self.own_features) if self.own_features else 240 * len(self.local)
-        return 82 * len(self.local) + 40 * min(len(self.local), 5000) + depth_map + own
+        return 90 * len(self.local) + 40 * min(len(self.local), 5000) + depth_map + own
 
     def features(self, signed: bool, threads: int, budget: Budget) -> Features:
         if self.own_features is not None:
@@ -93,8 +95,8 @@ class PreparedCloud:
 def prepare(
     points: Array, size: float, viewpoint: Array | None, planar: bool, threads: int, budget: Budget
 ) -> PreparedCloud:
-    """Downsample, fit normals, drop lone points, and turn the normals to the viewpoint."""
-    voxels = downsample(points, size, planar, budget)
+    """Drop missed rays, downsample, fit normals, drop lone points, and turn the normals to the viewpoint."""
+    voxels = downsample(without_misses(points, viewpoint), size, planar, budget)
     budget.check("normals")
     tree = kernels.neighbours.Tree(voxels.points, voxels.keys)
     planes = fit_planes(voxels.points, tree, planar, threads, budget)
@@ -125,6 +127,7 @@ def prepare(
         normals=normals,
         solid=solid,
         rows=voxels.rows[kept],
+        keys=voxels.keys[kept],
         tree=tree,
         depth_map=depth_map,
         counts=_count(points, voxels, planes.neighbours, len(kept), planar),
@@ -143,6 +146,21 @@ def _count(points: Array, voxels: Voxels, neighbours: Array, kept: int, planar: 
     distinct = len(np.unique(usable_sample(points, 2000), axis=0)) if few else len(neighbours)
     supported = np.count_nonzero(neighbours >= (_LEAST_NEIGHBOURS if planar else _SUPPORTING_NEIGHBOURS))
     return VoxelCounts(voxels.used, distinct, len(neighbours), kept, int(supported))
+
+
+def keep_only(cloud: PreparedCloud, kept: Array) -> PreparedCloud:
+    """The part that `kept` marks. What is left out still hides from the sensor whatever is behind it."""
+    parts = {
+        name: getattr(cloud, name)[kept] for name in ("local", "surface", "normals", "solid", "rows", "keys")
+    }
+    count, tree = len(parts["keys"]), kernels.neighbours.Tree(parts["local"], parts["keys"])
+    own = cloud.own_features
+    if own is not None:
+        nearest = np.full(len(own.points), -1)
+        tree.nearest(own.points, np.eye(4), 1.0, nearest)
+        own = Features(*(part[nearest >= 0] for part in own))
+    counts = cloud.counts._replace(kept=count)
+    return replace(cloud, **parts, tree=tree, counts=counts, own_features=own, _described={}, _samples={})
 
 
 def with_keypoints(cloud: PreparedCloud, keypoints: Array, descriptors: Array) -> PreparedCloud:

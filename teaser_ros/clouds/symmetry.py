@@ -34,7 +34,7 @@ def likely_turns(cloud: PreparedCloud, axis: Array | None) -> list[Array]:
     With `axis`, only those about it. Whether the cloud really has one is for the caller to test.
     """
     points, normals, _ = cloud.sample(_SAMPLE)
-    axes = _main_axes(normals, axis)
+    axes = main_axes(normals, axis)
     if axes is None:
         return []
     ordered = np.sort(points @ axes.T, axis=0)
@@ -58,7 +58,7 @@ def likely_shifts(
     """
     points, normals, _ = small.sample(_SAMPLE)
     points, normals = apply(T_large_small, points), normals @ T_large_small[:3, :3].T
-    axes = _main_axes(normals, None)
+    axes = main_axes(normals, None)
     if axes is None:
         return
     surfaces = _within_reach(large, points)
@@ -124,19 +124,20 @@ def _peak_shifts(votes: Array) -> Iterator[int]:
         yield peak - _FURTHEST
 
 
-def _main_axes(normals: Array, first: Array | None) -> Array | None:
+def main_axes(normals: Array, first: Array | None) -> Array | None:
     """As rows: the commonest normal unless `first` is given, the commonest across it, and the third."""
-    first = _commonest(normals) if first is None else first
+    first = commonest_normal(normals) if first is None else first
     across = normals[np.abs(normals @ first) < _PERPENDICULAR]
     if not len(across):
         return None
-    second = _commonest(across)
+    second = commonest_normal(across)
     second = second - (second @ first) * first
     second /= np.linalg.norm(second)
     return np.array([first, second, np.cross(first, second)])
 
 
-def _commonest(normals: Array) -> Array:
+def commonest_normal(normals: Array) -> Array:
+    """The direction, of either sign, that most of the normals share."""
     alike = np.abs(normals[:: len(normals) // 40 + 1] @ normals.T) > _PARALLEL
     group = normals[alike[alike.sum(axis=1).argmax()]].astype(float)
     return np.linalg.eigh(group.T @ group)[1][:, 2]

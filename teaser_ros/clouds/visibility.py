@@ -20,6 +20,7 @@ _INSIDE, _OUTSIDE, _NEARBY, _FAR = 0.7, 1, 2.5, 6  # from the cloud's centre
 _AGREEING_INSIDE, _AGREEING_OUTSIDE = 0.6, 0.75  # the share of the surfaces that it sees from the hollow side
 _CROWDING, _CROWDING_COSINE = 0.2, 0.95  # how far the raw points' mean is pulled towards it, and how straight
 _NEAR_MEAN = 0.3
+_CAMERA_RANGE, _CAMERA_COSINE = 3, 0.88  # a depth camera's cloud lies along its frame's z axis
 _CENTRED = 0.1  # voxels from the raw points' mean
 _SURROUNDED = 0.2  # the length of the mean normal, below which surfaces lie on all sides
 
@@ -77,6 +78,9 @@ def find_viewpoint(points: Array, normals: Array, origin: Array, mean: Array) ->
         agreeing > _AGREEING_INSIDE
         if distance < _INSIDE
         else distance < _FAR and agreeing > _AGREEING_OUTSIDE
+    )
+    believed |= (
+        _OUTSIDE < distance < _CAMERA_RANGE and (centre - origin)[2] > _CAMERA_COSINE * distance * radius
     )
     crowding = (mean - centre) / radius
     towards = crowding @ (origin - centre) / (radius * distance + 1e-12)

@@ -11,6 +11,7 @@ from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
 from .downsample import count_distinct, usable_sample
+from .returns import missed_rays
 
 _SAMPLE = 200_000
 _VOXELS = 7000  # that a scan of 100,000 points should fill; larger clouds get a few more
@@ -19,6 +20,8 @@ _POINTS_PER_VOXEL, _POINTS_PER_VOXEL_2D = 2.2, 1.5  # with fewer, the grid is fi
 _STEPS_PER_DECADE = 10
 _MAP_RADIUS, _MAP_POINTS = 1.8, 20  # times a scan's, that a map has
 _MAP_DETAIL = 0.2  # of the size at which the map would meet another map
+# A body is this near the origin, as a share of the range that holds most points, and has this share of them.
+_BODY_RANGE, _BODY_SHARE = 0.125, 0.25
 
 
 class SizeRange(NamedTuple):
@@ -30,7 +33,7 @@ class SizeRange(NamedTuple):
 
 def size_range(cloud: Array, planar: bool, budget: Budget) -> SizeRange | None:
     """What one cloud asks of the voxel size, or None if it has too few points to say."""
-    sample = usable_sample(cloud, _SAMPLE)
+    sample = _surroundings(usable_sample(cloud, _SAMPLE))
     # Repeated points, as in a mesh's corners or a scan sent twice, add no detail.
     distinct = count_distinct(sample)
     if distinct < _LEAST_POINTS:
@@ -42,6 +45,17 @@ def size_range(cloud: Array, planar: bool, budget: Budget) -> SizeRange | None:
     thinned = math.sqrt(1 / (len(cloud) // _SAMPLE + 1))
     finest = wanted if most <= voxels else thinned * _size_for(sample, most, planar, budget)
     return SizeRange(wanted, finest, _radius(sample), len(cloud))
+
+
+def _surroundings(sample: Array) -> Array:
+    """Without missed rays, and without a robot's own body, whose many points would ask for a fine grid."""
+    missed = missed_rays(sample, None)
+    sample = sample if missed is None else sample[~missed]
+    ranges = np.linalg.norm(sample[:: len(sample) // 500 + 1], axis=1)
+    near = _BODY_RANGE * np.quantile(ranges, 0.9) if len(ranges) else 0.0
+    if np.count_nonzero(ranges < near) <= _BODY_SHARE * len(ranges):
+        return sample
+    return sample[np.linalg.norm(sample, axis=1) >= near]
 
 
 def common_size(ranges: list[SizeRange | None]) -> float:

@@ -37,6 +37,14 @@ SURFACE_THICKNESS = 1.3  # points this far from a plane still count as its noise
 PAIRED_COSINE = 0.7  # between the normals of two points that ICP pairs
 # A point lies on the other cloud within this height, radius and cosine between the normals.
 CONTACT_HEIGHT, CONTACT_RADIUS, CONTACT_COSINE = 0.6, 1.5, 0.75
+# It is clear of that surface beyond this height, if it is over its neighbour to within this distance.
+CLEAR_HEIGHT, OVER_RADIUS = 0.8, 1.0
+SMOOTH_COSINE, CROSSING_COSINE = 0.95, 0.5  # between the normals of two points that touch
+# What became of a point: nothing is near it, it lies on the other cloud, off it, or past its edge, or the
+# other sensor should have seen it and did not.
+APART, ON, OFF, PAST_EDGE, MISSING = range(5)
+# A sensor should have seen a surface that faces it by this cosine, and is not this far behind what it saw.
+FACING_COSINE, EXPECTED_DEPTH = 0.2, 5
 # A point is in free space if a ray reached beyond this factor of its range, plus this margin.
 RANGE_FACTOR, RANGE_MARGIN = 1.03, 2
 OCCLUSION_DEPTH = 10  # a point further than this behind a surface could not have been seen

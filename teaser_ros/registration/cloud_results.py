@@ -18,7 +18,7 @@ from ..solver.estimate import estimate_pose
 from ..verdict.clouds import Selection, Verdict
 from ..verdict.covariance import Precision
 from ..verdict.observability import Observability
-from ..verdict.preconditions import why_no_pose
+from ..verdict.preconditions import failed_precondition, why_no_pose
 from .certificates import cloud_pose_problem
 from .preparation import CloudPair
 from .proposals import MatchedClouds
@@ -71,12 +71,13 @@ def make_result(
         rival_support=rivals[0].support if rivals else 0,
         chance_support=verdict.chance_support,
         confidence=verdict.confidence,
-        rmse=frames.unit * winner.rmse,
-        overlap=winner.overlap,
-        conflict=winner.conflict,
+        rmse=frames.unit * winner.agreement.rmse,
+        overlap=winner.agreement.overlap,
+        conflict=winner.agreement.conflict,
         conditioning=observability.conditioning if observability else 0.0,
         free_directions=tuple(map(str, verdict.free_directions)),
         dropped_rows=pair.dropped_rows,
+        failed_test=verdict.failed_test,
     )
     return finish(
         verdict.reason,
@@ -86,7 +87,7 @@ def make_result(
         target_inliers=matched.rows[1][rows],
         evidence=evidence,
         alternatives=tuple(
-            Alternative(frames.transform(rival.pose), rival.support, rival.overlap)
+            Alternative(frames.transform(rival.pose), rival.support, rival.agreement.overlap)
             for rival in rivals[:_ALTERNATIVES]
             if rival.support >= 3 or rival.plausible
         ),
@@ -106,8 +107,8 @@ def refuse(pair: CloudPair | None, prior: Prior | None, settings: Settings, budg
         return refusal(why_no_pose(budget), guess, Evidence(), settings, budget)
     if prior is None:
         guess = pair.frames.transform(pair.upright.transform(guess))
-    reason, evidence = why_no_pose(budget, *pair[:2]), Evidence(dropped_rows=pair.dropped_rows)
-    return refusal(reason, guess, evidence, settings, budget, *pair.warnings)
+    evidence = Evidence(dropped_rows=pair.dropped_rows, failed_test=failed_precondition(*pair[:2]))
+    return refusal(why_no_pose(budget, *pair[:2]), guess, evidence, settings, budget, *pair.warnings)
 
 
 def _widen(precision: Precision, fit: MatchFit) -> Precision:

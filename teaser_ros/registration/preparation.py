@@ -11,6 +11,7 @@ from ..arrays import LARGEST_COORDINATE, Array, as_finite, as_float64, as_number
 from ..budget import Budget
 from ..clouds.icp import IcpPair, allowed_motions
 from ..clouds.prepared import PreparedCloud, prepare, with_keypoints
+from ..clouds.returns import is_flat
 from ..clouds.sweeps import crop, crops, for_cloud
 from ..clouds.voxel_size import common_size, size_range
 from ..errors import InputError
@@ -32,6 +33,7 @@ class CloudPair(NamedTuple):
     upright: LocalFrames  # from those to coordinates with z up, for the solver
     icp: IcpPair
     prior: Prior | None
+    notes: tuple[str, ...] = ()  # warnings that are about the pair
 
     @property
     def dropped_rows(self) -> int:
@@ -39,7 +41,7 @@ class CloudPair(NamedTuple):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.source.warnings + self.target.warnings))
+        return tuple(dict.fromkeys(self.notes + self.source.warnings + self.target.warnings))
 
     def level(self, matches: Matches) -> Matches:
         source = levelled(matches.source, self.upright.source_level)
@@ -135,6 +137,17 @@ def crop_scans(
         )
         for (cloud, viewpoint), other in zip(given, reversed(points), strict=True)
     ]
+
+
+def planar_if_flat(
+    given: list[tuple[Cloud, Array | None]], settings: Settings
+) -> tuple[Settings, tuple[str, ...]]:
+    """Two raw clouds with z = 0 throughout are 2D scans, which as surfaces would be one bare plane."""
+    raw = [cloud for cloud, _ in given if not isinstance(cloud, PreparedCloud)]
+    if settings.motion == "free" and len(raw) == len(given) and all(map(is_flat, raw)):
+        note = "Both clouds have z = 0 throughout, so they were registered with motion = planar."
+        return resolve(settings, {"motion": "planar"}), (note,)
+    return settings, ()
 
 
 def with_voxel_size(clouds: list[Cloud], settings: Settings, budget: Budget) -> Settings:

@@ -24,6 +24,7 @@ from ..solver.scale import sweep_scale, vote_scale
 from ..solver.search import Found, Limits
 from ..verdict.matches import Claim, MatchVerdict
 from ..verdict.preconditions import why_no_pose
+from ..verdict.wording import too_low
 from .certificates import match_pose_problem
 from .inputs import Levels
 from .results import finish, pose_fields, refusal, rotation_problem
@@ -116,7 +117,11 @@ def make_claim(problem: Problem, found: Found, settings: Settings) -> Claim:
 
 def refuse(problem: Problem, settings: Settings, budget: Budget) -> Result:
     screened = problem.screened
-    evidence = Evidence(len(screened.rows), dropped_rows=screened.dropped, repeated_rows=screened.repeated)
+    count = len(screened.rows)
+    test = too_low("Usable matches", count, 3) if count < 3 else ""
+    evidence = Evidence(
+        count, dropped_rows=screened.dropped, repeated_rows=screened.repeated, failed_test=test
+    )
     guess = problem.prior.T_target_source if problem.prior else problem.frames.transform(np.eye(4))
     return refusal(why_no_pose(budget), guess, evidence, settings, budget)
 
@@ -141,6 +146,7 @@ def make_result(
         free_directions=tuple(map(str, verdict.free_directions)),
         dropped_rows=screened.dropped,
         repeated_rows=screened.repeated,
+        failed_test=verdict.failed_test,
     )
     return finish(
         verdict.reason,

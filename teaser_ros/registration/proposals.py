@@ -27,7 +27,9 @@ _COARSE_ERROR = 0.5  # voxels by which a pose is off after rough ICP
 _INLIER_COSINE = 0.75  # between the normals of a right match
 _ANGLE_SLACK = 0.25  # in the cosines that two matches must agree on
 _HALVED_ABOVE = 2000  # matches
-_CANDIDATES = (5, 14, 28)  # different poses that have been tried after each round
+_CANDIDATES = (5, 13, 22)  # different poses that have been tried after each round
+_FLIP = np.array([-1.0, 1.0, 1.0, 1.0])
+_POSES_PER_MIRRORED, _MIRRORED = 8, 3  # hypotheses for each mirrored one, and how many of those are kept
 _WITHIN_PRIOR = 3  # poses that are tried first because the prior admits them
 
 
@@ -44,6 +46,13 @@ class MatchedClouds(NamedTuple):
         first, second = (side.take(rows, axis=0) for side in self.normals)
         cosines = np.einsum("ij,ij->i", first @ pose[:3, :3].T, second)
         return rows[(cosines if self.signed else np.abs(cosines)) > _INLIER_COSINE]
+
+
+class Proposals(NamedTuple):
+    """Local poses, as (H, 4, 4) with the most promising first."""
+
+    poses: Array  # at least one
+    mirrored: Array  # that also reflect the source
 
 
 def normal_conventions(pair: CloudPair) -> tuple[bool, ...]:
@@ -108,8 +117,8 @@ def plan_rounds(matched: MatchedClouds, settings: Settings) -> list[tuple[Matche
 
 def propose_poses(
     pair: CloudPair, matched: MatchedClouds, most: int, settings: Settings, budget: Budget
-) -> Array:
-    """At least one local pose, as (H, 4, 4) with the most promising first, from cliques of the graph."""
+) -> Proposals:
+    """Poses from cliques of the graph. A mirror image keeps lengths and angles, so it forms cliques too."""
     graph = oriented_graph(
         matched.matches, matched.normals, _ANGLE_SLACK, matched.signed, settings.threads, budget
     )
@@ -134,5 +143,11 @@ def propose_poses(
             poses.append(gate.local_pose())
     anywhere = grow(np.ones(len(graph), bool))
     poses += [pose for both in itertools.zip_longest(near, anywhere) for pose in both if pose is not None]
+    flipped, seeds = matches._replace(source=matches.source * _FLIP[:3]), by_degree(degrees, degrees >= 2)
+    unused, tries = np.zeros(len(graph), bool), most // _POSES_PER_MIRRORED
+    images = grow_hypotheses(flipped, graph, seeds, unused, tries, model_of(settings), budget).poses
     budget.lap("hypotheses")
-    return np.array(poses or [pair.upright.transform(np.eye(4))])
+    return Proposals(
+        np.array(poses or [pair.upright.transform(np.eye(4))]),
+        np.array([pair.upright.transform(image * _FLIP) for image in images[:_MIRRORED]]),
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -89,8 +90,10 @@ def rotation_problem(
 
 def finish(reason: Reason, settings: Settings, budget: Budget, **fields: Any) -> Result:
     budget.lap("verdict")
+    if (final := unless_stopped(reason, budget)) is not reason:
+        fields["evidence"] = replace(fields["evidence"], failed_test="")
     return Result(
-        reason=unless_stopped(reason, budget),
+        reason=final,
         settings=settings,
         timings=dict(budget.timings),
         cut_short=tuple(budget.cut_short),

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..budget import Budget
+from ..clouds.axes import aligned_poses
 from ..clouds.compare import compare, share_nearby
 from ..clouds.icp import CLOSE, ROUGH, IcpPair, Stage, icp
 from ..clouds.symmetry import likely_shifts, likely_turns
@@ -16,6 +17,8 @@ _FINALISTS = 3  # rivals that are refined as closely as the winner
 _FINALIST_MARGIN = 9.0  # unless their score is this far below the winner's
 _TRIES_PER_CANDIDATE = 2  # since ICP often ends at a pose that is already known
 _SAME, _DIFFERENT = 2.5, 5.0  # the RMS distance between the source's points under two poses, in voxels
+_MIRROR_SUPPORT, _LEAST_MIRROR_SUPPORT = 0.7, 15  # of the winner's, and in all, before ICP is spent on it
+_ALIGNED = 8
 _PATCH = 4.0  # voxels
 _SYMMETRY_OVERLAP = 0.5  # of the winner's, which a turned or shifted copy needs before ICP is spent on it
 
@@ -73,8 +76,24 @@ class CandidatePool:
         for pose in [*(turn @ winner.pose for turn in turns), *map(pair.directed, shifts)]:
             if self._budget.stops("refinement"):
                 break
-            if share_nearby(pair, pose) > _SYMMETRY_OVERLAP * winner.overlap:
+            if share_nearby(pair, pose) > _SYMMETRY_OVERLAP * winner.agreement.overlap:
                 self.add(pose)
+
+    def add_aligned(self) -> None:
+        """Try poses that line up the clouds' main axes."""
+        for pose in aligned_poses(self._pair.moving, self._pair.fixed)[:_ALIGNED]:
+            self.add(self._pair.directed(pose))
+
+    def best_mirrored(self, guesses: Array, winner: Candidate) -> Candidate | None:
+        """The first of the reflections that nearly as many matches support as the winner, refined."""
+        pair, least = self._pair, max(_MIRROR_SUPPORT * winner.support, _LEAST_MIRROR_SUPPORT)
+        # ICP can move a reflected cloud only as its source.
+        forwards = IcpPair(pair.moving, pair.fixed, pair.motions if pair.source.planar else np.eye(6))
+        for guess in guesses:
+            if self._support(guess)[0] >= least:
+                pose = icp(forwards, pair.directed(guess), ROUGH, self._budget)
+                return self._measure(pair.directed(icp(forwards, pose, CLOSE, self._budget)), CLOSE)
+        return None
 
     def select(self) -> Selection:
         """Rank the candidates, refining the leaders closely until the winner and its first rivals all are."""
@@ -110,8 +129,12 @@ class CandidatePool:
     def _was_tried(self, pose: Array) -> bool:
         return bool((((self._tried - self._embed(pose)) ** 2).sum(axis=1) < _SAME**2).any())
 
-    def _measure(self, pose: Array, stage: Stage) -> Candidate:
+    def _support(self, pose: Array) -> tuple[int, int]:
+        """The distinct matched points that the pose explains, and the patches that hold them."""
         rows = self._matched.inliers(pose)
         counts = [len(set(labels[rows].tolist())) for labels in self._labels]
+        return min(counts[:2]), min(counts[2:])
+
+    def _measure(self, pose: Array, stage: Stage) -> Candidate:
         agreement = compare(self._pair, pose, self._matched.signed, stage.samples)
-        return Candidate(pose, min(counts[:2]), min(counts[2:]), *agreement)
+        return Candidate.scored(pose, *self._support(pose), agreement)

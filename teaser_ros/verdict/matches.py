@@ -14,9 +14,11 @@ from ..geometry.frames import LocalFrames
 from ..kernels.types import TILT
 from ..result import Reason
 from ..settings import Settings
+from .clumps import count_clumps, go_wrong_together
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
 from .observability import FreeDirection
 from .thresholds import THRESHOLDS as LIMITS
+from .wording import too_high, too_low
 
 _MOST_LUCKY = 8  # inliers off a line that may be put down to luck
 _PRIOR_PAIRS = 20  # the weight of the expected share of compatible pairs beside the measured one
@@ -51,34 +53,56 @@ class MatchVerdict(NamedTuple):
     conditioning: float
     free_directions: tuple[FreeDirection, ...]
     precision: Precision | None
+    failed_test: str
 
 
 def judge_matches(claim: Claim, frames: LocalFrames, settings: Settings) -> MatchVerdict:
     own = claim.bounds[claim.inliers] if len(claim.inliers) else claim.bounds
     bound = own.item(own.argmax())
     surprise, chance = _surprise(claim, bound, settings)
-    confidence = max(surprise, 0.0) / (settings.strictness * math.log(LIMITS.odds))
+    needed = settings.strictness * math.log(LIMITS.odds)
+    confidence, shortfall = max(surprise, 0.0) / needed, ("Log of the odds against chance", surprise, needed)
+    if confidence >= 1 and (clumps := _too_few_clumps(claim, bound, settings)):
+        needed = settings.strictness * LIMITS.min_clumps
+        what = "Neighbouring matches go wrong together. Separate clumps of inliers"
+        confidence, shortfall = clumps / needed, (what, clumps, needed)
     precision, conditioning = None, 0.0
     free: tuple[FreeDirection, ...] = ()
     if claim.support >= 2:
         precision, conditioning, free = _precision(claim, frames, settings)
     if confidence >= 1 and not free:
         free = _free_but_for_luck(claim, bound, frames, settings)
-    if confidence < 1:
-        reason = Reason.DEGENERATE if free and claim.support == len(claim.bounds) else Reason.NO_CONSENSUS
-    elif free:
-        reason = Reason.DEGENERATE
-    elif claim.rival_support >= LIMITS.rival_support_ratio * claim.support / settings.strictness:
-        reason = Reason.AMBIGUOUS
+    most_rival_support = LIMITS.rival_support_ratio * claim.support / settings.strictness
+    if free and (confidence >= 1 or claim.support == len(claim.bounds)):
+        reason, test = Reason.DEGENERATE, too_high("Axes about which the inliers can turn", len(free), 0)
+    elif confidence < 1:
+        reason, test = Reason.NO_CONSENSUS, too_low(*shortfall)
+    elif claim.rival_support >= most_rival_support:
+        what = "Support of a different pose"
+        reason, test = Reason.AMBIGUOUS, too_high(what, claim.rival_support, most_rival_support)
     else:
-        reason = Reason.OK
+        reason, test = Reason.OK, ""
     if reason is not Reason.OK and 0 < claim.radius < LIMITS.min_scene_radius * bound:
         reason = Reason.NOISE_BOUND_TOO_LARGE
+        test = too_low("Radius of the scene in noise bounds", claim.radius / bound, LIMITS.min_scene_radius)
     if claim.mirror:
-        reason, confidence = Reason.NO_CONSENSUS, 0.0
+        reason, confidence, test = Reason.NO_CONSENSUS, 0.0, "A mirror image fits the matches better."
     elif not claim.within_prior:
-        reason = Reason.OUTSIDE_PRIOR
-    return MatchVerdict(reason, confidence, chance, conditioning, free, precision)
+        reason, test = Reason.OUTSIDE_PRIOR, too_low("Poses found within the prior", 0, 1)
+    return MatchVerdict(reason, confidence, chance, conditioning, free, precision, test)
+
+
+def _too_few_clumps(claim: Claim, bound: float, settings: Settings) -> int | None:
+    """The inliers' clumps, if they are few and the other matches show that luck comes in clumps too."""
+    if claim.all_to_all or claim.support >= LIMITS.unclumped_support * len(claim.bounds):
+        return None
+    needed = math.ceil(settings.strictness * LIMITS.min_clumps)
+    radius = max(LIMITS.clump_bounds * bound, LIMITS.clump_scene_share * claim.radius)
+    clumps = count_clumps(claim.target[claim.inliers], radius, needed)
+    if clumps == needed:
+        return None
+    others = (np.delete(side, claim.inliers, axis=0) for side in (claim.source, claim.target))
+    return clumps if go_wrong_together(*others) else None
 
 
 def _relative_bound(claim: Claim, bound: float) -> float:

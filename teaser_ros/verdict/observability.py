@@ -48,7 +48,7 @@ def free_directions_of(cloud: PreparedCloud, motions: Array) -> tuple[FreeDirect
 
 def observability_of(equations: Equations, motions: Array) -> Observability | None:
     """From ICP's last equations, or None if they are too few. `motions` spans what ICP was allowed."""
-    points, jacobian, residuals, solid = equations
+    points, jacobian, residuals, solid, normals = equations
     if len(jacobian) < _LEAST_EQUATIONS:
         return None
     trusted = (
@@ -66,11 +66,25 @@ def observability_of(equations: Equations, motions: Array) -> Observability | No
     along = jacobian[trusted] @ directions
     holding = np.where(np.abs(along) > THRESHOLDS.facing_cosine, along**2, 0.0).sum(axis=0)
     free = directions[:, holding < max(THRESHOLDS.min_facing_share * len(along), 1)]
+    if free.size and normals:
+        both = normals()
+        free = free[
+            :, [not _share_slopes(both, points - pivot, solid, motion) for motion in (basis @ free).T]
+        ]
     spread = _sandwich(jacobian, residuals, weights, solid)
     covariance = basis @ (spread + _FREE_VARIANCE * free @ free.T) @ basis.T
     covariance += FIXED_ANGLE_VARIANCE * (np.eye(6) - motions @ motions.T)
     conditioning = min(3 * float(holding.min()) / len(along), 1.0)
     return Observability(Precision(covariance, pivot), conditioning, _split_motions(free, basis, motions))
+
+
+def _share_slopes(normals: Array, arms: Array, solid: Array, motion: Array) -> bool:
+    """Whether both clouds show the same slopes along a motion. Noise would tilt each cloud's differently."""
+    first, second = np.einsum("kij,ij->ki", normals, motion[:3] + np.cross(motion[3:], arms))
+    slopes = np.minimum(np.abs(first), np.abs(second))
+    slopes[np.abs(first - second) > slopes] = 0.0
+    sloping = np.count_nonzero(slopes[solid] > THRESHOLDS.gentle_slope)
+    return bool(sloping > THRESHOLDS.min_gentle_share * max(solid.sum(), _LEAST_SOLID))
 
 
 def _unit_motions(points: Array, motions: Array) -> tuple[Array, Array]:

@@ -12,32 +12,37 @@ from dataclasses import dataclass
 class Thresholds:
     # A cloud that can be registered at all.
     min_points: int = 30  # a 3D cloud must fill twice as many voxels
-    crowded_voxel: int = (
-        4  # with this many distinct points in each of too few voxels, the voxels are too large
-    )
+    crowded_voxel: int = 4  # distinct points in each of too few voxels, which are then too large
     min_supported_share: float = 0.1  # of the voxels, which have enough neighbours for a normal
 
-    # The score of a pose between clouds: weights and floors of log(patches, overlap, structure, 1 - fit,
-    # conflict). The weights are rounded from a logistic fit to real pairs.
-    weights: tuple[float, ...] = (2.0, 3.5, 1.2, 2.0, 2.5)
-    floors: tuple[float, ...] = (1.0, 0.02, 0.002, 0.05, 0.01)
-    unseen_conflict: float = 0.06  # stands in for the conflict where no sensor's view is known
-
-    # The evidence that the winner needs: its score, plus credit for its patches and for its lead.
+    # The evidence that the winner needs: this much, if its score and the credit for its lead add up to zero.
     min_evidence: float = 15.0
-    patch_credit: float = 4.0  # times the logarithm of its patches over chance
-    lead_credit: float = 0.5
+    lead_credit: float = 0.3
     max_credited_lead: float = 8.0
-    min_lead: float = 1.5  # in score, over the best different pose
-    chance_poses: int = 7  # chance is the median of this many wrong poses with the most patches
-    min_chance_patches: float = 10.0
-    patches_over_chance: float = 2.5
-    needed_patches: tuple[float, float] = (13, 24)  # the least and the most that this ratio may ask for
+    min_lead: float = 2.0  # in score, over the best different pose
+    min_patches: int = 7
+    min_patches_2d: int = 13  # a few walls and corners fit in many places
 
     # Things move between scans, so some conflict is tolerated: more as the patches rise above chance.
-    base_conflict: float = 0.01
-    conflict_per_chance: float = 0.02
-    max_conflict: float = 0.11
+    chance_poses: int = 7  # chance is the median of this many wrong poses with the most patches
+    min_chance_patches: float = 5.0
+    base_conflict: float = 0.02
+    conflict_per_chance: float = 0.04
+    max_conflict: float = 0.3
+    # Where clean surfaces fit well and wrong poses find many patches too, places may be built alike.
+    look_alike_fit: float = 0.78
+    look_alike_chance: float = 16
+    look_alike_conflict_per_chance: float = 0.012
+
+    # A mirror image of the source.
+    max_mirror_lead: float = 2.0  # in score, over the winner
+    min_mirror_score: float = -3.0  # below this, it is as likely to be chance
+
+    # A pose which says that the sensor has not moved, and the share of the background that agrees with it.
+    notable_score: float = -4.0  # it is examined if it reaches this score or this overlap
+    notable_overlap: float = 0.55
+    still_background: float = 0.72  # from here the sensor stood still
+    carried_background: float = 0.62  # up to here it moved, and what agrees was carried along
 
     # A plausible pose: one that the clouds alone would let pass, whatever the matches say.
     plausible_overlap: float = 0.25
@@ -59,18 +64,29 @@ class Thresholds:
     repeat_conflict_ratio: float = 4.0
     repeat_conflict_margin: float = 0.008
 
+    # A view on a whole model is neither twin nor repeat of a pose that leaves much more of it off the model.
+    model_size_ratio: float = 1.8
+    whole_overlap: float = 0.8
+    stranded_ratio: float = 1.5
+    stranded_margin: float = 0.03
+
     # What the surfaces hold.
     facing_cosine: float = 0.3  # a surface faces a motion that moves it this much along its normal
     min_facing_share: float = 0.0006  # a direction that fewer surfaces face is free
+    gentle_slope: float = 0.03  # unless both clouds show this slope along it, as on rolling ground,
+    min_gentle_share: float = 0.2  # in this share of their filled patches
     max_unrefined_offset: float = 2.0  # from the refined pose, which is the one that was judged
 
     # Correspondences.
     odds: float = 1e4  # wrong matches may give a pose as good in one problem of this many
     rival_support_ratio: float = 0.7  # a rival with this share of the winner's support makes it ambiguous
-    min_axis_spread: float = (
-        0.25  # in squared noise bounds: points nearer an axis do not hold a turn about it
-    )
+    min_axis_spread: float = 0.25  # in squared noise bounds: points nearer an axis hold no turn about it
     min_scene_radius: float = 1.5  # in noise bounds
+    # Where neighbouring matches go wrong together, the inliers must lie in this many separate clumps.
+    min_clumps: int = 9
+    clump_bounds: float = 3.0  # the radius of a clump, in noise bounds
+    clump_scene_share: float = 0.1  # or as a share of the scene's radius, if that is more
+    unclumped_support: float = 0.25  # no clump of wrong matches holds this share of all matches
 
 
 THRESHOLDS = Thresholds()

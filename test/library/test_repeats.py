@@ -55,8 +55,8 @@ def test_a_sensor_that_looks_along_an_aisle_is_found_at_its_origin(seed):
     points = scan(garage(seed), pose(0, 0, 1.5, 5), beams=96, elevation_deg=(-35, 35), reach=45)
     ahead = points[points[:, 0] > 0.8 * np.linalg.norm(points, axis=1)]
     cloud = prepare_cloud(ahead, 0.25)
-    assert np.allclose(cloud.origin + 0.25 * cloud.sight.eye, 0)
-    assert prepare_cloud(ahead - [60, 0, 0], 0.25).sight is None
+    assert np.allclose(cloud.origin + 0.25 * cloud.depth_map.viewpoint, 0)
+    assert prepare_cloud(ahead - [60, 0, 0], 0.25).depth_map is None
 
 
 def test_a_sensor_among_trees_is_found_at_its_origin():
@@ -66,4 +66,4 @@ def test_a_sensor_among_trees_is_found_at_its_origin():
         orchard.add_ball(x, y, 2.8, 1.2)
     points = scan(orchard, pose(0.7, 0.4, 1.5, 30), reach=35)
     cloud = prepare_cloud(points, 0.25)
-    assert np.allclose(cloud.origin + 0.25 * cloud.sight.eye, 0)
+    assert np.allclose(cloud.origin + 0.25 * cloud.depth_map.viewpoint, 0)

@@ -6,59 +6,129 @@ import numpy as np
 import pytest
 
 from teaser_ros import Reason, Settings
+from teaser_ros.clouds.compare import Agreement, Contact, Sightings
 from teaser_ros.clouds.prepared import VoxelCounts
-from teaser_ros.verdict.clouds import Candidate, Selection, is_repeat, is_twin, judge_pose, judge_selection
+from teaser_ros.verdict.clouds import (
+    Candidate,
+    InPlace,
+    Selection,
+    is_repeat,
+    is_twin,
+    judge_pose,
+    judge_selection,
+)
 from teaser_ros.verdict.observability import FreeDirection, Observability
-from teaser_ros.verdict.preconditions import cloud_fault
+from teaser_ros.verdict.preconditions import cloud_fault, failed_precondition
+from teaser_ros.verdict.score import score_of
 from teaser_ros.verdict.thresholds import THRESHOLDS as T
 
 STEP = 1e-3
-GOOD = Candidate(np.eye(4), 400, 100, overlap=0.8, fit=0.9, structure=0.15, conflict=0.002, rmse=0.2)
-POOR = Candidate(np.eye(4), 8, 4, overlap=0.1, fit=0.3, structure=0.001, conflict=0.3, rmse=0.5)
+CONTACT = Contact(800, 90, 20, 20, 100, 9.0, Sightings(900, 2, 10))
+SEEN = Agreement(0.8, 0.9, 0.15, 0.002, 0.2, 300.0, (CONTACT, CONTACT), 1.0, False)
 HELD = Observability(None, 0.5, ())
 ALONG_X = (FreeDirection("translation", np.array([1.0, 0.0, 0.0])),)
 
 
-def selection(winner, *rivals):
-    rivals = list(rivals) or [POOR]
-    return Selection(winner, rivals, rivals, winner)
+def good(score=8.0, patches=100, **seen):
+    return Candidate(np.eye(4), 4 * patches, patches, score, SEEN._replace(**seen))
+
+
+def poor(score=-20.0, patches=4):
+    return good(score, patches, overlap=0.1, fit=0.3, structure=0.001, conflict=0.4)
+
+
+def selection(winner, *rivals, **more):
+    rivals = list(rivals) or [poor()]
+    return Selection(winner, rivals, rivals, winner, **more)
+
+
+def judge(chosen, **settings):
+    return judge_selection(chosen, Settings(**settings))
 
 
 def reason(winner, *rivals, **settings):
-    return judge_selection(selection(winner, *rivals), Settings(**settings)).reason
+    return judge(selection(winner, *rivals), **settings).reason
 
 
 def final(chosen, observability=HELD, free_in_target=(), offset=0.0):
     return judge_pose(chosen, observability, lambda: free_in_target, offset, Settings()).reason
 
 
-def test_the_winner_needs_patches():
-    least = T.needed_patches[0]
-    assert reason(GOOD._replace(patches=least)) is Reason.OK
-    assert reason(GOOD._replace(patches=least - 1)) is Reason.NO_CONSENSUS
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize("sightings", [None, CONTACT.sightings])
+def test_more_patches_raise_the_score_and_hovering_points_lower_it(planar, sightings):
+    def score(patches, in_front):
+        side = CONTACT._replace(in_front=in_front, sightings=sightings)
+        return score_of(patches, SEEN._replace(contacts=(side, side), planar=planar))
+
+    assert score(100, 20) > score(50, 20) > score(50, 200)
 
 
-def test_it_needs_more_patches_where_wrong_poses_have_many():
-    lucky, most = POOR._replace(patches=20), T.needed_patches[1]
-    assert reason(GOOD._replace(patches=most), lucky) is Reason.OK
-    assert reason(GOOD._replace(patches=most - 1), lucky) is Reason.NO_CONSENSUS
+def test_the_winner_needs_evidence_and_its_lead_helps():
+    least = -T.lead_credit * T.max_credited_lead
+    assert reason(good(least + STEP)) is Reason.OK
+    assert reason(good(least - STEP)) is Reason.NO_CONSENSUS
+    assert reason(good(least + STEP), poor(least - 4)) is Reason.NO_CONSENSUS
+
+
+@pytest.mark.parametrize(("planar", "least"), [(False, T.min_patches), (True, T.min_patches_2d)])
+def test_the_winner_needs_patches(planar, least):
+    assert reason(good(patches=least, planar=planar)) is Reason.OK
+    assert reason(good(patches=least - 1, planar=planar)) is Reason.NO_CONSENSUS
+
+
+def test_the_winner_needs_a_lead():
+    assert reason(good(8), poor(8 - T.min_lead - STEP)) is Reason.OK
+    assert reason(good(8), poor(8 - T.min_lead + STEP)) is Reason.AMBIGUOUS
 
 
 def test_confidence_is_the_strictness_that_the_pose_would_just_pass():
-    winner = GOOD._replace(patches=20)
-    confidence = judge_selection(selection(winner), Settings()).confidence
-    assert reason(winner, strictness=confidence - STEP) is Reason.OK
-    assert reason(winner, strictness=confidence + STEP) is Reason.NO_CONSENSUS
+    confidence = judge(selection(good())).confidence
+    assert reason(good(), strictness=confidence - STEP) is Reason.OK
+    assert reason(good(), strictness=confidence + STEP) is Reason.NO_CONSENSUS
 
 
-def test_conflict_has_a_limit_however_many_patches_agree():
-    assert reason(GOOD._replace(conflict=T.max_conflict - STEP)) is Reason.OK
-    assert reason(GOOD._replace(conflict=T.max_conflict + STEP)) is Reason.INCONSISTENT
+@pytest.mark.parametrize(
+    ("fit", "chance", "limit"),
+    [
+        (0.9, 4, T.max_conflict),
+        (T.look_alike_fit - STEP, 20, T.base_conflict + 5 * T.conflict_per_chance),
+        (T.look_alike_fit + STEP, 20, 5 * T.look_alike_conflict_per_chance),
+    ],
+)
+def test_tolerated_conflict(fit, chance, limit):
+    assert reason(good(fit=fit, conflict=limit - STEP), poor(patches=chance)) is Reason.OK
+    assert reason(good(fit=fit, conflict=limit + STEP), poor(patches=chance)) is Reason.INCONSISTENT
 
 
 def test_overlap_has_the_callers_limit():
-    assert reason(GOOD, min_overlap=GOOD.overlap - STEP) is Reason.OK
-    assert reason(GOOD, min_overlap=GOOD.overlap + STEP) is Reason.LOW_OVERLAP
+    assert reason(good(), min_overlap=SEEN.overlap - STEP) is Reason.OK
+    assert reason(good(), min_overlap=SEEN.overlap + STEP) is Reason.LOW_OVERLAP
+
+
+def test_a_refusal_names_its_test_with_the_value_and_the_limit():
+    assert judge(selection(good())).failed_test == ""
+    assert (
+        judge(selection(good()), min_overlap=0.9).failed_test == "Overlap: 0.8, where at least 0.9 is needed."
+    )
+    assert judge(selection(good(conflict=0.35))).failed_test.endswith(
+        "free space: 0.35, where the limit is 0.3."
+    )
+
+
+def test_a_mirror_image_that_fits_clearly_better_is_refused():
+    limit = 2 + T.max_mirror_lead
+    assert final(selection(good(2), mirror=good(limit - STEP))) is Reason.OK
+    assert final(selection(good(2), mirror=good(limit + STEP))) is Reason.INCONSISTENT
+    assert final(selection(poor(), mirror=good(T.min_mirror_score - STEP))) is Reason.NO_CONSENSUS
+    assert final(selection(poor(), mirror=good(T.min_mirror_score + STEP))) is Reason.INCONSISTENT
+
+
+@pytest.mark.parametrize("wins", [False, True])
+def test_the_background_says_whether_the_sensor_stood_still(wins):
+    step = STEP if wins else -STEP
+    assert final(selection(good(), in_place=InPlace(wins, T.still_background + step))) is Reason.OK
+    assert final(selection(good(), in_place=InPlace(wins, T.still_background - step))) is Reason.AMBIGUOUS
 
 
 @pytest.mark.parametrize(
@@ -70,57 +140,63 @@ def test_overlap_has_the_callers_limit():
     ],
 )
 def test_plausible(field, limit, better):
-    assert GOOD._replace(**{field: limit + better}).plausible
-    assert not GOOD._replace(**{field: limit - better}).plausible
+    assert good(**{field: limit + better}).plausible
+    assert not good(**{field: limit - better}).plausible
 
 
 @pytest.mark.parametrize(
     ("field", "limit", "better"),
     [
-        ("overlap", T.twin_overlap_ratio * GOOD.overlap, STEP),
-        ("structure", T.twin_structure_ratio * GOOD.structure, STEP),
-        ("fit", GOOD.fit - T.twin_fit_margin, STEP),
-        ("conflict", GOOD.conflict + T.twin_conflict_margin, -STEP),
+        ("overlap", T.twin_overlap_ratio * SEEN.overlap, STEP),
+        ("structure", T.twin_structure_ratio * SEEN.structure, STEP),
+        ("fit", SEEN.fit - T.twin_fit_margin, STEP),
+        ("conflict", SEEN.conflict + T.twin_conflict_margin, -STEP),
     ],
 )
 def test_a_twin_is_ambiguous_without_any_matches(field, limit, better):
-    twin = GOOD._replace(patches=0, **{field: limit + better})
-    assert reason(GOOD, twin) is Reason.AMBIGUOUS
-    assert not is_twin(twin._replace(**{field: limit - better}), GOOD)
+    assert reason(good(), good(-9, 0, **{field: limit + better})) is Reason.AMBIGUOUS
+    assert not is_twin(good(-9, 0, **{field: limit - better}), good())
 
 
 @pytest.mark.parametrize(
     ("field", "limit", "better"),
     [
-        ("overlap", T.repeat_ratio * GOOD.overlap, STEP),
-        ("structure", T.repeat_ratio * GOOD.structure, STEP),
-        ("fit", GOOD.fit - T.repeat_fit_margin, STEP),
-        ("conflict", T.repeat_conflict_ratio * GOOD.conflict + T.repeat_conflict_margin, -STEP),
+        ("overlap", T.repeat_ratio * SEEN.overlap, STEP),
+        ("structure", T.repeat_ratio * SEEN.structure, STEP),
+        ("fit", SEEN.fit - T.repeat_fit_margin, STEP),
+        ("conflict", T.repeat_conflict_ratio * SEEN.conflict + T.repeat_conflict_margin, -STEP),
     ],
 )
 def test_another_bay_is_ambiguous_until_something_rules_it_out(field, limit, better):
-    bay = GOOD._replace(patches=0, fit=0.8)._replace(**{field: limit + better})
-    assert reason(GOOD, bay) is Reason.AMBIGUOUS
-    assert not is_repeat(bay._replace(**{field: limit - better}), GOOD, 1.0)
+    assert reason(good(), good(-9, 0, **{"fit": 0.8, field: limit + better})) is Reason.AMBIGUOUS
+    assert not is_repeat(good(-9, 0, **{"fit": 0.8, field: limit - better}), good(), 1.0)
+
+
+def test_on_a_whole_model_a_part_that_is_left_off_rules_out_a_twin():
+    limit = 1 - T.stranded_ratio * 0.05 - T.stranded_margin
+    on_model, on_view = (good(overlap=0.95, size_ratio=T.model_size_ratio + step) for step in (STEP, -STEP))
+    assert reason(on_model, good(0, overlap=limit - STEP)) is Reason.OK
+    assert reason(on_model, good(0, overlap=limit + STEP)) is Reason.AMBIGUOUS
+    assert reason(on_view, good(0, overlap=limit - STEP)) is Reason.AMBIGUOUS
 
 
 def test_free_directions_explain_only_a_pose_that_is_otherwise_good():
     sliding = Observability(None, 0.0, ALONG_X)
-    assert final(selection(GOOD)) is Reason.OK
-    assert final(selection(GOOD), sliding) is Reason.DEGENERATE
-    assert final(selection(POOR), sliding) is Reason.NO_CONSENSUS
-    assert final(selection(POOR), sliding, ALONG_X) is Reason.DEGENERATE
+    assert final(selection(good())) is Reason.OK
+    assert final(selection(good()), sliding) is Reason.DEGENERATE
+    assert final(selection(poor()), sliding) is Reason.NO_CONSENSUS
+    assert final(selection(poor()), sliding, ALONG_X) is Reason.DEGENERATE
 
 
 def test_a_pose_must_be_within_the_prior_and_have_equations():
-    assert final(selection(GOOD)._replace(within_prior=False)) is Reason.OUTSIDE_PRIOR
-    assert final(Selection(POOR, [], [GOOD], GOOD)) is Reason.OUTSIDE_PRIOR
-    assert final(selection(GOOD), None) is Reason.LOW_OVERLAP
+    assert final(selection(good())._replace(within_prior=False)) is Reason.OUTSIDE_PRIOR
+    assert final(Selection(poor(), [], [good()], good())) is Reason.OUTSIDE_PRIOR
+    assert final(selection(good()), None) is Reason.LOW_OVERLAP
 
 
 def test_an_unrefined_pose_must_be_near_the_one_that_was_judged():
-    assert final(selection(GOOD), offset=T.max_unrefined_offset - STEP) is Reason.OK
-    assert final(selection(GOOD), offset=T.max_unrefined_offset + STEP) is Reason.NO_CONSENSUS
+    assert final(selection(good()), offset=T.max_unrefined_offset - STEP) is Reason.OK
+    assert final(selection(good()), offset=T.max_unrefined_offset + STEP) is Reason.NO_CONSENSUS
 
 
 @pytest.mark.parametrize(
@@ -138,4 +214,6 @@ def test_an_unrefined_pose_must_be_near_the_one_that_was_judged():
     ],
 )
 def test_cloud_fault(counts, planar, fault):
-    assert cloud_fault(SimpleNamespace(counts=VoxelCounts(*counts), planar=planar)) is fault
+    cloud = SimpleNamespace(counts=VoxelCounts(*counts), planar=planar)
+    assert cloud_fault(cloud) is fault
+    assert ("is needed" in failed_precondition(cloud)) == bool(fault)

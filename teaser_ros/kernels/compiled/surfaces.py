@@ -8,10 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..types import (
+    APART,
+    CLEAR_HEIGHT,
     CONTACT_COSINE,
     CONTACT_HEIGHT,
     CONTACT_RADIUS,
+    CROSSING_COSINE,
+    OFF,
+    ON,
+    OVER_RADIUS,
     PAIRED_COSINE,
+    PAST_EDGE,
+    SMOOTH_COSINE,
     SURFACE_THICKNESS,
     Doubles2,
     Floats2,
@@ -138,26 +146,51 @@ def contact(
     found: Ints,
     pose: Doubles2,
     signed: bool,
-) -> tuple[int, int, float, Doubles2]:
-    on, off, squares, scatter = 0, 0, 0.0, np.zeros((3, 3))
+    states: Ints,
+) -> tuple[int, int, int, int, int, float]:
+    on = off = in_front = behind = angled = 0
+    squares = 0.0
     for row in range(len(found)):
-        other = found[row]
+        other, states[row] = found[row], APART
         if other < 0:
             continue
         u, v, w = _turned(pose, source_normals, row, 0.0)
         x, y, z = _turned(pose, source, row, 1.0)
         x, y, z = x - target[other, 0], y - target[other, 1], z - target[other, 2]
-        normal = target_normals[other, 0], target_normals[other, 1], target_normals[other, 2]
-        height, cosine = (
-            x * normal[0] + y * normal[1] + z * normal[2],
-            u * normal[0] + v * normal[1] + w * normal[2],
-        )
-        level, close = abs(height) < CONTACT_HEIGHT, x * x + y * y + z * z < CONTACT_RADIUS**2
-        if level and close and (cosine if signed else abs(cosine)) > CONTACT_COSINE:
-            on, squares = on + 1, squares + height * height
-            for i in range(3):
-                for j in range(3):
-                    scatter[i, j] += normal[i] * normal[j]
+        p, q, r = target_normals[other, 0], target_normals[other, 1], target_normals[other, 2]
+        height, square, cosine = x * p + y * q + z * r, x * x + y * y + z * z, u * p + v * q + w * r
+        cosine = cosine if signed else abs(cosine)
+        level, close = abs(height) < CONTACT_HEIGHT, square < CONTACT_RADIUS**2
+        if level and close and cosine > CONTACT_COSINE:
+            on, squares, states[row] = on + 1, squares + height * height, ON
+            angled += cosine <= SMOOTH_COSINE
         elif close or not level:
-            off += 1
-    return on, off, squares, scatter
+            off, states[row] = off + 1, OFF
+            angled += close and cosine < CROSSING_COSINE
+        else:
+            states[row] = PAST_EDGE
+        if square - height * height < OVER_RADIUS**2:
+            in_front += height > CLEAR_HEIGHT
+            behind += height < -CLEAR_HEIGHT
+    return on, off, in_front, behind, angled, squares
+
+
+@kernel
+def stiffness(points: Floats2, normals: Floats2, states: Ints) -> Doubles2:
+    count = a = b = c = squares = 0.0
+    for row in range(len(states)):
+        if states[row] == ON:
+            x, y, z = np.float64(points[row, 0]), np.float64(points[row, 1]), np.float64(points[row, 2])
+            count, a, b, c, squares = count + 1, a + x, b + y, c + z, squares + x * x + y * y + z * z
+    count = max(count, 1.0)
+    a, b, c = a / count, b / count, c / count
+    scale, matrix = 1 / math.sqrt(squares / count - a * a - b * b - c * c + 1), np.zeros((6, 6))
+    for row in range(len(states)):
+        if states[row] == ON:
+            x, y, z = scale * (points[row, 0] - a), scale * (points[row, 1] - b), scale * (points[row, 2] - c)
+            u, v, w = np.float64(normals[row, 0]), np.float64(normals[row, 1]), np.float64(normals[row, 2])
+            jacobian = u, v, w, y * w - z * v, z * u - x * w, x * v - y * u
+            for i in range(6):
+                for j in range(6):
+                    matrix[i, j] += jacobian[i] * jacobian[j]
+    return matrix

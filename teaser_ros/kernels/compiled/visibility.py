@@ -7,7 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..types import OCCLUSION_DEPTH, RANGE_FACTOR, RANGE_MARGIN, Doubles, Doubles2, Floats2, Floats3
+from ..types import (
+    APART,
+    EXPECTED_DEPTH,
+    FACING_COSINE,
+    MISSING,
+    OCCLUSION_DEPTH,
+    RANGE_FACTOR,
+    RANGE_MARGIN,
+    Doubles,
+    Doubles2,
+    Floats2,
+    Floats3,
+    Ints,
+)
 from .jit import inner, kernel
 
 
@@ -39,19 +52,46 @@ def project(points: Floats2, viewpoint: Doubles, depths: Floats3, hidden: Double
                 depths[cell] = distance
 
 
+@inner
+def _moved(pose: Doubles2, rows: Floats2, row: int, shift: float) -> Any:
+    u, v, w = rows[row, 0], rows[row, 1], rows[row, 2]
+    return (
+        pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3] * shift,
+        pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3] * shift,
+        pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3] * shift,
+    )
+
+
 @kernel
 def free_space_violations(
     viewpoint: Doubles, depths: Floats3, points: Floats2, pose: Doubles2
 ) -> tuple[int, int]:
     violations = visible = 0
     for row in range(len(points)):
-        u, v, w = points[row, 0], points[row, 1], points[row, 2]
-        x = pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3] - viewpoint[0]
-        y = pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3] - viewpoint[1]
-        z = pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3] - viewpoint[2]
+        x, y, z = _moved(pose, points, row, 1.0)
+        x, y, z = x - viewpoint[0], y - viewpoint[1], z - viewpoint[2]
         distance = math.sqrt(x * x + y * y + z * z)
         if distance < np.inf:
             margin = depths[_cell(x, y, z, depths.shape[1])] - RANGE_FACTOR * distance - RANGE_MARGIN
             violations += 0 < margin < np.inf
             visible += -OCCLUSION_DEPTH < margin < np.inf
     return violations, visible
+
+
+@kernel
+def mark_missing(
+    viewpoint: Doubles, depths: Floats3, points: Floats2, normals: Floats2, pose: Doubles2, states: Ints
+) -> int:
+    missing = 0
+    for row in range(len(points)):
+        if states[row] != APART:
+            continue
+        x, y, z = _moved(pose, points, row, 1.0)
+        x, y, z = x - viewpoint[0], y - viewpoint[1], z - viewpoint[2]
+        u, v, w = _moved(pose, normals, row, 0.0)
+        distance = math.sqrt(x * x + y * y + z * z)
+        if distance < np.inf and x * u + y * v + z * w < -FACING_COSINE * distance:
+            margin = depths[_cell(x, y, z, depths.shape[1])] - RANGE_FACTOR * distance - RANGE_MARGIN
+            if -EXPECTED_DEPTH < margin < np.inf:
+                missing, states[row] = missing + 1, MISSING
+    return missing

@@ -6,10 +6,18 @@ import numpy as np
 
 from ...geometry import apply
 from ..types import (
+    APART,
+    CLEAR_HEIGHT,
     CONTACT_COSINE,
     CONTACT_HEIGHT,
     CONTACT_RADIUS,
+    CROSSING_COSINE,
+    OFF,
+    ON,
+    OVER_RADIUS,
     PAIRED_COSINE,
+    PAST_EDGE,
+    SMOOTH_COSINE,
     SURFACE_THICKNESS,
     Doubles2,
     Floats2,
@@ -80,20 +88,41 @@ def contact(
     found: Ints,
     pose: Doubles2,
     signed: bool,
-) -> tuple[int, int, float, Doubles2]:
-    """How many source points lie on their `found` neighbour's surface and how many off it; and for the first
-    kind, the sum of the squared heights and the scatter of the normals.
-
-    A point that only continues the surface past its edge is neither.
+    states: Ints,
+) -> tuple[int, int, int, int, int, float]:
+    """Write each source point's state against its `found` neighbour's surface, and count those on it, off it,
+    clear in front of it, clear behind it, and touching it at an angle. Last comes the sum of the squared
+    heights of those on it.
     """
     rows = np.flatnonzero(found >= 0)
     normals, offsets = target_normals[found[rows]], apply(pose, source[rows]) - target[found[rows]]
-    heights = np.einsum("ij,ij->i", offsets, normals)
+    heights, squares = np.einsum("ij,ij->i", offsets, normals), np.einsum("ij,ij->i", offsets, offsets)
     cosines = np.einsum("ij,ij->i", source_normals[rows] @ pose[:3, :3].T, normals)
-    level, close = (
-        np.abs(heights) < CONTACT_HEIGHT,
-        np.einsum("ij,ij->i", offsets, offsets) < CONTACT_RADIUS**2,
+    cosines = cosines if signed else np.abs(cosines)
+    level, close = np.abs(heights) < CONTACT_HEIGHT, squares < CONTACT_RADIUS**2
+    on = level & close & (cosines > CONTACT_COSINE)
+    off, over = ~on & (close | ~level), heights[squares - heights**2 < OVER_RADIUS**2]
+    angled = (on & (cosines <= SMOOTH_COSINE)) | (close & (cosines < CROSSING_COSINE))
+    states[:] = APART
+    states[rows] = np.where(on, ON, np.where(off, OFF, PAST_EDGE))
+    in_front, behind = int((over > CLEAR_HEIGHT).sum()), int((over < -CLEAR_HEIGHT).sum())
+    return (
+        int(on.sum()),
+        int(off.sum()),
+        in_front,
+        behind,
+        int(angled.sum()),
+        float(heights[on] @ heights[on]),
     )
-    on = level & close & ((cosines if signed else np.abs(cosines)) > CONTACT_COSINE)
-    off, lying = ~on & (close | ~level), normals[on].astype(float)
-    return int(on.sum()), int(off.sum()), float(heights[on] @ heights[on]), lying.T @ lying
+
+
+def stiffness(points: Floats2, normals: Floats2, states: Ints) -> Doubles2:
+    """The 6×6 point-to-plane normal matrix of the points that are `ON`.
+
+    Turns are about their centroid, and are scaled to move them by a voxel.
+    """
+    arms, normals = points[states == ON].astype(float), normals[states == ON].astype(float)
+    arms -= arms.sum(axis=0) / max(len(arms), 1)
+    arms /= np.sqrt((arms**2).sum() / max(len(arms), 1) + 1)
+    jacobian = np.column_stack([normals, np.cross(arms, normals)])
+    return jacobian.T @ jacobian

@@ -5,7 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from ...geometry import apply
-from ..types import OCCLUSION_DEPTH, RANGE_FACTOR, RANGE_MARGIN, Doubles, Doubles2, Floats2, Floats3, Ints
+from ..types import (
+    APART,
+    EXPECTED_DEPTH,
+    FACING_COSINE,
+    MISSING,
+    OCCLUSION_DEPTH,
+    RANGE_FACTOR,
+    RANGE_MARGIN,
+    Doubles,
+    Doubles2,
+    Floats2,
+    Floats3,
+    Ints,
+)
 
 
 def _cells(rays: Doubles2, side: int) -> tuple[Ints, Doubles]:
@@ -35,3 +48,17 @@ def free_space_violations(
     margins = depths.reshape(-1)[cells] - RANGE_FACTOR * distances - RANGE_MARGIN
     margins = margins[margins < np.inf]
     return int((margins > 0).sum()), int((margins > -OCCLUSION_DEPTH).sum())
+
+
+def mark_missing(
+    viewpoint: Doubles, depths: Floats3, points: Floats2, normals: Floats2, pose: Doubles2, states: Ints
+) -> int:
+    """Mark and count the moved points that are `APART` from the sensor's cloud, though it should see them."""
+    rays = apply(pose, points) - viewpoint
+    cells, distances = _cells(rays, depths.shape[1])
+    margins = depths.reshape(-1)[cells] - RANGE_FACTOR * distances - RANGE_MARGIN
+    facing = np.einsum("ij,ij->i", rays @ pose[:3, :3], normals) < -FACING_COSINE * distances
+    expected = facing & (margins > -EXPECTED_DEPTH) & (margins < np.inf)
+    missing = expected & (states == APART)
+    states[missing] = MISSING
+    return int(missing.sum())

@@ -75,7 +75,7 @@ class SubmapPair:
         at_sensor = np.eye(6)
         for stage in stages:
             for _ in range(stage.steps):
-                _, jacobian, residuals, _ = icp_equations(self._icp, local, stage)
+                jacobian, residuals = icp_equations(self._icp, local, stage)[1:3]
                 position = apply(local, sensor)
                 at_sensor[:3, 3:] = -skew(position)
                 turn = vector_from_rotation(aim[:3, :3] @ local[:3, :3].T)

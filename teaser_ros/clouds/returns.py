@@ -1,0 +1,52 @@
+"""What the raw points of a scan say about their sensor: rays that hit nothing, and a single scan plane."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .downsample import usable_sample
+
+_SAMPLE = 600
+_SAME_RANGE = 1e-3  # as a share of the range, which allows for coordinates rounded to a centimetre
+_LEAST_MISSES = 6  # in the sample
+_PILE_UP = 5.0  # how many times as many points lie at the limit as just inside it
+_INSIDE_BANDS = 10
+_MOST_MISSES = 0.95  # with more, the cloud is a ball or a ring, not a scan
+_SPREAD = 0.2  # of the range: misses point many ways, unlike a wall that happens to be the furthest thing
+
+
+def missed_rays(points: Array, viewpoint: Array | None) -> Array | None:
+    """Which rows a driver has put at its maximum range because their rays hit nothing, if any."""
+    sensor = np.zeros(3) if viewpoint is None else viewpoint
+    rays = usable_sample(points, _SAMPLE) - sensor
+    ranges = np.linalg.norm(rays, axis=1)
+    if len(ranges) < _LEAST_MISSES:
+        return None
+    limit = np.partition(ranges, -_LEAST_MISSES // 2)[-_LEAST_MISSES // 2]  # a stray point may lie further
+    band = _SAME_RANGE * limit
+    at_limit = np.abs(ranges - limit) <= band
+    count = np.count_nonzero(at_limit)
+    inside = np.count_nonzero((ranges < limit - band) & (ranges > limit - (1 + _INSIDE_BANDS) * band))
+    if not max(_LEAST_MISSES, _PILE_UP * inside / _INSIDE_BANDS) <= count <= _MOST_MISSES * len(ranges):
+        return None
+    spread, height = rays[at_limit].std(axis=0), rays[at_limit, 2].mean()
+    is_ground_ring = height < -band and spread[2] < band
+    if is_ground_ring or np.linalg.norm(spread) < _SPREAD * limit:
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.abs(np.linalg.norm(points - sensor, axis=1) - limit) <= band
+
+
+def without_misses(points: Array, viewpoint: Array | None) -> Array:
+    """The same rows, with the missed rays as NaN."""
+    missed = missed_rays(points, viewpoint)
+    return points if missed is None else np.where(missed[:, None], np.nan, points)
+
+
+def is_flat(points: Array) -> bool:
+    """Whether z is 0 throughout, as in a 2D laser's scan."""
+    if points[:: len(points) // 8 + 1, 2].any() and np.isfinite(points[:: len(points) // 8 + 1, 2]).all():
+        return False
+    heights = points[np.isfinite(points).all(axis=1), 2]
+    return len(heights) > 0 and not heights.any()

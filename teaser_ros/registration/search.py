@@ -1,0 +1,109 @@
+"""The search for the pose between two prepared clouds: match, propose and select, with growing effort."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..budget import Budget, OutOfTime
+from ..clouds.carried import background_agreement, stays_in_place, without_what_stayed
+from ..clouds.icp import IcpPair
+from ..geometry import inverse
+from ..result import Reason
+from ..settings import Settings
+from ..verdict.clouds import Candidate, InPlace, Selection, judge_selection
+from ..verdict.thresholds import THRESHOLDS
+from .preparation import CloudPair
+from .proposals import MatchedClouds, match_clouds, normal_conventions, plan_rounds, propose_poses
+from .selection import CandidatePool
+
+_DECISIVE = 1.4  # the confidence at which no further round is needed
+_LARGEST_MODEL = 10  # times the view's voxels
+
+
+class Search(NamedTuple):
+    pair: CloudPair  # as it was searched
+    matched: MatchedClouds
+    selection: Selection
+
+
+def search_poses(pair: CloudPair, settings: Settings, budget: Budget) -> Search | None:
+    """Search the clouds. If something has moved with the sensor, search again without it."""
+    first = _search_each_convention(pair, settings, budget)
+    if first is None or judge_selection(first.selection, settings).reason is Reason.OK:
+        return first
+    in_place, stayed = first.selection.in_place, _pose_in_place(pair, first.selection)
+    if not in_place or not stayed or in_place.background > THRESHOLDS.carried_background:
+        return first
+    source = without_what_stayed(pair.source, pair.target, stayed.pose)
+    target = without_what_stayed(pair.target, pair.source, inverse(stayed.pose))
+    rest = pair._replace(source=source, target=target, icp=IcpPair(source, target, pair.icp.motions))
+    second = _search_each_convention(rest, settings, budget)
+    if second is None or second.selection.in_place:
+        return first
+    return second if judge_selection(second.selection, settings).reason is Reason.OK else first
+
+
+def _search_each_convention(pair: CloudPair, settings: Settings, budget: Budget) -> Search | None:
+    """Match the clouds and select a pose. If none convinces, try again without the normals' signs."""
+    attempts: list[Search] = []
+    try:
+        for signed in normal_conventions(pair):
+            matched = match_clouds(pair, signed, settings, budget)
+            if matched is None:
+                break
+            attempts.append(Search(pair, matched, select_pose(pair, matched, settings, budget)))
+            selection = attempts[-1].selection
+            reason = judge_selection(selection, settings).reason
+            # A model's normals are turned inwards, as a room's are, while a view's point outwards.
+            if reason is Reason.OK or not (
+                reason is Reason.NO_CONSENSUS or _is_view_of_model(pair, selection)
+            ):
+                return attempts[-1]
+    except OutOfTime:
+        if not attempts:
+            raise
+    return max(attempts, key=lambda attempt: attempt.selection.winner.score, default=None)
+
+
+def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, budget: Budget) -> Selection:
+    """Propose poses from the graph of the matches and compare them by ICP, in rounds of growing effort."""
+    pool = CandidatePool(pair.icp, matched, budget)
+    for matches, hypotheses, candidates in plan_rounds(matched, settings):
+        if matches is not None:
+            try:
+                proposals = propose_poses(pair, matches, hypotheses, settings, budget)
+            except OutOfTime:
+                if not pool:
+                    raise
+        pool.add_until(proposals.poses, candidates)
+        selection = pool.select()
+        verdict = judge_selection(selection, settings)
+        if verdict.confidence >= _DECISIVE or budget.stops("refinement"):
+            break
+    if verdict.reason is not Reason.OK and settings.motion == "free" and _is_view_of_model(pair, selection):
+        pool.add_aligned()
+        selection = pool.select()
+        verdict = judge_selection(selection, settings)
+    if selection.winner.plausible or verdict.reason is Reason.OK:
+        pool.add_symmetries(selection.winner, upright=settings.motion != "free")
+        selection = pool.select()
+    selection = selection._replace(mirror=pool.best_mirrored(proposals.mirrored, selection.winner))
+    if stayed := _pose_in_place(pair, selection):
+        background = background_agreement(pair.icp, stayed.pose, matched.signed)
+        selection = selection._replace(in_place=InPlace(stayed is selection.winner, background))
+    return selection
+
+
+def _is_view_of_model(pair: CloudPair, selection: Selection) -> bool:
+    """Whether the larger cloud may be a whole object, on which the smaller lies even under a wrong pose."""
+    seen = selection.winner.agreement
+    is_model = (
+        pair.icp.fixed.depth_map is None and THRESHOLDS.model_size_ratio < seen.size_ratio < _LARGEST_MODEL
+    )
+    return is_model and seen.overlap > THRESHOLDS.plausible_overlap
+
+
+def _pose_in_place(pair: CloudPair, selection: Selection) -> Candidate | None:
+    """The best well supported pose which says that the sensor has not moved."""
+    poses = (selection.winner, *selection.rivals)
+    return next((pose for pose in poses if pose.notable and stays_in_place(pair.icp, pose.pose)), None)

@@ -1,0 +1,37 @@
+"""Descriptors of neighbouring points are alike, so their matches go wrong together, in clumps."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..arrays import Array
+from ..clouds.downsample import evenly
+
+_PROBES = 300
+_NEIGHBOURS = 5
+_EXCESS, _SIGMAS = 2.0, 4.0  # by which the count must pass what independent matches give
+
+
+def count_clumps(points: Array, radius: float, most: int) -> int:
+    """How many balls of this radius it takes to cover the points, chosen greedily, up to `most`."""
+    for count in range(most):
+        if not len(points):
+            return count
+        offsets = points - points[0]
+        points = points[np.einsum("ij,ij->i", offsets, offsets) > radius**2]
+    return most
+
+
+def go_wrong_together(source: Array, target: Array) -> bool:
+    """Whether wrong matches that are neighbours in the source tend to be neighbours in the target too."""
+    if len(source) <= 4 * _NEIGHBOURS:
+        return False
+    probes = evenly(len(source), _PROBES)
+    nearest = cKDTree(source, balanced_tree=False).query(source[probes], 2)[1]
+    beside = np.where(nearest[:, 0] == probes, nearest[:, 1], nearest[:, 0])
+    around = cKDTree(target, balanced_tree=False).query(target[probes], _NEIGHBOURS + 1)[1]
+    expected = len(probes) * _NEIGHBOURS / len(source)
+    return bool((around == beside[:, None]).sum() > _EXCESS * expected + _SIGMAS * math.sqrt(expected + 1))
