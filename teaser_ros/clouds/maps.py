@@ -24,7 +24,7 @@ from .prepared import PreparedCloud
 from .top_view import SCAN_CELLS, TopView
 
 _DAMPING = 1e-4
-_MOST_POINTS = 30_000  # that are read of a scan
+MOST_POINTS = 30_000  # that are read of a scan
 _SAMPLES = 1500
 _REACH_SHARE = 0.85
 _PATCH = 4.0
@@ -217,9 +217,14 @@ class PreparedMap:
         return (x, y), Raster(np.full(((high - low) / cell).astype(np.int64) + 9, fill), to_cells)
 
 
+def stride_for(count: int, most: int) -> int:
+    """It is odd, or it would take the same few beams of a LiDAR."""
+    return count // most | 1
+
+
 def thin_scan(points: Array, voxel_size: float, planar: bool, origins: Array | None = None) -> ThinScan:
     """`points` are in the caller's unit. Those that are not finite, or exactly zero, are left out."""
-    stride = len(points) // _MOST_POINTS | 1  # odd, or it would take the same few beams of a LiDAR
+    stride = stride_for(len(points), MOST_POINTS)
     voxels = downsample(points[::stride], voxel_size, planar, Budget())
     chosen = evenly(len(voxels.rows), _SAMPLES)
     rows = stride * voxels.rows[chosen]

@@ -2,48 +2,45 @@
 
 from __future__ import annotations
 
-import threading
 from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..budget import Budget, OutOfTime
+from ..budget import Budget
 from ..clouds.icp import allowed_motions
-from ..clouds.maps import Placement, ThinScan, thin_scan
+from ..clouds.maps import MOST_POINTS, ThinScan, thin_scan
+from ..clouds.sweeps import twist_of
 from ..geometry import inverse
 from ..geometry.priors import Prior, as_prior
 from ..registration import warm_up
-from ..registration.locate import locate_anywhere
 from ..registration.track import Estimate, follow, search_near
 from ..result import Alternative, Reason, plain
 from ..settings import Settings, resolve
 from ..verdict.covariance import UNKNOWN
 from ..verdict.maps import (
     JUMPED,
-    PENDING,
     MapVerdict,
-    is_sure,
-    judge_located,
     judge_scan,
-    judge_stopped,
+    judge_sure,
     judge_unmeasured,
 )
 from .maps import load_map
 from .motion import MotionModel, Step, Sweep, predict
 from .odometry import ScanOdometry
+from .searching import Hypotheses, MapSearch
 
 SEARCHING, TRACKING, LOST = "searching", "tracking", "lost"
 _PATIENCE = 3  # refused scans in a row, after which the pose counts as lost
 _DOUBTFUL_STRICTNESS = 2.0
 _RECENT_SCANS = 3  # accepted ones that a doubtful scan is compared with
 _KEY_SCANS = {False: 16, True: 10}  # that are merged for a search, by "is planar"
-_IDLE_SCANS = 10  # a robot that stands still searches only once in this many
-_RIVALS = 8  # that are carried from one search to the next
+_PATIENT_TRAVEL = 2.0  # metres plus radians; a sensor that was only blocked resumes within this much motion
 _FIRST_FIT = 0.78  # stands in for the usual fit when a given pose is tried
 _FIT_MEMORY = 0.1  # the weight of each new fit in the usual one
 _FOUND_DEVIATION = 1.0, 0.03  # of a search's pose, in voxels and radians
@@ -63,7 +60,7 @@ class Fix:
     fit: float = (
         0.0  # the share of the scan's upright surfaces that lies on the map, where the map covers them
     )
-    free_directions: tuple[str, ...] = field(default=())  # along which the pose is the predicted one
+    free_directions: tuple[str, ...] = ()  # along which the pose is the predicted one
 
     @property
     def accepted(self) -> bool:
@@ -72,14 +69,6 @@ class Fix:
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON values."""
         return {"accepted": self.accepted, **plain(self)}
-
-
-class _Search(NamedTuple):
-    """What a search of the whole map found. Poses are `T_map_local`, so they stay true as the robot moves."""
-
-    poses: list[Array]
-    placements: list[Placement]
-    verdict: MapVerdict
 
 
 class Localizer:
@@ -99,9 +88,9 @@ class Localizer:
         self.planar, self.voxel_size = self._map.planar, self._map.voxel_size
         self.state = SEARCHING
         self._motions = allowed_motions("planar" if self.planar else "free", self._map.up)
-        self._motion = MotionModel(self.planar, self.settings)
+        self._motion = MotionModel(self.planar, self.settings, MOST_POINTS)
         self._worker = ThreadPoolExecutor(1, "search") if background else None
-        self._cancel = threading.Event()
+        self._search: MapSearch | None = None  # only while the pose is in doubt
         self._resets: deque[Prior | None] = deque(maxlen=1)
         self._recent: deque[tuple[Sweep, Array]] = deque(maxlen=_RECENT_SCANS)
         self._belief: Prior | None = None  # the pose of the last scan, while one is known or predicted
@@ -130,25 +119,26 @@ class Localizer:
         if unusable:
             return self._refuse(self._coast(sweep), sweep, unusable)
 
-        estimate = self._follow(scan, sweep.step) if self._belief and self._refusals < _PATIENCE else None
+        patient = self._refusals < _PATIENCE
+        estimate = (
+            self._follow(scan, sweep.step)
+            if self._belief and (patient or self._travel < _PATIENT_TRAVEL)
+            else None
+        )
         if estimate and estimate.sure:
             return self._accept(estimate, sweep)
-        step, continuous = self._step_by_scans(sweep)
-        if self._belief and (continuous or estimate):
-            # A pose that was only given, or has long been in doubt, needs a better fit.
-            trusted = continuous and self.state == TRACKING and self._refusals < _PATIENCE
-            strictness = self.settings.strictness * (1 if trusted else _DOUBTFUL_STRICTNESS)
-            predicted, up = self._predict(step.widened()), self._up_in(sweep)
-            near = search_near(self._map, scan, predicted, up, self._motions, strictness, Budget())
-            if near.verdict.reason is Reason.OK and (
-                trusted or is_sure(near.placement, self.planar, self._usual_fit)
-            ):
-                return self._accept(near, sweep._replace(step=step))
-            estimate = estimate and near
+
+        search, step = self._step_by_scans(sweep)
+        verdict = JUMPED
+        if self._belief and (self._unbroken or patient):
+            estimate = self._search_near(scan, sweep, step)
+            if estimate.verdict.reason is Reason.OK:
+                return self._accept(estimate, sweep._replace(step=step))
+            verdict = estimate.verdict if self._unbroken else JUMPED
         self._belief = self._belief and predict(self._belief, step)
-        if estimate and self._refusals + 1 < _PATIENCE:
-            return self._refuse(self._belief, sweep, estimate.verdict if continuous else JUMPED)
-        return self._search(scan, sweep)
+        if self._belief and self._refusals + 1 < _PATIENCE:
+            return self._refuse(self._belief, sweep, verdict)
+        return self._confirm(search.poll(sweep), scan, sweep)
 
     def reset(self, T_map_sensor: ArrayLike | None = None, covariance: ArrayLike | None = None) -> None:
         """Search afresh from the next scan on: near this pose first, if one is given, and else everywhere."""
@@ -159,25 +149,22 @@ class Localizer:
 
     def close(self) -> None:
         """Stop a search that runs in the background."""
-        self._cancel.set()
+        self._end_search()
         if self._worker:
             self._worker.shutdown(wait=False, cancel_futures=True)
 
     def _start(self, guess: Prior | None) -> None:
-        self.state, self._refusals, self._unbroken = SEARCHING, 0, True
+        self.state, self._refusals, self._travel = SEARCHING, 0, 0.0  # since the last accepted scan
+        self._unbroken = True  # whether each scan since then has fitted the ones before it
         self._usual_fit = _FIRST_FIT
         self._belief = guess and self._motion.in_scan_frame(guess)
         self._recent.clear()
-        self._drop_local_map()
+        self._end_search()
 
-    def _drop_local_map(self) -> None:
-        """A search that still runs is about that map, so it goes too."""
-        self._cancel.set()
-        self._cancel = threading.Event()
-        self._odometry: ScanOdometry | None = None
-        self._running: Future[_Search] | None = None
-        self._last_search: _Search | None = None
-        self._searched_keys, self._idle = 0, 0
+    def _end_search(self) -> None:
+        if self._search:
+            self._search.cancel()
+        self._search = None
 
     def _predict(self, step: Step) -> Prior:
         assert self._belief is not None
@@ -188,108 +175,67 @@ class Localizer:
             self._map, scan, self._predict(step), self._motions, self._usual_fit, self.settings.strictness
         )
 
-    def _up_in(self, sweep: Sweep) -> Array:
-        assert self._belief is not None
-        return self._belief.T_target_source[:3, :3].T @ self._map.up if sweep.up is None else sweep.up
+    def _search_near(self, scan: ThinScan, sweep: Sweep, step: Step) -> Estimate:
+        """A pose that was only given, or has been in doubt for long, needs a better fit."""
+        trusted = self._unbroken and self.state == TRACKING
+        predicted = self._predict(step.widened())
+        up = predicted.T_target_source[:3, :3].T @ self._map.up if sweep.up is None else sweep.up
+        strictness = self.settings.strictness * (1 if trusted else _DOUBTFUL_STRICTNESS)
+        estimate = search_near(self._map, scan, predicted, up, self._motions, strictness, Budget())
+        if trusted or estimate.placement is None or estimate.verdict.reason is not Reason.OK:
+            return estimate
+        return estimate._replace(verdict=judge_sure(estimate.placement, self.planar, self._usual_fit))
 
     def _coast(self, sweep: Sweep) -> Prior | None:
         """Go on by the predicted motion alone."""
-        if self._odometry:
-            self._odometry.coast(sweep.step)
+        if self._search:
+            self._search.odometry.coast(sweep.step)
         self._belief = self._belief and predict(self._belief, sweep.step)
         return self._belief
 
-    def _step_by_scans(self, sweep: Sweep) -> tuple[Step, bool]:
-        """The step by the scans before, and whether they lead to this one from the last known pose.
+    def _step_by_scans(self, sweep: Sweep) -> tuple[MapSearch, Step]:
+        """Match the scan against those before it. If they do not lead to it, the robot may have been carried
+        off, and the local map starts again."""
+        search = self._search or self._begin_search(self._recent)
+        if search.odometry.keys:
+            step = search.odometry.track(sweep)
+            self._motion.observe(step.motion if step else None)
+            if step:
+                return search, step
+            self._unbroken, search = False, self._begin_search(())
+        search.odometry.add(sweep.points, np.eye(4), sweep.up)
+        return search, sweep.step
 
-        They do not if the robot was carried off. The local map then starts again.
-        """
-        if self._odometry is None:
-            self._odometry = self._new_odometry()
-            for earlier, pose in self._recent:
-                self._odometry.add(earlier.points, pose, earlier.up)
-            if self._recent and self._belief:
-                self._odometry.pose = self._belief.T_target_source
-        step = self._odometry.track(sweep) if self._odometry.keys else None
-        if step:
-            self._motion.observe(step.motion)
-            return step, self._unbroken
-        if self._odometry.keys:
-            self._unbroken = False
-            self._motion.observe(None)
-            self._drop_local_map()
-            self._odometry = self._new_odometry()
-        self._odometry.add(sweep.points, np.eye(4), sweep.up)
-        return sweep.step, self._unbroken
+    def _begin_search(self, earlier: Collection[tuple[Sweep, Array]]) -> MapSearch:
+        """The local map's grid is coarser in 3D, since it may hold just one sparse scan."""
+        self._end_search()
+        odometry = ScanOdometry(
+            self.voxel_size * (1 if self.planar else 2), self.planar, _KEY_SCANS[self.planar]
+        )
+        for sweep, pose in earlier:
+            odometry.add(sweep.points, pose, sweep.up)
+        if earlier and self._belief:
+            odometry.pose = self._belief.T_target_source
+        self._search = MapSearch(self._map, odometry, self._motions, self.settings, self._worker)
+        return self._search
 
-    def _new_odometry(self) -> ScanOdometry:
-        """One sparse 3D scan needs a coarser grid than a whole map does."""
-        return ScanOdometry(self.voxel_size * (1 if self.planar else 2), self.planar, _KEY_SCANS[self.planar])
-
-    def _search(self, scan: ThinScan, sweep: Sweep) -> Fix:
-        """Search the whole map for the last few scans together, and check the answer on this one."""
-        odometry = self._odometry
-        assert odometry is not None
-        self._idle += 1
-        if not self._running and (odometry.keys_added > self._searched_keys or self._idle >= _IDLE_SCANS):
-            self._searched_keys, self._idle = odometry.keys_added, 0
-            carried = [pose @ odometry.pose for pose in self._last_search.poses] if self._last_search else []
-            views = [
-                odometry.merged(sweep.points),
-                *([(sweep.points, None)] if len(odometry.keys) > 1 else []),
-            ]
-            job = views, sweep.up, odometry.pose, carried, self._cancel
-            if self._worker:
-                self._running = self._worker.submit(self._search_everywhere, *job)
-            else:
-                self._last_search = self._search_everywhere(*job)
-        if self._running and self._running.done():
-            finished, self._running = self._running, None
-            self._last_search = finished.result()
-        search = self._last_search
-        if search is None or not search.poses:
-            return self._refuse(self._belief, sweep, search.verdict if search else PENDING)
-        poses = [pose @ odometry.pose for pose in search.poses]
-        verdict = search.verdict
+    def _confirm(self, found: Hypotheses, scan: ThinScan, sweep: Sweep) -> Fix:
+        """A search's winner was found for earlier scans, so it must also fit this one."""
+        verdict = found.verdict
         if verdict.reason is Reason.OK:
-            found = Prior(self._map.to_local(poses[0]), np.diag(np.repeat(_FOUND_DEVIATION, 3) ** 2))
-            estimate = follow(self._map, scan, found, self._motions, 1.0, self.settings.strictness)
+            expected = Prior(self._map.to_local(found.poses[0]), np.diag(np.repeat(_FOUND_DEVIATION, 3) ** 2))
+            estimate = follow(self._map, scan, expected, self._motions, 1.0, self.settings.strictness)
             verdict = estimate.verdict
             if verdict.reason is Reason.OK:
                 self._belief = None
                 return self._accept(estimate, sweep)
         rivals = tuple(
-            Alternative(pose @ sweep.T_scan_sensor, round(placement.support), placement.fit)
-            for pose, placement in zip(poses[1:], search.placements[1:], strict=True)
+            Alternative(pose @ sweep.T_scan_sensor, round(placement.support), placement.overlap)
+            for pose, placement in zip(found.poses[1:], found.placements[1:], strict=True)
         )
-        return self._refuse(Prior(poses[0], UNKNOWN), sweep, verdict, rivals)
-
-    def _search_everywhere(
-        self,
-        views: list[tuple[Array, Array | None]],
-        up: Array | None,
-        T_local_scan: Array,
-        carried: list[Array],
-        cancel: threading.Event,
-    ) -> _Search:
-        """This may run on the worker, so it changes nothing.
-
-        The first view is the last few scans merged. If that fits nowhere, the robot may have come from off
-        the map, and the latest scan is tried alone.
-        """
-        site, settings, budget = self._map, self.settings, Budget(cancel=cancel)
-        guesses = list(map(site.to_local, carried))
-        for points, origins in views:
-            scan = thin_scan(points, self.voxel_size, self.planar, origins)
-            try:
-                found = locate_anywhere(site, scan, points, up, self._motions, settings, budget, guesses)
-            except OutOfTime:
-                return _Search([], [], judge_stopped(budget))
-            verdict = judge_located(found, self.planar, settings.strictness)
-            if verdict.reason in (Reason.OK, Reason.AMBIGUOUS):
-                break
-        found = found[:_RIVALS]
-        return _Search([site.from_local(each.pose) @ inverse(T_local_scan) for each in found], found, verdict)
+        return self._refuse(
+            Prior(found.poses[0], UNKNOWN) if found.poses else self._belief, sweep, verdict, rivals
+        )
 
     def _accept(self, estimate: Estimate, sweep: Sweep) -> Fix:
         assert estimate.placement is not None
@@ -301,10 +247,9 @@ class Localizer:
         else:
             self._recent.clear()
             self._usual_fit = fit
-        if self._odometry:
-            self._drop_local_map()
+        self._end_search()
         self._recent.append((sweep, pose))
-        self.state, self._refusals, self._unbroken = TRACKING, 0, True
+        self.state, self._refusals, self._travel, self._unbroken = TRACKING, 0, 0.0, True
         verdict = judge_unmeasured(estimate.verdict, self._belief.covariance, sweep.step.measured)
         free = tuple(map(str, estimate.free_directions))
         return self._fix(self._belief, sweep, verdict, fit=fit, free_directions=free)
@@ -313,7 +258,8 @@ class Localizer:
         self, guess: Prior | None, sweep: Sweep, verdict: MapVerdict, rivals: tuple[Alternative, ...] = ()
     ) -> Fix:
         self._refusals += 1
-        if self._belief and (self._refusals >= _PATIENCE or not self._unbroken):
+        self._travel += float(np.linalg.norm(twist_of(sweep.step.motion))) if sweep.step.measured else np.inf
+        if self.state == TRACKING and (self._refusals >= _PATIENCE or not self._unbroken):
             self.state = LOST
         return self._fix(guess or Prior(np.eye(4), UNKNOWN), sweep, verdict, alternatives=rivals)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, as_finite, as_float64, as_numbers, as_points
+from ..clouds.maps import stride_for
 from ..clouds.sweeps import as_times, crop, motion_of, move_by_twist, twist_of
 from ..errors import InputError
 from ..geometry import apply, as_rotation, inverse, nearest_yaw, skew, transform_from
@@ -53,8 +54,9 @@ class Sweep(NamedTuple):
 class MotionModel:
     """Give it each scan in order, and tell it how the sensor turned out to have moved."""
 
-    def __init__(self, planar: bool, settings: Settings) -> None:
-        self._planar, self._settings = planar, settings
+    def __init__(self, planar: bool, settings: Settings, most_points: int | None = None) -> None:
+        """With `most_points`, a sweep is a copy of about that many. Otherwise it keeps every row."""
+        self._planar, self._settings, self._most_points = planar, settings, most_points
         self._T_odom_scan: Array | None = None
         self._T_scan_sensor = np.eye(4)
         self._stamp_s: float | None = None
@@ -85,6 +87,9 @@ class MotionModel:
         step = self._predict(odometry, interval_s)
         self._T_odom_scan, self._stamp_s, self._interval_s = odometry, stamp_s, interval_s
 
+        if self._most_points:
+            stride = stride_for(len(cloud), self._most_points)
+            cloud, offsets = cloud[::stride].copy(), None if offsets is None else offsets[::stride]
         cloud = crop(cloud, self._settings)
         if self._planar:
             cloud = _slice(cloud, self._T_scan_sensor[:3, :3])

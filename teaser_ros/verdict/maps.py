@@ -21,6 +21,9 @@ from ..settings import Settings
 from .observability import Observability
 from .preconditions import why_no_pose
 
+_FIT = "The share of the scan that lies on the map"
+_COVERAGE = "The share of the scan that the map covers"
+_LEAD = "The lead over another pose, in standard deviations,"
 _LEAST_VOXELS = 10
 _MAX_EXTRAPOLATED_DEVIATION = 0.3  # metres
 
@@ -108,13 +111,13 @@ def judge_located(placements: Sequence[Placement], planar: bool, strictness: flo
         *_fit_tests(winner, limits.min_fit, limits.min_support * strictness),
         (
             Reason.LOW_OVERLAP,
-            "The share of the scan that the map covers",
+            _COVERAGE,
             winner.coverage,
             limits.min_coverage,
         ),
         (
             Reason.AMBIGUOUS,
-            "The lead over another pose, in standard deviations,",
+            _LEAD,
             lead,
             needed * strictness,
         ),
@@ -132,7 +135,7 @@ def judge_tracked(placements: Sequence[Placement], planar: bool, strictness: flo
         *_fit_tests(winner, limits.min_tracked_fit, limits.min_tracked_support * strictness),
         (
             Reason.AMBIGUOUS,
-            "The lead over another pose, in standard deviations,",
+            _LEAD,
             lead,
             limits.min_tracked_lead * strictness,
         ),
@@ -183,14 +186,18 @@ def judge_unmeasured(verdict: MapVerdict, covariance: Array, measured: bool) -> 
     )
 
 
-def is_sure(placement: Placement | None, planar: bool, usual_fit: float) -> bool:
-    """Whether a tracked pose fits so well that no other needs to be tried."""
+def judge_sure(placement: Placement, planar: bool, usual_fit: float) -> MapVerdict:
+    """Whether a predicted pose fits so well that no other needs to be tried."""
     limits = MAP_THRESHOLDS[planar]
-    return (
-        placement is not None
-        and placement.fit >= max(min(limits.sure_fit, usual_fit - limits.fit_margin), limits.min_fit)
-        and placement.coverage >= limits.min_coverage
+    needed = max(min(limits.sure_fit, usual_fit - limits.fit_margin), limits.min_fit)
+    return _first_failure(
+        (Reason.NO_CONSENSUS, _FIT, placement.fit, needed),
+        (Reason.LOW_OVERLAP, _COVERAGE, placement.coverage, limits.min_coverage),
     )
+
+
+def is_sure(placement: Placement, planar: bool, usual_fit: float) -> bool:
+    return judge_sure(placement, planar, usual_fit).reason is Reason.OK
 
 
 _Test = tuple[Reason, str, float, float]
@@ -198,7 +205,7 @@ _Test = tuple[Reason, str, float, float]
 
 def _fit_tests(winner: Placement, min_fit: float, min_support: float) -> list[_Test]:
     return [
-        (Reason.NO_CONSENSUS, "The share of the scan that lies on the map", winner.fit, min_fit),
+        (Reason.NO_CONSENSUS, _FIT, winner.fit, min_fit),
         (Reason.LOW_OVERLAP, "The number of patches that lie on the map", winner.support, min_support),
     ]
 
@@ -207,5 +214,5 @@ def _first_failure(*tests: _Test) -> MapVerdict:
     confidence = max(min(float(value) / limit for _, _, value, limit in tests), 0.0)
     for reason, measure, value, limit in tests:
         if value < limit:
-            return MapVerdict(reason, f"{measure} is {value:.2g}, and {limit:.2g} is needed.", confidence)
+            return MapVerdict(reason, f"{measure} is {value:.3g}, and {limit:.3g} is needed.", confidence)
     return MapVerdict(Reason.OK, "The scan lies on the map, and no other pose comes close.", confidence)

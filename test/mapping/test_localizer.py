@@ -43,6 +43,14 @@ def localizer():
     return street_localizer()
 
 
+def hall_of_bays():
+    hall = simulation.room(120, 8, 4)
+    for x in range(-57, 58, 6):
+        hall.add_box(x, 3.5, 0, [1, 1, 4])
+        hall.add_box(x + 2, -3.5, 0, [1.5, 1, 1.5])
+    return hall
+
+
 def assert_at(fix, truth, distance=0.1):
     degrees, metres = pose_error(fix.T_map_sensor, truth)
     assert fix.accepted and fix.state == "tracking", fix.message
@@ -88,6 +96,17 @@ def test_an_empty_scan_is_refused_and_loses_nothing(localizer):
     assert_at(localizer.update(see(STREET, pose(2, 0, 1.5)), pose(2, 0, 0)), pose(2, 0, 1.5))
 
 
+def test_a_sensor_that_was_blocked_for_a_while_resumes_among_equal_bays():
+    localizer = Localizer(mapped(hall_of_bays(), range(-30, 1, 2), reach=12))
+    localizer.reset(pose(-15, 0, 1.2))
+    clear, blocked = (
+        see(scene, pose(-15, 0, 1.2), reach=8) for scene in (hall_of_bays(), simulation.room(33, 2, 2))
+    )
+    fixes = [localizer.update(scan, np.eye(4)) for scan in (clear, *[blocked] * 4, clear)]
+    assert [fix.accepted for fix in fixes[1:-1]] == [False] * 4 and fixes[-2].state == "lost"
+    assert_at(fixes[-1], pose(-15, 0, 1.2))
+
+
 def test_a_wrong_initial_pose_gives_way_to_the_search(localizer):
     localizer.reset(pose(-40, 0, 1.5))
     fixes = [localizer.update(see(STREET, pose(20 + x, 0, 1.5)), pose(x, 0, 0)) for x in range(3)]
@@ -118,10 +137,7 @@ def test_in_a_corridor_it_corrects_what_the_walls_hold_and_doubts_the_rest():
 
 
 def test_equal_bays_give_rivals_and_no_fix_until_the_view_tells_them_apart():
-    hall = simulation.room(120, 8, 4)
-    for x in range(-57, 58, 6):
-        hall.add_box(x, 3.5, 0, [1, 1, 4])
-        hall.add_box(x + 2, -3.5, 0, [1.5, 1, 1.5])
+    hall = hall_of_bays()
     hall.add_box(22, -2, 0, [3, 2, 3], 30)
     hall.add_box(20, 2.4, 0, [2, 1.5, 2.5], -20)
     localizer = Localizer(mapped(hall, range(-30, 41, 2), reach=12))
