@@ -28,6 +28,7 @@ from ..verdict.maps import (
     MapVerdict,
     judge_scan,
     judge_sure,
+    judge_usual,
     judge_unmeasured,
 )
 from .maps import load_map
@@ -182,9 +183,10 @@ class Localizer:
         up = predicted.T_target_source[:3, :3].T @ self._map.up if sweep.up is None else sweep.up
         strictness = self.settings.strictness * (1 if trusted else _DOUBTFUL_STRICTNESS)
         estimate = search_near(self._map, scan, predicted, up, self._motions, strictness, Budget())
-        if trusted or estimate.placement is None or estimate.verdict.reason is not Reason.OK:
+        if estimate.placement is None or estimate.verdict.reason is not Reason.OK:
             return estimate
-        return estimate._replace(verdict=judge_sure(estimate.placement, self.planar, self._usual_fit))
+        judge = judge_usual if trusted else judge_sure
+        return estimate._replace(verdict=judge(estimate.placement, self.planar, self._usual_fit))
 
     def _coast(self, sweep: Sweep) -> Prior | None:
         """Go on by the predicted motion alone."""
@@ -225,10 +227,16 @@ class Localizer:
         if verdict.reason is Reason.OK:
             expected = Prior(self._map.to_local(found.poses[0]), np.diag(np.repeat(_FOUND_DEVIATION, 3) ** 2))
             estimate = follow(self._map, scan, expected, self._motions, 1.0, self.settings.strictness)
-            verdict = estimate.verdict
+            verdict, fit = estimate.verdict, found.placements[0].fit
+            assert estimate.placement is not None
+            if verdict.reason is Reason.OK:
+                verdict = judge_sure(estimate.placement, self.planar, fit)
             if verdict.reason is Reason.OK:
                 self._belief = None
                 return self._accept(estimate, sweep)
+            if judge_usual(estimate.placement, self.planar, fit).reason is not Reason.OK:
+                self._unbroken = False  # the merged scans were not all of one drive
+                self._begin_search(()).odometry.add(sweep.points, np.eye(4), sweep.up)
         rivals = tuple(
             Alternative(pose @ sweep.T_scan_sensor, round(placement.support), placement.overlap)
             for pose, placement in zip(found.poses[1:], found.placements[1:], strict=True)

@@ -43,6 +43,7 @@ class MapThresholds:
     # A pose that the last one and the motion since then predict.
     min_tracked_support: float
     min_tracked_fit: float
+    usual_fit_share: float  # of what the fit has lately been; moved along a street, a scan keeps over half
     min_tracked_lead: float
     sure_fit: float  # with this much, or as much as lately, nothing else is tried
     fit_margin: float = 0.08  # below what it has lately been
@@ -57,6 +58,7 @@ _THRESHOLDS_3D = MapThresholds(
     min_lead_ratio=2.0,
     min_tracked_support=15,
     min_tracked_fit=0.42,
+    usual_fit_share=0.78,
     min_tracked_lead=2.0,
     sure_fit=0.85,
 )
@@ -68,6 +70,7 @@ _THRESHOLDS_2D = MapThresholds(
     min_lead_ratio=2.6,
     min_tracked_support=8,
     min_tracked_fit=0.55,
+    usual_fit_share=0.65,
     min_tracked_lead=1.0,
     sure_fit=0.9,
 )
@@ -184,6 +187,12 @@ def judge_unmeasured(verdict: MapVerdict, covariance: Array, measured: bool) -> 
     return MapVerdict(
         Reason.DEGENERATE, "The surfaces leave a direction free, and there is no odometry for it.", 0.0
     )
+
+
+def judge_usual(placement: Placement, planar: bool, usual_fit: float) -> MapVerdict:
+    """Whether the fit has fallen no further than traffic and changes to the site explain."""
+    needed = MAP_THRESHOLDS[planar].usual_fit_share * usual_fit
+    return _first_failure((Reason.NO_CONSENSUS, _FIT, placement.fit, needed))
 
 
 def judge_sure(placement: Placement, planar: bool, usual_fit: float) -> MapVerdict:

@@ -82,6 +82,18 @@ def test_a_kidnap_is_never_answered_with_the_old_pose(localizer):
     assert_at(fixes[-1], truths[-1])
 
 
+def test_a_kidnap_along_a_street_of_long_walls_is_noticed():
+    street = simulation.street(3, 80)
+    for side in (-1, 1):
+        street.add_box(0, 9 * side, 0, [80, 0.3, 2.2])
+    localizer = Localizer(mapped(street, range(-24, 25, 4)))
+    assert_at(localizer.update(see(street, pose(0, 0, 1.5)), np.eye(4)), pose(0, 0, 1.5))
+    for x in range(5):
+        fix = localizer.update(see(street, pose(9 + x, 0, 1.5)), pose(x, 0, 0))
+        assert not fix.accepted or fix.T_map_sensor[0, 3] == pytest.approx(9 + x, abs=0.1)
+    assert fix.accepted
+
+
 def test_scans_of_another_street_are_refused_with_the_test_that_failed(localizer):
     for x in range(2):
         fix = localizer.update(see(simulation.street(5), pose(x, 0, 1.5)), pose(x, 0, 0))
