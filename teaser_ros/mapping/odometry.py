@@ -87,11 +87,11 @@ class ScanOdometry:
             inverse(before) @ self.pose, back @ covariance @ back.T + _DRIFT * sweep.step.covariance, measured
         )
 
-    def merged(self, latest: Array) -> tuple[Array, Array]:
-        """The latest scan and the key scans in the latest one's frame, and each point's viewpoint."""
+    def merged(self, latest: Array, keys: int) -> tuple[Array, Array]:
+        """The latest scan and the last `keys` key scans in the latest one's frame, and each point's viewpoint."""
         back = inverse(self.pose)
         parts = [(latest[in_range(latest) & latest.any(axis=1)], np.eye(4))]
-        parts += [(key.points, back @ key.pose) for key in reversed(self.keys)]
+        parts += [(key.points, back @ key.pose) for key in list(self.keys)[::-1][:keys]]
         origins = np.repeat([pose[:3, 3] for _, pose in parts], [len(points) for points, _ in parts], axis=0)
         return np.vstack([apply(pose, points) for points, pose in parts]), origins
 

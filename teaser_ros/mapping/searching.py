@@ -48,7 +48,8 @@ class MapSearch:
         self._cancel = threading.Event()
         self._running: Future[Hypotheses] | None = None
         self._found = Hypotheses([], [], PENDING)
-        self._searched_keys, self._idle = 0, 0
+        self._searched_keys, self._idle = -1, 0
+        self._earlier_keys = odometry.keys_added  # from before the doubt, and so perhaps from another place
 
     def poll(self, sweep: Sweep) -> Hypotheses:
         """The newest answer, as poses of this sweep. A new search starts if there is something new to see."""
@@ -56,8 +57,9 @@ class MapSearch:
         self._idle += 1
         if not self._running and (odometry.keys_added > self._searched_keys or self._idle >= _IDLE_SCANS):
             self._searched_keys, self._idle = odometry.keys_added, 0
-            views: list[tuple[Array, Array | None]] = [odometry.merged(sweep.points)]
-            if len(odometry.keys) > 1:
+            keys = odometry.keys_added - self._earlier_keys
+            views: list[tuple[Array, Array | None]] = [odometry.merged(sweep.points, keys)]
+            if keys > 1:
                 views.append((sweep.points, None))
             job = views, sweep.up, odometry.pose, self._found.moved(odometry.pose).poses
             if self._worker:
