@@ -28,8 +28,8 @@ from ..verdict.maps import (
     MapVerdict,
     judge_scan,
     judge_sure,
-    judge_usual,
     judge_unmeasured,
+    judge_usual,
 )
 from .maps import load_map
 from .motion import MotionModel, Step, Sweep, predict

@@ -88,7 +88,7 @@ class ScanOdometry:
         )
 
     def merged(self, latest: Array, keys: int) -> tuple[Array, Array]:
-        """The latest scan and the last `keys` key scans in the latest one's frame, and each point's viewpoint."""
+        """The latest scan and the last `keys` key scans in its frame, and each point's viewpoint."""
         back = inverse(self.pose)
         parts = [(latest[in_range(latest) & latest.any(axis=1)], np.eye(4))]
         parts += [(key.points, back @ key.pose) for key in list(self.keys)[::-1][:keys]]
