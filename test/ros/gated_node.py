@@ -32,7 +32,13 @@ def gated(function, name):
     return call
 
 
-registration.register_clouds = gated(registration.register_clouds, "solve")
-registration.register_correspondences = gated(registration.register_correspondences, "solve")
-registration.certify_result = gated(registration.certify_result, "certify")
+GATES = {"register_clouds": "solve", "register_correspondences": "solve", "certify_result": "certify"}
+for function_name, gate_name in GATES.items():
+    original = getattr(registration, function_name)
+    stand_in = gated(original, gate_name)
+    # Importing the package has already bound these names in some of its modules.
+    for module_name, module in list(sys.modules.items()):
+        is_caller = module_name == "teaser_ros.registration" or module_name.startswith("teaser_ros.mapping")
+        if is_caller and getattr(module, function_name, None) is original:
+            setattr(module, function_name, stand_in)
 sys.exit(main())
