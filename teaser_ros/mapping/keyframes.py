@@ -20,6 +20,7 @@ from ..result import Reason, Result
 from ..settings import Settings, Spec, resolve
 from ..verdict.preconditions import is_empty
 from .cache import CloudCache
+from .loops.candidates import Candidates
 from .loops.consistency import Ledger, Record
 from .loops.file import KeyframeFile
 from .loops.keyframe import Key, Keyframe, as_key, as_run, make_keyframe, pack_points
@@ -30,6 +31,7 @@ from .parameters import MEGABYTE, MIN_LOOP_TRAVEL_M
 from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME, KeyframeError, StoreError
 
 _REMEMBERED_EVICTIONS = 100_000
+_FOR_SUBMAPS = {"certifier": "none", "pose_certificate": "never", "min_range": None, "max_range": None, "body_box": ""}
 _MIN_TRAVEL = Spec("min_travel_m", float, MIN_LOOP_TRAVEL_M, "", at_least=0)
 
 
@@ -137,14 +139,14 @@ class Keyframes:
         A deadline raises `TimeoutError`, since a loop is not safe until its rivals have been tried.
         """
         key, settings = as_key(id, run), resolve(settings or self.settings, changes)
+        settings = resolve(settings, _FOR_SUBMAPS)
         min_travel_m = _MIN_TRAVEL.checked(min_travel_m)
         with self._lock:
             self._use(key)
             runs = self._runs_among(among)
-            budget = start_budget(
-                budget, resolve(settings, {"certifier": "none"}), *SOLVER_KERNELS, *CLOUD_KERNELS
-            )
-            loops, records = Search(self._site, self._ledger, key, runs, min_travel_m, settings, budget).run()
+            budget = start_budget(budget, settings, *SOLVER_KERNELS, *CLOUD_KERNELS)
+            candidates = Candidates(self._site, self._ledger, key, runs, min_travel_m, settings.voxel_size)
+            loops, records = Search(candidates, settings, budget).run()
             self._remember(key, runs, records)
         return [loop for loop in loops if include_refused or loop.result.accepted]
 

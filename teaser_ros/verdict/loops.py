@@ -44,7 +44,11 @@ class LoopThresholds:
     # A tight cycle is one that a wrong pose would hardly close. One that pins a pose leaves ICP no choice.
     tight_m: float = 1.0
     tight_voxels: float = 4.0
-    tight_turn: float = 0.15
+    tight_turn: float = 0.22
+    # A distinct alignment has this many voxels that hold its weakest direction, and little conflict.
+    distinct_voxels: float = 12
+    distinct_conflict: float = 0.07
+    distinct_widening: float = 1.7  # of a tight cycle's standard deviations
     pinning_voxels: float = 2.5
     pinning_turn: float = 0.05
 
@@ -52,6 +56,7 @@ class LoopThresholds:
     min_overlap: float = 0.3
     max_conflict: float = 0.12
     min_support: float = 50
+    pinned_conflict_ratio: float = 0.4  # of the overlap: tolerated where the pose is known already
     promising_score: float = 0.1
 
     # A rival is ruled out by less overlap than this share of the winner's, or by this much more conflict.
@@ -63,6 +68,9 @@ class LoopThresholds:
     # A loop that nothing predicts, and that `register_clouds` does not accept, needs other loops.
     confirming_loops: int = 2
     confirmed_over_m: float = 3.0
+    # With less support, as in a 2D scan of one office, it never stands alone, and needs more loops.
+    ample_support: float = 200
+    small_factor: float = 2.0
 
 
 LOOP_THRESHOLDS = LIMITS = LoopThresholds()
@@ -85,11 +93,10 @@ class SubmapAgreement(NamedTuple):
 class LoopSupport(NamedTuple):
     """What the odometry and the other loops say about a loop."""
 
-    confirming: int
-    confirmed_over_m: float
-    contradicting: int
-    odometry_contradicts: bool
-    predicted: bool  # closely, by the odometry and the accepted loops
+    confirming: int = 0  # the largest set that agrees with it and in itself, in tight cycles
+    confirmed_over_m: float = 0.0  # the travel from the query to the furthest of those
+    contradicting: int = 0  # the largest set of accepted loops that agrees in itself, but not with it
+    odometry_contradicts: bool = False
 
     @property
     def contradicted(self) -> bool:
@@ -101,13 +108,14 @@ def judge_alignment(
     rivals: list[SubmapAgreement],
     observability: Observability | None,
     within_reach: bool,
+    pinned: bool,
     settings: Settings,
 ) -> Reason:
     """What the two submaps alone say about their best pose."""
     least_overlap = max(LIMITS.min_overlap * settings.strictness, settings.min_overlap)
     if winner.overlap < least_overlap or winner.support < LIMITS.min_support * settings.strictness:
         return Reason.LOW_OVERLAP
-    if winner.conflict > LIMITS.max_conflict / settings.strictness:
+    if winner.conflict > _tolerated_conflict(winner, pinned) / settings.strictness:
         return Reason.INCONSISTENT
     if observability is None or not within_reach:
         return Reason.LOW_OVERLAP
@@ -120,6 +128,7 @@ def judge_loop(
     agreement: SubmapAgreement,
     elsewhere: list[SubmapAgreement],
     support: LoopSupport,
+    predicted: bool,
     stands_alone: Callable[[], bool],
     settings: Settings,
 ) -> Reason:
@@ -128,21 +137,33 @@ def judge_loop(
         return Reason.OUTSIDE_PRIOR
     if any(is_rival(other, agreement, settings) for other in elsewhere):
         return Reason.AMBIGUOUS
+    small = agreement.support < LIMITS.ample_support
+    needed = settings.strictness * (LIMITS.small_factor if small else 1)
     confirmed = (
-        support.confirming >= LIMITS.confirming_loops * settings.strictness
-        and support.confirmed_over_m >= LIMITS.confirmed_over_m
+        support.confirming >= needed * LIMITS.confirming_loops
+        and support.confirmed_over_m >= needed * LIMITS.confirmed_over_m
     )
-    return Reason.OK if support.predicted or confirmed or stands_alone() else Reason.NO_CONSENSUS
+    return Reason.OK if predicted or confirmed or (not small and stands_alone()) else Reason.NO_CONSENSUS
 
 
-def confidence_of(agreement: SubmapAgreement, settings: Settings) -> float:
+def confidence_of(agreement: SubmapAgreement, pinned: bool) -> float:
     """The evidence found over the evidence needed, in the weakest of the three measures."""
     shares = agreement.overlap / LIMITS.min_overlap, agreement.support / LIMITS.min_support
-    return min(*shares, LIMITS.max_conflict / max(agreement.conflict, 1e-9)) / settings.strictness
+    return min(*shares, _tolerated_conflict(agreement, pinned) / max(agreement.conflict, 1e-9))
 
 
-def is_plausible(agreement: SubmapAgreement) -> bool:
-    return confidence_of(agreement, Settings()) >= 1
+def _tolerated_conflict(agreement: SubmapAgreement, pinned: bool) -> float:
+    return max(LIMITS.max_conflict, pinned * LIMITS.pinned_conflict_ratio * agreement.overlap)
+
+
+def is_predicted(agreement: SubmapAgreement, variances: tuple[float, float], voxel_size: float) -> bool:
+    """Whether the region in which the pose was expected is too small to hold a look-alike by chance."""
+    distinct = (
+        agreement.support * agreement.structure > LIMITS.distinct_voxels
+        and agreement.conflict < LIMITS.distinct_conflict
+    )
+    widening = LIMITS.distinct_widening**2 if distinct else 1.0
+    return bool(cycle_is_tight(variances[0] / widening, variances[1] / widening, voxel_size))
 
 
 def is_promising(agreement: SubmapAgreement) -> bool:

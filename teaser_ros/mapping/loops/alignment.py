@@ -95,7 +95,10 @@ class SubmapPair:
 
     def observability(self, pose: Array) -> Observability | None:
         """ICP's covariance knows nothing of distorted scans and bent submaps, so a floor is added to it."""
-        found = observability_of(icp_equations(self._icp, self.local(pose), FINE), self._icp.motions)
+        equations = icp_equations(self._icp, self.local(pose), FINE)
+        if self.source.cloud.planar:  # a 2D scanner has no lone rings whose normals could mislead
+            equations = equations._replace(solid=np.ones(len(equations.solid), bool))
+        found = observability_of(equations, self._icp.motions)
         if found is None:
             return None
         shift = LIMITS.icp_shift_voxels**2 + (LIMITS.icp_shift_m / self.voxel_size) ** 2

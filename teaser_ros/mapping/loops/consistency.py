@@ -17,7 +17,7 @@ from ...budget import Budget
 from ...geometry import inverse
 from ...kernels.bitsets import pack
 from ...solver.clique import maximum_clique
-from ...verdict.loops import cycle_closes, cycle_is_tight
+from ...verdict.loops import LoopSupport, cycle_closes, cycle_is_tight
 from .keyframe import Key
 from .path import Motion, Path
 
@@ -88,15 +88,6 @@ class Route(NamedTuple):
         return self.record is None or self.record.accepted
 
 
-class Votes(NamedTuple):
-    """What the other loops and the odometry say about one loop."""
-
-    confirming: list[Record]  # the largest set that agrees with it and in itself, in tight cycles
-    confirmed_over_m: float  # the travel from the query to the furthest of those
-    contradicting: int  # the size of the largest such set of accepted loops that disagrees with it
-    odometry_contradicts: bool
-
-
 class Routes:
     """All the ways from one query to the keyframes of one run."""
 
@@ -134,7 +125,7 @@ class Routes:
         apart = self._other.segments[routes[0].far] != self._other.segments[routes[1].far]
         return bool(apart or self._cycles(list(routes))[0][0, 1])
 
-    def votes(self, record: Record, voxel_size: float) -> Votes:
+    def support(self, record: Record, voxel_size: float) -> LoopSupport:
         own = self._route(record)
         routes = [own, *self.to(own.far)]
         closes, shift, turn = self._cycles(routes)
@@ -143,8 +134,8 @@ class Routes:
         tight = cycle_is_tight(shift[0], turn[0], voxel_size)
         confirming = [routes[at] for at in _largest_clique(closes, loops & closes[0] & tight)]
         travel = self._own.travel
-        return Votes(
-            [route.record for route in confirming if route.record is not None],
+        return LoopSupport(
+            len(confirming),
             max((abs(travel[route.near] - travel[self._index]) for route in confirming), default=0.0),
             len(_largest_clique(closes, loops & trusted & ~closes[0])),
             bool((~loops & ~closes[0]).any()),

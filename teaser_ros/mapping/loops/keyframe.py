@@ -11,6 +11,7 @@ import numpy as np
 
 from ... import kernels
 from ...arrays import Array, as_finite, as_numbers, as_points, in_range
+from ...clouds.sweeps import crop
 from ...errors import InputError
 from ...geometry import as_rotation, transform_from
 from ...geometry.frames import levelling
@@ -94,6 +95,8 @@ def make_keyframe(
     cloud = np.array(as_points(cloud, "points", settings.max_points, "max_points"), np.float64, order="C")
     if gravity is not None:
         gravity = -levelling(gravity)[2]
+    viewpoint = None if viewpoint is None else as_finite(viewpoint, "viewpoint", (3,))
+    cloud = crop(cloud, settings, viewpoint)
     usable = np.flatnonzero(in_range(cloud) & cloud.any(axis=1))
     kept = usable[_thin(cloud[usable], settings.voxel_size)]
     spread = np.ptp(cloud[kept], axis=0) if len(kept) else np.zeros(3)
@@ -104,7 +107,7 @@ def make_keyframe(
         kept,
         T_odom_sensor=None if T_odom_sensor is None else _as_odometry(T_odom_sensor),
         gravity=gravity,
-        viewpoint=None if viewpoint is None else as_finite(viewpoint, "viewpoint", (3,)),
+        viewpoint=viewpoint,
         planar=settings.motion == "planar" or bool(spread[2] <= _FLAT * min(spread.max(), 100.0)),
         dropped_rows=len(cloud) - len(usable),
         stamp_ns=int(stamp_ns),

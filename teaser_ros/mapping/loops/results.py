@@ -14,22 +14,20 @@ from ...result import Alternative, Evidence, Reason, Result
 from ...settings import Settings, resolve
 from ...verdict.covariance import in_callers_frame
 from ...verdict.loops import confidence_of
-from ...verdict.observability import Observability
-from .alignment import Alignment, SubmapPair
+from .verification import Attempt
 
 _ALTERNATIVES = 3
 
 
 def loop_result(
-    aligned: tuple[SubmapPair, Alignment, list[Alignment]],
-    observability: Observability | None,
+    attempt: Attempt,
     reason: Reason,
     sensor_positions: list[Array],
     settings: Settings,
     budget: Budget,
 ) -> Result:
     """It rests on surfaces and not on matches, so it has no inliers and no certificate."""
-    pair, (pose, agreement), rivals = aligned
+    _, pair, (pose, agreement), rivals, _, pinned, observability, _ = attempt
     source, target = sensor_positions
 
     def between_clouds(between_sensors: Array) -> Array:
@@ -38,7 +36,7 @@ def loop_result(
     evidence = Evidence(
         support=round(agreement.support),
         rival_support=round(rivals[0].agreement.support) if rivals else 0,
-        confidence=confidence_of(agreement, settings),
+        confidence=confidence_of(agreement, pinned) / settings.strictness,
         rmse=pair.voxel_size * agreement.rmse,
         overlap=agreement.overlap,
         conflict=agreement.conflict,
@@ -46,7 +44,7 @@ def loop_result(
         free_directions=tuple(map(str, observability.free_directions)) if observability else (),
     )
     motion = "planar" if pair.source.cloud.planar else "free"
-    used = resolve(settings, {"voxel_size": pair.voxel_size, "motion": motion, "certifier": "none"})
+    used = resolve(settings, {"voxel_size": pair.voxel_size, "motion": motion})
     result = refusal(reason, between_clouds(pose), evidence, used, budget)
     alternatives = tuple(
         Alternative(between_clouds(rival.pose), round(rival.agreement.support), rival.agreement.overlap)

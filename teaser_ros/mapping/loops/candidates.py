@@ -1,0 +1,97 @@
+"""The keyframes that may close a loop with one query: those that are predicted, and those that look alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...arrays import Array
+from ...verdict.loops import cycle_closes
+from .consistency import Ledger, Routes
+from .keyframe import Key
+from .path import Motion
+from .site import Site
+
+_LOOKED_THROUGH = 40  # of the keyframes that look most like the query
+_LIKENESS_SHARE = 0.85  # of the best one's similarity, which a further candidate needs
+_VISIT_M = 10.0  # keyframes within this much travel of each other are one candidate
+_REACH_M, _REACH_VOXELS = 6.0, 20.0  # the most between a loop's two sensors, whichever is more
+
+
+class Candidates:
+    def __init__(
+        self, site: Site, ledger: Ledger, query: Key, runs: list[str], min_travel_m: float, voxel_size: float | None
+    ) -> None:
+        station, paths, own = site.station(query), site.paths, site.paths[query.run]
+        self.site, self.query = site, query
+        self.voxel_size = voxel_size or station.voxel_size
+        self.reach_m = max(_REACH_M, _REACH_VOXELS * self.voxel_size)
+        self.orientations = site.orientations(query, site.submap(query, self.voxel_size))
+        records = ledger.around(query, own)
+        self.routes = {run: Routes(query, own, run, paths[run], records.get(run, [])) for run in runs}
+        self._eligible = {run: paths[run].planar == station.planar for run in runs}
+        if query.run in runs:
+            self._eligible[query.run] &= np.abs(own.travel - own.travel[own.index(query.id)]) > min_travel_m
+
+    def predicted(self) -> list[tuple[Key, Motion]]:
+        """The keyframes nearest to where the odometry and earlier loops put the query, the surest first."""
+        found = []
+        for run, routes in self.routes.items():
+            seen = set()
+            for route in routes.all:
+                index, distance = self.nearest(run, route.far, routes.position(route))
+                if distance < self.reach_m and (index, route.trusted) not in seen:
+                    seen.add((index, route.trusted))
+                    key = Key(run, self.site.paths[run].ids[index])
+                    found.append((not route.trusted, key, routes.predict(route, index)))
+        different: list[tuple[Key, Motion]] = []
+        for _, key, motion in sorted(found, key=lambda each: (each[0], each[2].shift_variance)):
+            sure = motion.shift_variance < self.reach_m**2
+            if sure and not any(self.same_visit(key, other) for other, _ in different):
+                different.append((key, motion))
+        return different
+
+    def alike(self) -> Iterator[Key]:
+        """By the place descriptor, the best first, without those that the odometry puts far away."""
+        rows = self.site.rows_of(self._eligible)
+        if not len(rows):
+            return
+        matches = [match for each in self.orientations for match in self.site.places.search(each, rows)]
+        matches.sort(key=lambda match: -match.similarity)
+        for key, similarity in matches[:_LOOKED_THROUGH]:
+            if similarity < _LIKENESS_SHARE * matches[0].similarity:
+                return
+            if not self._far_by_odometry(key):
+                yield key
+
+    def nearest(self, run: str, beside: int, position: Array, within_m: float = math.inf) -> tuple[int, float]:
+        """The index of the eligible keyframe nearest to a position, and its distance. It is in the segment
+        of `beside`, and within that much travel of it."""
+        path = self.site.paths[run]
+        near = (path.segments == path.segments[beside]) & (np.abs(path.travel - path.travel[beside]) < within_m)
+        offsets = path.poses[:, :3, 3] - position
+        squares = np.where(near & self._eligible[run], np.einsum("ij,ij->i", offsets, offsets), np.inf)
+        return int(squares.argmin()), math.sqrt(squares.min())
+
+    def same_visit(self, first: Key, second: Key) -> bool:
+        if first.run != second.run:
+            return False
+        path = self.site.paths[first.run]
+        a, b = path.index(first.id), path.index(second.id)
+        return bool(path.segments[a] == path.segments[b] and abs(path.travel[a] - path.travel[b]) < _VISIT_M)
+
+    def stretch(self, run: str, index: int) -> range:
+        """The unbroken range of eligible keyframes around one, which its submap may draw on."""
+        gaps = np.flatnonzero(~self._eligible[run])
+        end = gaps[gaps > index].min(initial=len(self._eligible[run]))
+        return range(gaps[gaps < index].max(initial=-1) + 1, end)
+
+    def _far_by_odometry(self, key: Key) -> bool:
+        routes, index = self.routes[key.run], self.site.paths[key.run].index(key.id)
+        route = next(routes.to(index), None)
+        if route is None or route.record is not None:
+            return False
+        pose, *variances = routes.predict(route, index)
+        return not cycle_closes(np.linalg.norm(pose[:3, 3]) - 2 * self.reach_m, 0.0, *variances)

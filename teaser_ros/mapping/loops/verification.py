@@ -1,0 +1,142 @@
+"""Registering the query's submap against one candidate's."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...budget import Budget
+from ...clouds.icp import FINE
+from ...geometry import inverse
+from ...registration import register_clouds
+from ...result import Reason, Result
+from ...settings import Settings, resolve
+from ...verdict import loops as verdict
+from ...verdict.observability import Observability
+from .alignment import Alignment, SubmapPair
+from .candidates import Candidates
+from .keyframe import Key
+from .overhead import Overhead
+from .path import Motion
+from .steps import as_motion
+
+_GUESSES, _PEAKS = 6, 14  # poses that are refined; and that are looked through, where a region is expected
+_UNEXPECTED_GUESSES = 2  # are refined even outside that region, since they may show that it is wrong
+_NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
+_NEIGHBOURHOOD = 3  # in reaches of travel
+
+
+class Attempt(NamedTuple):
+    candidate: Key
+    pair: SubmapPair
+    winner: Alignment
+    rivals: list[Alignment]  # the other poses that the odometry and the accepted loops admit
+    expected: Motion | None  # by those, if the winner is among what they admit
+    pinned: bool  # whether they leave no other pose
+    observability: Observability | None
+    reason: Reason  # from these two submaps alone
+
+    @property
+    def motion(self) -> Motion:
+        pose = self.winner.pose
+        return as_motion(pose, self.observability, self.pair) if self.observability else self.pair.near(pose)
+
+
+class Verifier:
+    """For one query."""
+
+    def __init__(self, candidates: Candidates, settings: Settings, budget: Budget) -> None:
+        self._candidates, self._settings, self._budget = candidates, settings, budget
+        self._registered: dict[Key, Result] = {}
+
+    def verify(self, candidate: Key, guess: Array | None = None, *, final: bool = False) -> Attempt | None:
+        """None if no pose is found at all. Unless `final`, a nearer neighbour may replace the candidate."""
+        candidates, site = self._candidates, self._candidates.site
+        path = site.paths[candidate.run]
+        index = path.index(candidate.id)
+        target = site.submap(candidate, candidates.voxel_size, candidates.stretch(candidate.run, index))
+        pair = SubmapPair(candidates.orientations[0], target, self._budget)
+        expected = candidates.routes[candidate.run].expect(index)
+        found = self._align(candidate, pair, guess, expected)
+        if not found:
+            return None
+        admitted = [each for each in found if expected is None or expected.admits(each.pose)]
+        if not admitted or verdict.is_outclassed(admitted[0].agreement, found[0].agreement):
+            admitted, expected = found, None
+        winner = admitted[0]
+        if not final and verdict.is_promising(winner.agreement):
+            pose, within_m = path.poses[index] @ winner.pose, _NEIGHBOURHOOD * candidates.reach_m
+            nearest, distance = candidates.nearest(candidate.run, index, pose[:3, 3], within_m)
+            if distance < np.linalg.norm(winner.pose[:3, 3]) - _NEARER_M:
+                neighbour = Key(candidate.run, path.ids[nearest])
+                return self.verify(neighbour, inverse(path.poses[nearest]) @ pose, final=True)
+        return self._judge(candidate, pair, admitted, expected)
+
+    def stands_alone(self, attempt: Attempt) -> bool:
+        """Whether `register_clouds`, which knows nothing of this search, accepts the same pose."""
+        result = self._register(attempt.candidate, attempt.pair)
+        return result.accepted and attempt.pair.same(result.T_target_source, attempt.winner.pose)
+
+    @functools.cached_property
+    def _overheads(self) -> list[Overhead]:
+        return [Overhead(each) for each in self._candidates.orientations]
+
+    def _align(
+        self, candidate: Key, pair: SubmapPair, guess: Array | None, expected: Motion | None
+    ) -> list[Alignment]:
+        """From a pose that is known closely; else from above; else, lacking gravity, from matched features."""
+        if expected is not None and verdict.pins_pose(*expected[1:], pair.voxel_size):
+            found = pair.align([expected.pose])
+            if expected.admits(found[0].pose) and verdict.confidence_of(found[0].agreement, True) >= 1:
+                return found
+        guesses = [] if guess is None else [guess]
+        for overhead in self._overheads:
+            peaks = overhead.guesses(pair.target, _GUESSES if expected is None else _PEAKS)
+            admitted = [pose for pose in peaks[_UNEXPECTED_GUESSES:] if expected is None or expected.admits(pose)]
+            guesses += (peaks[:_UNEXPECTED_GUESSES] + admitted)[:_GUESSES]
+        found = pair.align(guesses)
+        ends = map(self._candidates.site.station, (self._candidates.query, candidate))
+        level = pair.source.cloud.planar or all(station.up_is_known for station in ends)
+        if level or guess is not None or self._registered:
+            return found
+        if found and verdict.confidence_of(found[0].agreement, False) >= 1:
+            return found
+        return pair.align([self._register(candidate, pair).T_target_source, *(each.pose for each in found)])
+
+    def _register(self, candidate: Key, pair: SubmapPair) -> Result:
+        if candidate not in self._registered:
+            motion = "planar" if pair.source.cloud.planar else "free"
+            settings = resolve(self._settings, {"voxel_size": pair.voxel_size, "motion": motion})
+            clouds = pair.source.cloud, pair.target.cloud
+            self._registered[candidate] = register_clouds(*clouds, settings=settings, budget=self._budget)
+            self._budget.check("refinement")
+        return self._registered[candidate]
+
+    def _judge(self, candidate: Key, pair: SubmapPair, found: list[Alignment], expected: Motion | None) -> Attempt:
+        (pose, agreement), *rivals = found
+        pinned = expected is not None and verdict.pins_pose(*expected[1:], pair.voxel_size)
+        observability = None
+        if verdict.confidence_of(agreement, pinned) >= 1:
+            pose = pair.refine(pose, pair.near(pose), FINE)
+            observability = pair.observability(pose)
+            if POLISH:
+                scan = SubmapPair(self._scan, pair.target, self._budget)
+                pose = scan.refine(pose, Motion(pose, (POLISH * pair.voxel_size) ** 2, 0.02**2), CLOSE, FINE)
+        near = bool(np.linalg.norm(pose[:3, 3]) < self._candidates.reach_m)
+        others = [rival.agreement for rival in rivals]
+        reason = verdict.judge_alignment(agreement, others, observability, near, pinned, self._settings)
+        self._budget.lap("refinement")
+        return Attempt(candidate, pair, Alignment(pose, agreement), rivals, expected, pinned, observability, reason)
+
+    @functools.cached_property
+    def _scan(self) -> Submap:
+        source = self._candidates.orientations[0]
+        return Submap.of(source.views[:1], source.cloud.voxel_size, source.level[2])
+
+import os
+from ...clouds.icp import CLOSE
+from .submaps import Submap
+POLISH = float(os.environ.get("POLISH", 0))
