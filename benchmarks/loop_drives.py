@@ -1,5 +1,7 @@
 """Generated drives through scenes that repeat, with a LiDAR that sees only 70° ahead."""
 
+import functools
+
 import numpy as np
 
 from benchmarks.drives import Drive
@@ -9,12 +11,43 @@ from teaser_ros.simulation import pose, scan
 
 # The corners of each route. The earlier pass ends at `later`; the rest enters new aisles and old ones.
 ROUTES = {
-    "warehouse": (warehouse, [(-32.5, 0), (32.5, 0), (32.5, 5.4), (-32.5, 5.4), (-32.5, -5.4), (32.5, -5.4), (32.5, 0.3), (-32.5, 0.3), (-32.5, 5.2), (20, 5.2)], 3),
-    "garage": (garage, [(-58, 0), (58, 0), (58, 10.8), (-58, 10.8), (-58, -10.8), (58, -10.8), (58, 0.5), (-58, 0.5), (-58, 10.6), (0, 10.6)], 3),
+    "warehouse": (
+        warehouse,
+        [
+            (-32.5, 0),
+            (32.5, 0),
+            (32.5, 5.4),
+            (-32.5, 5.4),
+            (-32.5, -5.4),
+            (32.5, -5.4),
+            (32.5, 0.3),
+            (-32.5, 0.3),
+            (-32.5, 5.2),
+            (20, 5.2),
+        ],
+        3,
+    ),
+    "garage": (
+        garage,
+        [
+            (-58, 0),
+            (58, 0),
+            (58, 10.8),
+            (-58, 10.8),
+            (-58, -10.8),
+            (58, -10.8),
+            (58, 0.5),
+            (-58, 0.5),
+            (-58, 10.6),
+            (0, 10.6),
+        ],
+        3,
+    ),
 }
 _STEP_M, _HALF_VIEW_DEG = 2.0, 35
 
 
+@functools.cache
 def generated(kind, seed):
     """The odometry is 2% too long, and turns by 0.03° a metre."""
     build, corners, later = ROUTES[kind]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,11 +28,16 @@ class LoopThresholds:
     step_lead: float = 0.08  # in score, over any other pose
     longest_blind_step_m: float = 15.0  # a longer one that the scans do not bear out is a break
 
-    # Standard deviations: of odometry that the scans could not correct, and the least of an ICP pose.
-    odometry_shift_share: float = 0.05
-    odometry_turn_share: float = 0.05
-    odometry_turn_per_m: float = 0.01
-    wheel_turn_per_m: float = 0.05  # robots with 2D scanners often have no gyroscope
+    # The standard deviations of odometry grow with a step's effort: its length, plus metres for each radian.
+    effort_per_turn: float = 1.0
+    least_effort: float = 0.3
+    odometry_shift_share: float = 0.04
+    first_slip: float = 0.008  # radians for each metre of effort, until the scans have shown better
+    first_slip_2d: float = 0.04  # robots with 2D scanners often have no gyroscope
+    least_slip: float = 0.002
+    slip_margin: float = 1.2
+
+    # The least standard deviations of an ICP pose.
     icp_shift_m: float = 0.04
     icp_shift_voxels: float = 0.15
     icp_turn: float = 0.004
@@ -39,6 +45,7 @@ class LoopThresholds:
 
     # A cycle closes within this many standard deviations, plus some slack.
     gate: float = 4.0
+    predicted_gate: float = 2.5  # a prediction vouches only for a pose this near
     slack_m: float = 0.3
     slack_turn: float = 0.05
     # A tight cycle is one that a wrong pose would hardly close. One that pins a pose leaves ICP no choice.
@@ -51,26 +58,36 @@ class LoopThresholds:
     distinct_widening: float = 1.7  # of a tight cycle's standard deviations
     pinning_voxels: float = 2.5
     pinning_turn: float = 0.05
+    # One that pins the place may leave the heading loose. Less evidence then suffices.
+    pinning_m: float = 0.5
+    loose_turn: float = 0.35
 
-    # A plausible pose, and one that is worth trying again from a nearer keyframe.
+    # A plausible pose.
     min_overlap: float = 0.3
     max_conflict: float = 0.12
     min_support: float = 50
-    pinned_conflict_ratio: float = 0.4  # of the overlap: tolerated where the pose is known already
-    promising_score: float = 0.1
+    # The same where the place is pinned. The conflict may then reach this share of the overlap.
+    pinned_overlap: float = 0.15
+    pinned_support: float = 30
+    pinned_conflict_ratio: float = 0.4
+    promising_score: float = 0.1  # a pose that is worth trying again from a nearer keyframe
 
     # A rival is ruled out by less overlap than this share of the winner's, or by this much more conflict.
     rival_overlap_ratio: float = 0.6
-    rival_conflict_ratio: float = 2.5
+    rival_conflict_ratio: float = 1.5
     rival_conflict_margin: float = 0.02
+    rival_excess: float = 0.08  # always suffices
     outclassing_lead: float = 0.25  # in score: then a pose outside the expected region wins
 
-    # A loop that nothing predicts, and that `register_clouds` does not accept, needs other loops.
-    confirming_loops: int = 2
-    confirmed_over_m: float = 3.0
-    # With less support, as in a 2D scan of one office, it never stands alone, and needs more loops.
-    ample_support: float = 200
-    small_factor: float = 2.0
+    # The confirming loops that a loop needs, unless it was closely expected or stands alone.
+    confirming: float = 2
+    confirming_if_expected: float = 1  # loosely, and if it is distinct
+    confirming_if_small: float = 4
+    confirming_in_repeats: float = 8  # there, a bay that was never seen can pass for one that was
+    travel_per_confirming_m: float = 1.5
+    ample_support: float = 200  # with less, as in a 2D scan of one office, an alignment is small
+    repeat_overlap: float = 0.45  # of a submap with a shifted or turned copy of itself
+    repeat_conflict: float = 0.08
 
 
 LOOP_THRESHOLDS = LIMITS = LoopThresholds()
@@ -88,6 +105,14 @@ class SubmapAgreement(NamedTuple):
     @property
     def score(self) -> float:
         return self.overlap - LIMITS.conflict_weight * self.conflict
+
+
+class Expectation(Enum):
+    """How well the odometry and the accepted loops foresaw a pose."""
+
+    NONE = 0
+    LOOSE = 1
+    CLOSE = 2  # within a region that is too small to hold a look-alike by chance
 
 
 class LoopSupport(NamedTuple):
@@ -112,8 +137,8 @@ def judge_alignment(
     settings: Settings,
 ) -> Reason:
     """What the two submaps alone say about their best pose."""
-    least_overlap = max(LIMITS.min_overlap * settings.strictness, settings.min_overlap)
-    if winner.overlap < least_overlap or winner.support < LIMITS.min_support * settings.strictness:
+    overlap, support = (settings.strictness * least for least in _needed(pinned))
+    if winner.overlap < max(overlap, settings.min_overlap) or winner.support < support:
         return Reason.LOW_OVERLAP
     if winner.conflict > _tolerated_conflict(winner, pinned) / settings.strictness:
         return Reason.INCONSISTENT
@@ -128,7 +153,8 @@ def judge_loop(
     agreement: SubmapAgreement,
     elsewhere: list[SubmapAgreement],
     support: LoopSupport,
-    predicted: bool,
+    expectation: Expectation,
+    scene_repeats: Callable[[], bool],
     stands_alone: Callable[[], bool],
     settings: Settings,
 ) -> Reason:
@@ -137,33 +163,58 @@ def judge_loop(
         return Reason.OUTSIDE_PRIOR
     if any(is_rival(other, agreement, settings) for other in elsewhere):
         return Reason.AMBIGUOUS
-    small = agreement.support < LIMITS.ample_support
-    needed = settings.strictness * (LIMITS.small_factor if small else 1)
-    confirmed = (
-        support.confirming >= needed * LIMITS.confirming_loops
-        and support.confirmed_over_m >= needed * LIMITS.confirmed_over_m
-    )
-    return Reason.OK if predicted or confirmed or (not small and stands_alone()) else Reason.NO_CONSENSUS
+    if expectation is Expectation.CLOSE:
+        return Reason.OK
+    ample, repeats = agreement.support >= LIMITS.ample_support, scene_repeats()
+    if repeats:
+        needed = LIMITS.confirming_in_repeats
+    elif expectation is Expectation.LOOSE:
+        needed = LIMITS.confirming_if_expected if _is_distinct(agreement) else LIMITS.confirming
+    else:
+        needed = LIMITS.confirming if ample else LIMITS.confirming_if_small
+    needed *= settings.strictness
+    if support.confirming >= needed and support.confirmed_over_m >= needed * LIMITS.travel_per_confirming_m:
+        return Reason.OK
+    return Reason.OK if ample and not repeats and stands_alone() else Reason.NO_CONSENSUS
 
 
 def confidence_of(agreement: SubmapAgreement, pinned: bool) -> float:
     """The evidence found over the evidence needed, in the weakest of the three measures."""
-    shares = agreement.overlap / LIMITS.min_overlap, agreement.support / LIMITS.min_support
+    overlap, support = _needed(pinned)
+    shares = agreement.overlap / overlap, agreement.support / support
     return min(*shares, _tolerated_conflict(agreement, pinned) / max(agreement.conflict, 1e-9))
+
+
+def _needed(pinned: bool) -> tuple[float, float]:
+    """Overlap and support."""
+    return (
+        (LIMITS.pinned_overlap, LIMITS.pinned_support) if pinned else (LIMITS.min_overlap, LIMITS.min_support)
+    )
 
 
 def _tolerated_conflict(agreement: SubmapAgreement, pinned: bool) -> float:
     return max(LIMITS.max_conflict, pinned * LIMITS.pinned_conflict_ratio * agreement.overlap)
 
 
-def is_predicted(agreement: SubmapAgreement, variances: tuple[float, float], voxel_size: float) -> bool:
-    """Whether the region in which the pose was expected is too small to hold a look-alike by chance."""
-    distinct = (
-        agreement.support * agreement.structure > LIMITS.distinct_voxels
-        and agreement.conflict < LIMITS.distinct_conflict
-    )
-    widening = LIMITS.distinct_widening**2 if distinct else 1.0
-    return bool(cycle_is_tight(variances[0] / widening, variances[1] / widening, voxel_size))
+def judge_expectation(
+    agreement: SubmapAgreement, offset_m: float, variances: tuple[float, float], voxel_size: float
+) -> Expectation:
+    """For a pose that lies `offset_m` from a prediction with these variances of shift and turn."""
+    if offset_m > LIMITS.predicted_gate * variances[0] ** 0.5 + LIMITS.slack_m:
+        return Expectation.NONE
+    widening = LIMITS.distinct_widening**2 if _is_distinct(agreement) else 1.0
+    tight = cycle_is_tight(variances[0] / widening, variances[1] / widening, voxel_size)
+    return Expectation.CLOSE if tight or pins_place(*variances, voxel_size) else Expectation.LOOSE
+
+
+def _is_distinct(agreement: SubmapAgreement) -> bool:
+    holding = agreement.support * agreement.structure
+    return holding > LIMITS.distinct_voxels and agreement.conflict < LIMITS.distinct_conflict
+
+
+def is_self_similar(copy: SubmapAgreement) -> bool:
+    """Whether a submap fits a shifted or turned copy of itself, as the bays of a warehouse do."""
+    return copy.overlap > LIMITS.repeat_overlap and copy.conflict < LIMITS.repeat_conflict
 
 
 def is_promising(agreement: SubmapAgreement) -> bool:
@@ -176,7 +227,10 @@ def is_outclassed(agreement: SubmapAgreement, best: SubmapAgreement) -> bool:
 
 def is_rival(rival: SubmapAgreement, winner: SubmapAgreement, settings: Settings) -> bool:
     """In a repeating scene the sensors' own bay always overlaps most, so mainly free space must decide."""
-    limit = LIMITS.rival_conflict_ratio * settings.strictness * winner.conflict + LIMITS.rival_conflict_margin
+    excess = min(
+        LIMITS.rival_conflict_ratio * winner.conflict + LIMITS.rival_conflict_margin, LIMITS.rival_excess
+    )
+    limit = winner.conflict + settings.strictness * excess
     return rival.overlap > LIMITS.rival_overlap_ratio * winner.overlap and rival.conflict < limit
 
 
@@ -195,6 +249,11 @@ def pins_pose(shift_variance: float, turn_variance: float, voxel_size: float) ->
     return (
         shift_variance < (LIMITS.pinning_voxels * voxel_size) ** 2 and turn_variance < LIMITS.pinning_turn**2
     )
+
+
+def pins_place(shift_variance: float, turn_variance: float, voxel_size: float) -> bool:
+    loosely = shift_variance < LIMITS.pinning_m**2 and turn_variance < LIMITS.loose_turn**2
+    return loosely or pins_pose(shift_variance, turn_variance, voxel_size)
 
 
 def is_good_step(agreement: SubmapAgreement) -> bool:

@@ -55,12 +55,14 @@ def test_the_asynchronous_client_gets_every_answer_even_from_a_busy_node(teaser)
     assert "another street: refused" in said and client.returncode == 0
 
 
-def test_slam_cuts_its_error_fivefold_and_accepts_no_false_candidate(ros, tmp_path):
+def test_slam_cuts_its_error_fivefold_and_finds_no_false_loop(ros, tmp_path):
     said = run("gtsam_slam.py", "--plot", tmp_path / "path.png")
     before, after = map(float, re.findall(r"(\S+) m RMS", said))
-    accepted, offered = map(int, re.search(r"False candidates accepted: (\d+) of (\d+)", said).groups())
+    loops = [
+        (int(query), int(candidate)) for query, candidate in re.findall(r"Loop from (\d+) to (\d+)", said)
+    ]
     assert before >= 5 * after and before > 1
-    assert accepted == 0 and offered >= 10
+    assert len(loops) >= 6 and all(query - candidate == 32 for query, candidate in loops)  # one lap
     assert (tmp_path / "path.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -30,7 +30,7 @@ _WIDE = Stage(400, 4.0, 1.5, 6, 0.15)
 _GUESS_VOXELS, _GUESS_RAD = 2.0, 0.1
 _RESIDUAL_VARIANCE = 0.5  # in squared voxels; more than one point's, since neighbours err together
 _NEAR, _ON_SURFACE = 2.0, 0.6  # voxels: to the nearest point, and to its plane
-_FREE_MARGIN = 2.0  # voxels
+_OFF_SURFACE, _FREE_MARGIN = 1.0, 1.5  # voxels
 _LEAST_COMPARED = 10  # keeps a few points from giving a large conflict
 # In voxels and radians: two poses that ICP brought to one minimum, and two that are no rivals.
 _REPEATED, _SAME = (0.3, 0.005), (4.0, 0.1)
@@ -141,7 +141,9 @@ def _compare(seen: Submap, seeing: Submap, pose: Array, local_pose: Array) -> Su
     normals = other.normals[nearest]
     heights = np.einsum("ij,ij->i", apply(local_pose, points) - other.surface[nearest], normals)
     on = (nearest >= 0) & (np.abs(heights) < _ON_SURFACE)
-    apart = apply(pose, seen.cloud.origin + other.voxel_size * points[nearest < 0])
+    apart = apply(
+        pose, seen.cloud.origin + other.voxel_size * points[(nearest < 0) | (np.abs(heights) > _OFF_SURFACE)]
+    )
     violations = int(seeing.saw_through(apart, _FREE_MARGIN * other.voxel_size).sum())
     count, weight = int(on.sum()), len(seen.upright) / len(rows)
     facing = normals[on] @ seeing.level[:2].T

@@ -22,7 +22,13 @@ _REACH_M, _REACH_VOXELS = 6.0, 20.0  # the most between a loop's two sensors, wh
 
 class Candidates:
     def __init__(
-        self, site: Site, ledger: Ledger, query: Key, runs: list[str], min_travel_m: float, voxel_size: float | None
+        self,
+        site: Site,
+        ledger: Ledger,
+        query: Key,
+        runs: list[str],
+        min_travel_m: float,
+        voxel_size: float | None,
     ) -> None:
         station, paths, own = site.station(query), site.paths, site.paths[query.run]
         self.site, self.query = site, query
@@ -66,11 +72,15 @@ class Candidates:
             if not self._far_by_odometry(key):
                 yield key
 
-    def nearest(self, run: str, beside: int, position: Array, within_m: float = math.inf) -> tuple[int, float]:
+    def nearest(
+        self, run: str, beside: int, position: Array, within_m: float = math.inf
+    ) -> tuple[int, float]:
         """The index of the eligible keyframe nearest to a position, and its distance. It is in the segment
         of `beside`, and within that much travel of it."""
         path = self.site.paths[run]
-        near = (path.segments == path.segments[beside]) & (np.abs(path.travel - path.travel[beside]) < within_m)
+        near = (path.segments == path.segments[beside]) & (
+            np.abs(path.travel - path.travel[beside]) < within_m
+        )
         offsets = path.poses[:, :3, 3] - position
         squares = np.where(near & self._eligible[run], np.einsum("ij,ij->i", offsets, offsets), np.inf)
         return int(squares.argmin()), math.sqrt(squares.min())

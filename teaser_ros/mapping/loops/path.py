@@ -47,10 +47,13 @@ class Station(NamedTuple):
     up_is_known: bool  # from odometry or gravity, rather than guessed from the surfaces
     planar: bool
     position: Array  # of the sensor, in the cloud's frame
+    slip: float  # of the odometry so far; see `measure_step`
 
     def to_array(self) -> Array:
         step = np.full(18, np.nan) if self.step is None else self.step.to_array()
-        return np.array([*step, self.voxel_size, *self.up, self.up_is_known, self.planar, *self.position])
+        return np.array(
+            [*step, self.voxel_size, *self.up, self.up_is_known, self.planar, *self.position, self.slip]
+        )
 
     @classmethod
     def from_array(cls, values: Array) -> Station:
@@ -62,10 +65,11 @@ class Station(NamedTuple):
             bool(values[22]),
             bool(values[23]),
             values[24:27].copy(),
+            float(values[27]),
         )
 
 
-STATION_VALUES = 27
+STATION_VALUES = 28
 # `sums` are running sums over the steps: of the shift variance, and of the turn variance times 1, times the
 # position and times its square. Their differences give the drift between any two keyframes at once.
 _ROW = np.dtype(

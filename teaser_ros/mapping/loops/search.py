@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass
 
 from ...arrays import Array
 from ...budget import Budget
 from ...result import Reason, Result
 from ...settings import Settings
-from ...verdict.loops import LoopSupport, is_predicted, judge_loop
+from ...verdict.loops import Expectation, LoopSupport, judge_expectation, judge_loop
 from .candidates import Candidates
 from .consistency import Record
 from .keyframe import Key
@@ -74,8 +75,13 @@ class Search:
         candidates, agreement, expected = self._candidates, attempt.winner.agreement, attempt.expected
         reason, record, support = attempt.reason, None, LoopSupport()
         if reason is Reason.OK:
-            support = candidates.routes[attempt.candidate.run].support(self._record(attempt), candidates.voxel_size)
-            predicted = expected is not None and is_predicted(agreement, expected[1:], candidates.voxel_size)
+            support = candidates.routes[attempt.candidate.run].support(
+                self._record(attempt), candidates.voxel_size
+            )
+            expectation = Expectation.NONE
+            if expected is not None:
+                offset_m = math.dist(expected.pose[:3, 3], attempt.winner.pose[:3, 3])
+                expectation = judge_expectation(agreement, offset_m, expected[1:], candidates.voxel_size)
             elsewhere = [
                 other.winner.agreement
                 for other in attempts
@@ -83,7 +89,15 @@ class Search:
                 if not self._agree(attempt, other)
             ]
             alone = functools.partial(self._verifier.stands_alone, attempt)
-            reason = judge_loop(agreement, elsewhere, support, predicted, alone, self._settings)
+            reason = judge_loop(
+                agreement,
+                elsewhere,
+                support,
+                expectation,
+                lambda: self._verifier.scene_repeats,
+                alone,
+                self._settings,
+            )
             if reason is not Reason.AMBIGUOUS and not support.odometry_contradicts:
                 record = self._record(attempt)._replace(accepted=reason is Reason.OK)
         ends = [candidates.site.station(key).position for key in (candidates.query, attempt.candidate)]
@@ -102,4 +116,6 @@ class Search:
     def _repeats(self, attempt: Attempt, better: Attempt) -> bool:
         if attempt.candidate == better.candidate:
             return True
-        return self._candidates.same_visit(attempt.candidate, better.candidate) and self._agree(attempt, better)
+        return self._candidates.same_visit(attempt.candidate, better.candidate) and self._agree(
+            attempt, better
+        )

@@ -11,6 +11,7 @@ from ...arrays import Array
 from ...budget import Budget
 from ...geometry import inverse
 from ...settings import Settings, resolve
+from ...verdict.loops import LOOP_THRESHOLDS
 from ..cache import CloudCache
 from .alignment import SubmapPair
 from .keyframe import Key, Keyframe
@@ -19,7 +20,7 @@ from .places import PlaceIndex, describe_place
 from .steps import measure_step, odometry_between
 from .submaps import ENOUGH_POINTS, Submap, View, choose_members, known_up, may_be_upside_down, voxel_size_for
 
-DERIVED_VERSION = 1  # raise it when steps or descriptors change their meaning: stored ones are then rebuilt
+DERIVED_VERSION = 2  # raise it when steps or descriptors change their meaning: stored ones are then rebuilt
 _NAMES = itertools.count()
 _CACHE_BYTES = 100e6
 
@@ -78,15 +79,16 @@ class Site:
         before = None if previous is None else self.station(previous)
         size = voxel_size or voxel_size_for(keyframe, before.voxel_size if before else None)
         up, step = known_up(keyframe), None
+        slip = LOOP_THRESHOLDS.first_slip_2d if keyframe.planar else LOOP_THRESHOLDS.first_slip
         scan = Submap.of([(np.eye(4), View.of(keyframe, size))], size, up)
         if previous is not None and before is not None and before.planar == keyframe.planar:
             target = self.submap(previous, size)
             if up is None and scan.level[2] @ target.level[2] < 0.9:  # a sensor tilts little in one step
                 scan = scan.levelled(target.level[2])
             odometry = odometry_between(self.load(previous), keyframe)
-            step = measure_step(SubmapPair(scan, target, Budget()), odometry)
+            step, slip = measure_step(SubmapPair(scan, target, Budget()), odometry, before.slip)
         station = Station(
-            step, size, scan.level[2], up is not None, keyframe.planar, keyframe.sensor_position
+            step, size, scan.level[2], up is not None, keyframe.planar, keyframe.sensor_position, slip
         )
         self._put(key, station, describe_place(scan))
         self.places.put(key, describe_place(self.submap(key, size)))

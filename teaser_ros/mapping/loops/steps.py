@@ -25,6 +25,8 @@ from .overhead import Overhead
 from .path import Motion
 
 _GUESSES = 4
+_LEARNING_RATE = 0.15
+_LEAST_TURN = 0.05
 _TURN_SIGMAS = (-2.4, -1.6, -0.8, 0.8, 1.6, 2.4)
 
 
@@ -39,22 +41,42 @@ def odometry_between(previous: Keyframe, keyframe: Keyframe) -> Array | None:
     return transform_from(nearest_yaw(step), step[:3, 3] * [1, 1, 0]) if keyframe.planar else step
 
 
-def measure_step(pair: SubmapPair, odometry: Array | None) -> Motion | None:
-    """`pair` holds the new scan, and the submap of the keyframe before it. None if the motion is unknown."""
+def measure_step(pair: SubmapPair, odometry: Array | None, slip: float) -> tuple[Motion | None, float]:
+    """`pair` holds the new scan, and the submap of the keyframe before it.
+
+    Returns the step, or None if it is unknown; and `slip`, the RMS error of the odometry's turn for each
+    metre of effort, brought up to date. Good odometry thus earns trust for the steps that no scan can check.
+    """
     if odometry is None:
-        return _search(pair)
-    expected = _as_motion(odometry, pair.source.cloud.planar)
+        return _search(pair), slip
+    length, turn = float(np.linalg.norm(odometry[:3, 3])), angle_between(odometry[:3, :3], np.eye(3))
+    effort = length + LIMITS.effort_per_turn * turn + LIMITS.least_effort
+    turn_sigma = max(LIMITS.slip_margin * slip, LIMITS.least_slip) * effort
+    expected = Motion(odometry, (LIMITS.odometry_shift_share * effort) ** 2, turn_sigma**2)
+    step = _correct(pair, expected)
+    if step is not None:
+        error = angle_between(step.pose[:3, :3], odometry[:3, :3]) / effort
+        return step, math.sqrt(slip**2 + _LEARNING_RATE * (error**2 - slip**2))
+    # A long step may be a jump of the odometry, as when it is restarted.
+    return (_search(pair) if length > LIMITS.longest_blind_step_m else expected), slip
+
+
+def _correct(pair: SubmapPair, expected: Motion) -> Motion | None:
+    odometry = expected.pose
     found = pair.align([odometry])
     if pair.source.cloud.planar or not is_clear_step(found[0].agreement):  # wheels slip most in a turn
-        turns = np.outer(_TURN_SIGMAS, pair.target.level[2]) * math.sqrt(expected.turn_variance)
+        turns = np.outer(_TURN_SIGMAS, pair.target.level[2]) * max(
+            math.sqrt(expected.turn_variance), _LEAST_TURN
+        )
         rotations = (rotation_from_vector(turn) @ odometry[:3, :3] for turn in turns)
         found = pair.align([found[0].pose, *(transform_from(each, odometry[:3, 3]) for each in rotations)])
-    found = [each for each in found if expected.admits(each.pose)]
-    if found and is_good_step(found[0].agreement):
-        return _refine(pair, found[0].pose, expected) or expected
-    if np.linalg.norm(odometry[:3, 3]) > LIMITS.longest_blind_step_m:
-        return _search(pair)  # the odometry may have jumped, as it does when it is restarted
-    return expected
+    found = [each for each in found if expected.admits(each.pose)] or found
+    if not found or not is_good_step(found[0].agreement):
+        return None
+    if expected.admits(found[0].pose):
+        return _refine(pair, found[0].pose, expected)
+    # Odometry that has been good can still slip once.
+    return _refine(pair, found[0].pose, None) if is_clear_step(found[0].agreement) else None
 
 
 def _search(pair: SubmapPair) -> Motion | None:
@@ -64,13 +86,6 @@ def _search(pair: SubmapPair) -> Motion | None:
     if any(is_rival_step(rival.agreement, found[0].agreement) for rival in found[1:]):
         return None
     return _refine(pair, found[0].pose, None)
-
-
-def _as_motion(odometry: Array, planar: bool) -> Motion:
-    length, turn = float(np.linalg.norm(odometry[:3, 3])), angle_between(odometry[:3, :3], np.eye(3))
-    per_m = LIMITS.wheel_turn_per_m if planar else LIMITS.odometry_turn_per_m
-    shift_sigma = LIMITS.odometry_shift_share * length + 0.02
-    return Motion(odometry, shift_sigma**2, (per_m * length + LIMITS.odometry_turn_share * turn + 0.005) ** 2)
 
 
 def _refine(pair: SubmapPair, pose: Array, expected: Motion | None) -> Motion | None:

@@ -37,7 +37,8 @@ _WIDEST_GAP = 8  # voxels
 
 _UPRIGHT_SINE = 0.7  # a surface is upright if its normal rises less than this
 _UPRIGHT_SAMPLES = 1500
-_RAY_CELL_DEG, _RAY_CELL_2D_DEG = 3.0, 2.0
+_RAY_ROWS, _RAY_COLUMNS_2D = 60, 180  # cells of 3° and 2°
+_DENSE_RETURNS = 8  # a scan with this many in a cell gets cells of half the size
 _RANGE_FACTOR = 1.03  # a ray must reach this much beyond a point to have passed through it
 
 _CLUSTER_COSINE = math.cos(math.radians(12))
@@ -51,26 +52,26 @@ class View:
 
     points: Array
     ranges: Array  # by elevation and azimuth; 0 where the sensor saw nothing
-    planar: bool
 
     @classmethod
     def of(cls, keyframe: Keyframe, voxel_size: float) -> View:
         points = (keyframe.points - keyframe.sensor_position) * [1, 1, not keyframe.planar]
         if keyframe.planar:
             points = _with_walls_filled(points, voxel_size)
-        points = points[one_per_voxel(points, voxel_size / 2)]
-        cells, distances, shape = _ray_cells(points, keyframe.planar)
+        cells, distances, shape = _ray_cells(points, 1 if keyframe.planar else _RAY_ROWS)
+        if not keyframe.planar and len(cells) > _DENSE_RETURNS * np.count_nonzero(np.bincount(cells)):
+            cells, distances, shape = _ray_cells(points, 2 * _RAY_ROWS)
         nearest, order = np.full(shape, np.inf, np.float32), np.argsort(-distances)
         nearest.flat[cells[order]] = distances[order]
         around = ndimage.minimum_filter(nearest, 3, mode=("nearest", "wrap"))  # an edge is not free space
-        return cls(points, np.where(nearest < np.inf, around, 0), keyframe.planar)
+        return cls(points[one_per_voxel(points, voxel_size / 2)], np.where(nearest < np.inf, around, 0))
 
     @property
     def nbytes(self) -> int:
         return self.points.nbytes + self.ranges.nbytes
 
     def saw_through(self, points: Array, margin: float) -> Array:
-        cells, distances, _ = _ray_cells(points, self.planar)
+        cells, distances, _ = _ray_cells(points, len(self.ranges))
         return self.ranges.take(cells) > _RANGE_FACTOR * distances + margin
 
 
@@ -87,15 +88,17 @@ def _with_walls_filled(points: Array, voxel_size: float) -> Array:
     return np.vstack([points, (points[filled] + shares * gaps[filled]).reshape(-1, 3)])
 
 
-def _ray_cells(points: Array, planar: bool) -> tuple[Array, Array, tuple[int, int]]:
-    columns = round(360 / (_RAY_CELL_2D_DEG if planar else _RAY_CELL_DEG))
+def _ray_cells(points: Array, rows: int) -> tuple[Array, Array, tuple[int, int]]:
+    """Each point's cell and range in an image with this many rows of elevation, and the image's shape."""
+    columns = _RAY_COLUMNS_2D if rows == 1 else 2 * rows
     x, y, z = points.T
-    across = np.hypot(x, y)
+    across = np.sqrt(x * x + y * y)
     cells = ((np.arctan2(y, x) / math.tau + 0.5) * columns).astype(np.int64) % columns
-    if planar:
-        return cells, across, (1, columns)
-    rows = ((np.arctan2(z, across) / math.tau + 0.25) * columns).astype(np.int64)
-    return rows * columns + cells, np.hypot(across, z), (columns // 2 + 1, columns)
+    if rows > 1:
+        cells += columns * np.minimum(
+            ((np.arctan2(z, across) / math.pi + 0.5) * rows).astype(np.int64), rows - 1
+        )
+    return cells, np.sqrt(across * across + z * z), (rows, columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +111,7 @@ class Submap:
     @classmethod
     def of(cls, views: list[tuple[Array, View]], voxel_size: float, up: Array | None) -> Submap:
         """With no `up`, it is guessed from the surfaces."""
-        planar = views[0][1].planar
+        planar = len(views[0][1].ranges) == 1
         points = np.vstack([apply(pose, view.points) for pose, view in views])
         cloud = prepare(points, voxel_size, np.zeros(3), planar, 1, Budget())
         return cls(cloud, views, np.eye(3), np.zeros(0)).levelled(guess_up(cloud) if up is None else up)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...budget import Budget
-from ...clouds.icp import FINE
+from ...clouds.icp import CLOSE, FINE
 from ...geometry import inverse
 from ...registration import register_clouds
 from ...result import Reason, Result
@@ -22,10 +22,12 @@ from .keyframe import Key
 from .overhead import Overhead
 from .path import Motion
 from .steps import as_motion
+from .submaps import Submap
 
 _GUESSES, _PEAKS = 6, 14  # poses that are refined; and that are looked through, where a region is expected
 _UNEXPECTED_GUESSES = 2  # are refined even outside that region, since they may show that it is wrong
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
+_BEND_VARIANCES = 0.15**2, 0.02**2
 _NEIGHBOURHOOD = 3  # in reaches of travel
 
 
@@ -35,7 +37,7 @@ class Attempt(NamedTuple):
     winner: Alignment
     rivals: list[Alignment]  # the other poses that the odometry and the accepted loops admit
     expected: Motion | None  # by those, if the winner is among what they admit
-    pinned: bool  # whether they leave no other pose
+    pinned: bool  # whether they leave no other place
     observability: Observability | None
     reason: Reason  # from these two submaps alone
 
@@ -81,13 +83,22 @@ class Verifier:
         return result.accepted and attempt.pair.same(result.T_target_source, attempt.winner.pose)
 
     @functools.cached_property
+    def scene_repeats(self) -> bool:
+        source = self._candidates.orientations[0]
+        pair = SubmapPair(source, source, self._budget)
+        copies = pair.align(self._overheads[0].guesses(source, _GUESSES))
+        return any(
+            verdict.is_self_similar(copy.agreement) for copy in copies if not pair.same(copy.pose, np.eye(4))
+        )
+
+    @functools.cached_property
     def _overheads(self) -> list[Overhead]:
         return [Overhead(each) for each in self._candidates.orientations]
 
     def _align(
         self, candidate: Key, pair: SubmapPair, guess: Array | None, expected: Motion | None
     ) -> list[Alignment]:
-        """From a pose that is known closely; else from above; else, lacking gravity, from matched features."""
+        """From a pose that is known closely; else from above; else, lacking gravity, from features."""
         if expected is not None and verdict.pins_pose(*expected[1:], pair.voxel_size):
             found = pair.align([expected.pose])
             if expected.admits(found[0].pose) and verdict.confidence_of(found[0].agreement, True) >= 1:
@@ -95,7 +106,9 @@ class Verifier:
         guesses = [] if guess is None else [guess]
         for overhead in self._overheads:
             peaks = overhead.guesses(pair.target, _GUESSES if expected is None else _PEAKS)
-            admitted = [pose for pose in peaks[_UNEXPECTED_GUESSES:] if expected is None or expected.admits(pose)]
+            admitted = [
+                pose for pose in peaks[_UNEXPECTED_GUESSES:] if expected is None or expected.admits(pose)
+            ]
             guesses += (peaks[:_UNEXPECTED_GUESSES] + admitted)[:_GUESSES]
         found = pair.align(guesses)
         ends = map(self._candidates.site.station, (self._candidates.query, candidate))
@@ -115,28 +128,27 @@ class Verifier:
             self._budget.check("refinement")
         return self._registered[candidate]
 
-    def _judge(self, candidate: Key, pair: SubmapPair, found: list[Alignment], expected: Motion | None) -> Attempt:
+    def _judge(
+        self, candidate: Key, pair: SubmapPair, found: list[Alignment], expected: Motion | None
+    ) -> Attempt:
         (pose, agreement), *rivals = found
-        pinned = expected is not None and verdict.pins_pose(*expected[1:], pair.voxel_size)
+        pinned = expected is not None and verdict.pins_place(*expected[1:], pair.voxel_size)
         observability = None
         if verdict.confidence_of(agreement, pinned) >= 1:
             pose = pair.refine(pose, pair.near(pose), FINE)
             observability = pair.observability(pose)
-            if POLISH:
+            if pair.source.cloud.planar:  # a 2D submap bends, and the loop is about its newest scan
                 scan = SubmapPair(self._scan, pair.target, self._budget)
-                pose = scan.refine(pose, Motion(pose, (POLISH * pair.voxel_size) ** 2, 0.02**2), CLOSE, FINE)
+                pose = scan.refine(pose, Motion(pose, *_BEND_VARIANCES), CLOSE, FINE)
         near = bool(np.linalg.norm(pose[:3, 3]) < self._candidates.reach_m)
         others = [rival.agreement for rival in rivals]
         reason = verdict.judge_alignment(agreement, others, observability, near, pinned, self._settings)
         self._budget.lap("refinement")
-        return Attempt(candidate, pair, Alignment(pose, agreement), rivals, expected, pinned, observability, reason)
+        return Attempt(
+            candidate, pair, Alignment(pose, agreement), rivals, expected, pinned, observability, reason
+        )
 
     @functools.cached_property
     def _scan(self) -> Submap:
         source = self._candidates.orientations[0]
         return Submap.of(source.views[:1], source.cloud.voxel_size, source.level[2])
-
-import os
-from ...clouds.icp import CLOSE
-from .submaps import Submap
-POLISH = float(os.environ.get("POLISH", 0))
