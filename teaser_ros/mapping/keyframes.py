@@ -31,7 +31,13 @@ from .parameters import MEGABYTE, MIN_LOOP_TRAVEL_M
 from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME, KeyframeError, StoreError
 
 _REMEMBERED_EVICTIONS = 100_000
-_FOR_SUBMAPS = {"certifier": "none", "min_range": None, "max_range": None, "body_box": ""}
+_FOR_SUBMAPS = {
+    "certifier": "none",
+    "pose_certificate": "never",
+    "min_range": None,
+    "max_range": None,
+    "body_box": "",
+}
 _MIN_TRAVEL = Spec("min_travel_m", float, MIN_LOOP_TRAVEL_M, "", at_least=0)
 
 

@@ -107,6 +107,11 @@ class SubmapAgreement(NamedTuple):
         return self.overlap - LIMITS.conflict_weight * self.conflict
 
 
+class LoopVerdict(NamedTuple):
+    reason: Reason
+    failed_test: str = ""
+
+
 class Expectation(Enum):
     """How well the odometry and the accepted loops foresaw a pose."""
 
@@ -132,21 +137,33 @@ def judge_alignment(
     winner: SubmapAgreement,
     rivals: list[SubmapAgreement],
     observability: Observability | None,
-    within_reach: bool,
+    beyond_reach_m: float,
     pinned: bool,
     settings: Settings,
-) -> Reason:
+) -> LoopVerdict:
     """What the two submaps alone say about their best pose."""
     overlap, support = (settings.strictness * least for least in _needed(pinned))
-    if winner.overlap < max(overlap, settings.min_overlap) or winner.support < support:
-        return Reason.LOW_OVERLAP
-    if winner.conflict > _tolerated_conflict(winner, pinned) / settings.strictness:
-        return Reason.INCONSISTENT
-    if observability is None or not within_reach:
-        return Reason.LOW_OVERLAP
+    overlap, conflict = (
+        max(overlap, settings.min_overlap),
+        _tolerated_conflict(winner, pinned) / settings.strictness,
+    )
+    if winner.overlap < overlap:
+        return LoopVerdict(
+            Reason.LOW_OVERLAP, f"The overlap is {winner.overlap:.2f}, and {overlap:.2f} is needed."
+        )
+    if winner.conflict > conflict:
+        said = f"The conflict with free space is {winner.conflict:.2f}, and {conflict:.2f} is tolerated."
+        return LoopVerdict(Reason.INCONSISTENT, said)
+    if winner.support < support or observability is None:
+        said = f"Upright surfaces coincide in {winner.support:.0f} voxels, and {support:.0f} are needed."
+        return LoopVerdict(Reason.LOW_OVERLAP, said)
+    if beyond_reach_m > 0:
+        return LoopVerdict(
+            Reason.LOW_OVERLAP, f"The sensors are {beyond_reach_m:.1f} m too far apart for a loop."
+        )
     if observability.free_directions:
-        return Reason.DEGENERATE
-    return Reason.AMBIGUOUS if any(is_rival(rival, winner, settings) for rival in rivals) else Reason.OK
+        return LoopVerdict(Reason.DEGENERATE, f"Nothing holds the {observability.free_directions[0]}.")
+    return _against(rivals, "pose", winner, settings)
 
 
 def judge_loop(
@@ -157,14 +174,18 @@ def judge_loop(
     scene_repeats: Callable[[], bool],
     stands_alone: Callable[[], bool],
     settings: Settings,
-) -> Reason:
+) -> LoopVerdict:
     """The final verdict on a good alignment. `elsewhere` are the query's other candidates that exclude it."""
     if support.contradicted:
-        return Reason.OUTSIDE_PRIOR
-    if any(is_rival(other, agreement, settings) for other in elsewhere):
-        return Reason.AMBIGUOUS
-    if expectation is Expectation.CLOSE:
-        return Reason.OK
+        who = (
+            "The odometry"
+            if support.odometry_contradicts
+            else f"A set of {support.contradicting} other loops"
+        )
+        return LoopVerdict(Reason.OUTSIDE_PRIOR, f"{who} contradicts this loop.")
+    verdict = _against(elsewhere, "place", agreement, settings)
+    if verdict.reason is not Reason.OK or expectation is Expectation.CLOSE:
+        return verdict
     ample, repeats = agreement.support >= LIMITS.ample_support, scene_repeats()
     if repeats:
         needed = LIMITS.confirming_in_repeats
@@ -173,9 +194,33 @@ def judge_loop(
     else:
         needed = LIMITS.confirming if ample else LIMITS.confirming_if_small
     needed *= settings.strictness
-    if support.confirming >= needed and support.confirmed_over_m >= needed * LIMITS.travel_per_confirming_m:
-        return Reason.OK
-    return Reason.OK if ample and not repeats and stands_alone() else Reason.NO_CONSENSUS
+    over_m = needed * LIMITS.travel_per_confirming_m
+    if support.confirming >= needed and support.confirmed_over_m >= over_m:
+        return verdict
+    if ample and not repeats and stands_alone():
+        return verdict
+    return LoopVerdict(
+        Reason.NO_CONSENSUS,
+        f"{'The scene repeats itself. ' * repeats}{support.confirming} other loops over "
+        f"{support.confirmed_over_m:.1f} m confirm this one, and {needed:g} over {over_m:.1f} m are needed.",
+    )
+
+
+def _against(
+    rivals: list[SubmapAgreement], kind: str, winner: SubmapAgreement, settings: Settings
+) -> LoopVerdict:
+    """In a repeating scene the sensors' own bay always overlaps most, so mainly free space must decide."""
+    excess = min(
+        LIMITS.rival_conflict_ratio * winner.conflict + LIMITS.rival_conflict_margin, LIMITS.rival_excess
+    )
+    limit = winner.conflict + settings.strictness * excess
+    for rival in rivals:
+        if rival.overlap > LIMITS.rival_overlap_ratio * winner.overlap and rival.conflict < limit:
+            said = (
+                f"Another {kind} has a conflict of {rival.conflict:.2f}, and {limit:.2f} would rule it out."
+            )
+            return LoopVerdict(Reason.AMBIGUOUS, said)
+    return LoopVerdict(Reason.OK)
 
 
 def confidence_of(agreement: SubmapAgreement, pinned: bool) -> float:
@@ -223,15 +268,6 @@ def is_promising(agreement: SubmapAgreement) -> bool:
 
 def is_outclassed(agreement: SubmapAgreement, best: SubmapAgreement) -> bool:
     return agreement.score < best.score - LIMITS.outclassing_lead
-
-
-def is_rival(rival: SubmapAgreement, winner: SubmapAgreement, settings: Settings) -> bool:
-    """In a repeating scene the sensors' own bay always overlaps most, so mainly free space must decide."""
-    excess = min(
-        LIMITS.rival_conflict_ratio * winner.conflict + LIMITS.rival_conflict_margin, LIMITS.rival_excess
-    )
-    limit = winner.conflict + settings.strictness * excess
-    return rival.overlap > LIMITS.rival_overlap_ratio * winner.overlap and rival.conflict < limit
 
 
 def cycle_closes(shift: Any, turn: Any, shift_variance: Any, turn_variance: Any) -> Any:

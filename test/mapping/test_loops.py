@@ -83,7 +83,7 @@ def test_a_look_alike_that_passes_as_a_pair_is_withheld_by_the_odometry():
     store.add(2, twin, T_odom_sensor=pose(12, 0, 1.8))
     assert store.find_loops(2, min_travel_m=10) == []
     (loop,) = store.find_loops(2, min_travel_m=10, include_refused=True)
-    assert loop.contradicted and loop.result.reason == "outside_prior"
+    assert loop.contradicted and loop.result.reason == "outside_prior" and "odometry" in loop.result.advice
 
 
 def test_a_look_alike_is_withheld_by_other_loops_that_were_found_before_a_restart(tmp_path):

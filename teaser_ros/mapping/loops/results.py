@@ -10,10 +10,10 @@ from ...arrays import Array
 from ...budget import Budget
 from ...geometry import transform_from
 from ...registration.results import refusal
-from ...result import Alternative, Evidence, Reason, Result
+from ...result import Alternative, Evidence, Result
 from ...settings import Settings, resolve
 from ...verdict.covariance import in_callers_frame
-from ...verdict.loops import confidence_of
+from ...verdict.loops import LoopVerdict, confidence_of
 from .verification import Attempt
 
 _ALTERNATIVES = 3
@@ -21,7 +21,7 @@ _ALTERNATIVES = 3
 
 def loop_result(
     attempt: Attempt,
-    reason: Reason,
+    verdict: LoopVerdict,
     sensor_positions: list[Array],
     settings: Settings,
     budget: Budget,
@@ -38,6 +38,7 @@ def loop_result(
         rival_support=round(rivals[0].agreement.support) if rivals else 0,
         confidence=confidence_of(agreement, pinned) / settings.strictness,
         rmse=pair.voxel_size * agreement.rmse,
+        failed_test=verdict.failed_test,
         overlap=agreement.overlap,
         conflict=agreement.conflict,
         conditioning=observability.conditioning if observability else 0.0,
@@ -45,7 +46,7 @@ def loop_result(
     )
     motion = "planar" if pair.source.cloud.planar else "free"
     used = resolve(settings, {"voxel_size": pair.voxel_size, "motion": motion})
-    result = refusal(reason, between_clouds(pose), evidence, used, budget)
+    result = refusal(verdict.reason, between_clouds(pose), evidence, used, budget)
     alternatives = tuple(
         Alternative(between_clouds(rival.pose), round(rival.agreement.support), rival.agreement.overlap)
         for rival in rivals[:_ALTERNATIVES]

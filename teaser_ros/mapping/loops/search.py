@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ from ...arrays import Array
 from ...budget import Budget
 from ...result import Reason, Result
 from ...settings import Settings
-from ...verdict.loops import Expectation, LoopSupport, judge_expectation, judge_loop
+from ...verdict.loops import Expectation, LoopSupport, SubmapAgreement, judge_expectation, judge_loop
 from .candidates import Candidates
 from .consistency import Record
 from .keyframe import Key
@@ -48,7 +47,7 @@ class Search:
     def run(self) -> tuple[list[Loop], list[Record]]:
         """Every candidate that was registered, the accepted first; and the loops that are worth keeping."""
         attempts = self._attempts() if len(self._candidates.orientations[0].upright) else []
-        attempts.sort(key=lambda each: (each.reason is not Reason.OK, -each.winner.agreement.score))
+        attempts.sort(key=lambda each: (not each.is_good, -each.winner.agreement.score))
         loops, records = [], []
         for at, attempt in enumerate(attempts):
             if not any(self._repeats(attempt, better) for better in attempts[:at]):
@@ -61,7 +60,7 @@ class Search:
         candidates, verify = self._candidates, self._verifier.verify
         predicted = candidates.predicted()[:_MOST_PREDICTED]
         attempts = [verify(key, motion.pose) for key, motion in predicted]
-        good = any(each.reason is Reason.OK for each in attempts if each)
+        good = any(each.is_good for each in attempts if each)
         tried: list[Key] = [key for key, _ in predicted]
         alike = candidates.alike()
         while len(attempts) + good < _MOST_CANDIDATES and (key := next(alike, None)):
@@ -72,38 +71,41 @@ class Search:
         return [each for each in attempts if each]
 
     def _judge(self, attempt: Attempt, attempts: list[Attempt]) -> tuple[Loop, Record | None]:
-        candidates, agreement, expected = self._candidates, attempt.winner.agreement, attempt.expected
-        reason, record, support = attempt.reason, None, LoopSupport()
-        if reason is Reason.OK:
-            support = candidates.routes[attempt.candidate.run].support(
-                self._record(attempt), candidates.voxel_size
-            )
-            expectation = Expectation.NONE
-            if expected is not None:
-                offset_m = math.dist(expected.pose[:3, 3], attempt.winner.pose[:3, 3])
-                expectation = judge_expectation(agreement, offset_m, expected[1:], candidates.voxel_size)
-            elsewhere = [
-                other.winner.agreement
-                for other in attempts
-                if other.observability is not None and (other.expected is not None or expected is None)
-                if not self._agree(attempt, other)
-            ]
-            alone = functools.partial(self._verifier.stands_alone, attempt)
-            reason = judge_loop(
-                agreement,
-                elsewhere,
+        candidates, verdict, record, support = self._candidates, attempt.verdict, None, LoopSupport()
+        if attempt.is_good:
+            record = self._record(attempt)
+            support = candidates.routes[attempt.candidate.run].support(record, candidates.voxel_size)
+            verdict = judge_loop(
+                attempt.winner.agreement,
+                self._rival_places(attempt, attempts),
                 support,
-                expectation,
+                self._expectation(attempt),
                 lambda: self._verifier.scene_repeats,
-                alone,
+                lambda: self._verifier.stands_alone(attempt),
                 self._settings,
             )
-            if reason is not Reason.AMBIGUOUS and not support.odometry_contradicts:
-                record = self._record(attempt)._replace(accepted=reason is Reason.OK)
+            hopeless = verdict.reason is Reason.AMBIGUOUS or support.odometry_contradicts
+            record = None if hopeless else record._replace(accepted=verdict.reason is Reason.OK)
         ends = [candidates.site.station(key).position for key in (candidates.query, attempt.candidate)]
-        result = loop_result(attempt, reason, ends, self._settings, self._budget)
+        result = loop_result(attempt, verdict, ends, self._settings, self._budget)
         run, id = attempt.candidate
         return Loop(id, run, result, support.confirming, support.contradicted), record
+
+    def _rival_places(self, attempt: Attempt, attempts: list[Attempt]) -> list[SubmapAgreement]:
+        """The plausible candidates that exclude this one. An unexpected one cannot rival an expected one."""
+        return [
+            other.winner.agreement
+            for other in attempts
+            if other.observability is not None and (other.expected is not None or attempt.expected is None)
+            if not self._agree(attempt, other)
+        ]
+
+    def _expectation(self, attempt: Attempt) -> Expectation:
+        (pose, agreement), expected = attempt.winner, attempt.expected
+        if expected is None:
+            return Expectation.NONE
+        offset_m = math.dist(expected.pose[:3, 3], pose[:3, 3])
+        return judge_expectation(agreement, offset_m, expected[1:], self._candidates.voxel_size)
 
     def _record(self, attempt: Attempt) -> Record:
         return Record(self._candidates.query, attempt.candidate, attempt.motion, False)

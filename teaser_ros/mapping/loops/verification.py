@@ -15,6 +15,7 @@ from ...registration import register_clouds
 from ...result import Reason, Result
 from ...settings import Settings, resolve
 from ...verdict import loops as verdict
+from ...verdict.loops import LoopVerdict
 from ...verdict.observability import Observability
 from .alignment import Alignment, SubmapPair
 from .candidates import Candidates
@@ -28,7 +29,7 @@ _GUESSES, _PEAKS = 6, 14  # poses that are refined; and that are looked through,
 _UNEXPECTED_GUESSES = 2  # are refined even outside that region, since they may show that it is wrong
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
 _BEND_VARIANCES = 0.15**2, 0.02**2
-_NEIGHBOURHOOD = 3  # in reaches of travel
+_DETOUR = 2.5  # it is sought within this many times the candidate's distance, in travel
 
 
 class Attempt(NamedTuple):
@@ -39,7 +40,11 @@ class Attempt(NamedTuple):
     expected: Motion | None  # by those, if the winner is among what they admit
     pinned: bool  # whether they leave no other place
     observability: Observability | None
-    reason: Reason  # from these two submaps alone
+    verdict: LoopVerdict  # from these two submaps alone
+
+    @property
+    def is_good(self) -> bool:
+        return self.verdict.reason is Reason.OK
 
     @property
     def motion(self) -> Motion:
@@ -70,9 +75,9 @@ class Verifier:
             admitted, expected = found, None
         winner = admitted[0]
         if not final and verdict.is_promising(winner.agreement):
-            pose, within_m = path.poses[index] @ winner.pose, _NEIGHBOURHOOD * candidates.reach_m
-            nearest, distance = candidates.nearest(candidate.run, index, pose[:3, 3], within_m)
-            if distance < np.linalg.norm(winner.pose[:3, 3]) - _NEARER_M:
+            pose, apart = path.poses[index] @ winner.pose, float(np.linalg.norm(winner.pose[:3, 3]))
+            nearest, distance = candidates.nearest(candidate.run, index, pose[:3, 3], _DETOUR * apart)
+            if distance < apart - _NEARER_M:
                 neighbour = Key(candidate.run, path.ids[nearest])
                 return self.verify(neighbour, inverse(path.poses[nearest]) @ pose, final=True)
         return self._judge(candidate, pair, admitted, expected)
@@ -140,12 +145,12 @@ class Verifier:
             if pair.source.cloud.planar:  # a 2D submap bends, and the loop is about its newest scan
                 scan = SubmapPair(self._scan, pair.target, self._budget)
                 pose = scan.refine(pose, Motion(pose, *_BEND_VARIANCES), CLOSE, FINE)
-        near = bool(np.linalg.norm(pose[:3, 3]) < self._candidates.reach_m)
+        beyond_m = float(np.linalg.norm(pose[:3, 3])) - self._candidates.reach_m
         others = [rival.agreement for rival in rivals]
-        reason = verdict.judge_alignment(agreement, others, observability, near, pinned, self._settings)
+        outcome = verdict.judge_alignment(agreement, others, observability, beyond_m, pinned, self._settings)
         self._budget.lap("refinement")
         return Attempt(
-            candidate, pair, Alignment(pose, agreement), rivals, expected, pinned, observability, reason
+            candidate, pair, Alignment(pose, agreement), rivals, expected, pinned, observability, outcome
         )
 
     @functools.cached_property
