@@ -70,6 +70,7 @@ class LoopThresholds:
     pinned_overlap: float = 0.15
     pinned_support: float = 30
     pinned_conflict_ratio: float = 0.4
+    firm_structure: float = 0.1  # above it, sparse surfaces too may hold the pose
     promising_score: float = 0.1  # a pose that is worth trying again from a nearer keyframe
 
     # A rival is ruled out by less overlap than this share of the winner's, or by this much more conflict.

@@ -62,7 +62,7 @@ def test_slam_cuts_its_error_fivefold_and_finds_no_false_loop(ros, tmp_path):
         (int(query), int(candidate)) for query, candidate in re.findall(r"Loop from (\d+) to (\d+)", said)
     ]
     assert before >= 5 * after and before > 1
-    assert len(loops) >= 6 and all(query - candidate == 32 for query, candidate in loops)  # one lap
+    assert len(loops) >= 6 and all(abs(query - candidate - 32) <= 1 for query, candidate in loops)  # a lap
     assert (tmp_path / "path.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -93,10 +93,11 @@ class SubmapPair:
         """A guess with the uncertainty that ICP can make up for."""
         return Motion(guess, (_GUESS_VOXELS * self.voxel_size) ** 2, _GUESS_RAD**2)
 
-    def observability(self, pose: Array) -> Observability | None:
+    def observability(self, pose: Array, agreement: SubmapAgreement) -> Observability | None:
         """ICP's covariance knows nothing of distorted scans and bent submaps, so a floor is added to it."""
         equations = icp_equations(self._icp, self.local(pose), FINE)
-        if self.source.cloud.planar:  # a 2D scanner has no lone rings whose normals could mislead
+        # A LiDAR's lone rings have normals that could make a corridor look firm, but not one as firm as this.
+        if self.source.cloud.planar or agreement.structure > LIMITS.firm_structure:
             equations = equations._replace(solid=np.ones(len(equations.solid), bool))
         found = observability_of(equations, self._icp.motions)
         if found is None:

@@ -19,7 +19,7 @@ from ...verdict.covariance import in_callers_frame
 from ...verdict.loops import LOOP_THRESHOLDS as LIMITS
 from ...verdict.loops import is_clear_step, is_good_step, is_rival_step
 from ...verdict.observability import Observability
-from .alignment import SubmapPair
+from .alignment import Alignment, SubmapPair
 from .keyframe import Keyframe
 from .overhead import Overhead
 from .path import Motion
@@ -74,9 +74,9 @@ def _correct(pair: SubmapPair, expected: Motion) -> Motion | None:
     if not found or not is_good_step(found[0].agreement):
         return None
     if expected.admits(found[0].pose):
-        return _refine(pair, found[0].pose, expected)
+        return _refine(pair, found[0], expected)
     # Odometry that has been good can still slip once.
-    return _refine(pair, found[0].pose, None) if is_clear_step(found[0].agreement) else None
+    return _refine(pair, found[0], None) if is_clear_step(found[0].agreement) else None
 
 
 def _search(pair: SubmapPair) -> Motion | None:
@@ -85,13 +85,13 @@ def _search(pair: SubmapPair) -> Motion | None:
         return None
     if any(is_rival_step(rival.agreement, found[0].agreement) for rival in found[1:]):
         return None
-    return _refine(pair, found[0].pose, None)
+    return _refine(pair, found[0], None)
 
 
-def _refine(pair: SubmapPair, pose: Array, expected: Motion | None) -> Motion | None:
+def _refine(pair: SubmapPair, found: Alignment, expected: Motion | None) -> Motion | None:
     """Along a direction that the surfaces leave free, as in a corridor, the odometry's value stays."""
-    pose = pair.refine(pose, expected or pair.near(pose), FINE)
-    observability = pair.observability(pose)
+    pose = pair.refine(found.pose, expected or pair.near(found.pose), FINE)
+    observability = pair.observability(pose, found.agreement)
     if observability is None or (expected is None and observability.free_directions):
         return None
     return as_motion(pose, observability, pair, expected)

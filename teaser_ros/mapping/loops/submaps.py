@@ -43,7 +43,8 @@ _RANGE_FACTOR = 1.03  # a ray must reach this much beyond a point to have passed
 
 _CLUSTER_COSINE = math.cos(math.radians(12))
 _MOUNTING_COSINE = math.cos(math.radians(50))  # most sensors have their z axis this near the vertical
-_SIDEWAYS_WEIGHT = 0.15
+_SIDEWAYS_WEIGHT = 0.25
+_WALL_SINE, _WALL_WEIGHT = 0.1, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,17 +186,25 @@ def known_up(keyframe: Keyframe) -> Array | None:
 
 
 def guess_up(cloud: PreparedCloud) -> Array:
-    """The normal of the ground: the largest set of parallel surfaces, preferring those that face z."""
+    """The direction along the ground's normals and across the walls', preferring one near the z axis."""
     if cloud.planar or len(cloud.normals) < 10:
         return np.array([0.0, 0.0, 1.0])
     normals = cloud.sample(1200)[1].astype(np.float64)
-    trials = normals[::4] * np.copysign(1, normals[::4, 2:])
-    support = (np.abs(trials @ normals.T) > _CLUSTER_COSINE).sum(axis=1)
+    some = normals[evenly(len(normals), 200)]
+    edges = np.cross(
+        some, np.roll(some, len(some) // 3, axis=0)
+    )  # where two walls meet, if no ground is seen
+    lengths = np.linalg.norm(edges, axis=1, keepdims=True)
+    trials = np.vstack([[0.0, 0.0, 1.0], some, (edges / np.maximum(lengths, 0.5))[lengths[:, 0] > 0.5]])
+    trials *= np.copysign(1, trials[:, 2:])
+    cosines = np.abs(trials @ normals.T)
+    support = (cosines > _CLUSTER_COSINE).sum(axis=1) + _WALL_WEIGHT * (cosines < _WALL_SINE).sum(axis=1)
     up = trials[np.argmax(support * np.where(trials[:, 2] > _MOUNTING_COSINE, 1, _SIDEWAYS_WEIGHT))]
     for _ in range(3):  # turn it along the ground's normals and across those of the walls
         cosines = normals @ up
         ground, walls = normals[np.abs(cosines) > _CLUSTER_COSINE], normals[np.abs(cosines) < 0.2]
-        best = np.linalg.eigh(ground.T @ ground - walls.T @ walls)[1][:, -1]
+        held = 0.02 * len(walls) * np.outer(up, up)  # where walls all face one way, and leave it free
+        best = np.linalg.eigh(ground.T @ ground - walls.T @ walls + held)[1][:, -1]
         up = best * math.copysign(1, best @ up)
     return up
 

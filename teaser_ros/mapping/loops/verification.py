@@ -141,7 +141,7 @@ class Verifier:
         observability = None
         if verdict.confidence_of(agreement, pinned) >= 1:
             pose = pair.refine(pose, pair.near(pose), FINE)
-            observability = pair.observability(pose)
+            observability = pair.observability(pose, agreement)
             if pair.source.cloud.planar:  # a 2D submap bends, and the loop is about its newest scan
                 scan = SubmapPair(self._scan, pair.target, self._budget)
                 pose = scan.refine(pose, Motion(pose, *_BEND_VARIANCES), CLOSE, FINE)
