@@ -65,6 +65,7 @@ class LoopThresholds:
     # A plausible pose.
     min_overlap: float = 0.3
     max_conflict: float = 0.12
+    conflict_ratio: float = 0.2  # or this share of the overlap, since cars move and trees grow
     min_support: float = 50
     # The same where the place is pinned. The conflict may then reach this share of the overlap.
     pinned_overlap: float = 0.15
@@ -87,6 +88,9 @@ class LoopThresholds:
     confirming_in_repeats: float = 8  # there, a bay that was never seen can pass for one that was
     travel_per_confirming_m: float = 1.5
     ample_support: float = 200  # with less, as in a 2D scan of one office, an alignment is small
+    # A decisive alignment stands alone: by its score, and the voxels that hold its weakest direction.
+    decisive_score: float = 0.55
+    decisive_voxels: float = 100
     repeat_overlap: float = 0.45  # of a submap with a shifted or turned copy of itself
     repeat_conflict: float = 0.08
 
@@ -198,7 +202,7 @@ def judge_loop(
     over_m = needed * LIMITS.travel_per_confirming_m
     if support.confirming >= needed and support.confirmed_over_m >= over_m:
         return verdict
-    if ample and not repeats and stands_alone():
+    if ample and not repeats and (_is_decisive(agreement, settings.strictness) or stands_alone()):
         return verdict
     return LoopVerdict(
         Reason.NO_CONSENSUS,
@@ -239,7 +243,8 @@ def _needed(pinned: bool) -> tuple[float, float]:
 
 
 def _tolerated_conflict(agreement: SubmapAgreement, pinned: bool) -> float:
-    return max(LIMITS.max_conflict, pinned * LIMITS.pinned_conflict_ratio * agreement.overlap)
+    ratio = LIMITS.pinned_conflict_ratio if pinned else LIMITS.conflict_ratio
+    return max(LIMITS.max_conflict, ratio * agreement.overlap)
 
 
 def judge_expectation(
@@ -251,6 +256,14 @@ def judge_expectation(
     widening = LIMITS.distinct_widening**2 if _is_distinct(agreement) else 1.0
     tight = cycle_is_tight(variances[0] / widening, variances[1] / widening, voxel_size)
     return Expectation.CLOSE if tight or pins_place(*variances, voxel_size) else Expectation.LOOSE
+
+
+def _is_decisive(agreement: SubmapAgreement, strictness: float) -> bool:
+    """Features differ between sensors, so `register_clouds` refuses many of these."""
+    holding = agreement.support * agreement.structure
+    return (
+        agreement.score > LIMITS.decisive_score * strictness and holding > LIMITS.decisive_voxels * strictness
+    )
 
 
 def _is_distinct(agreement: SubmapAgreement) -> bool:

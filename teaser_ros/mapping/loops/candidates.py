@@ -16,6 +16,7 @@ from .site import Site
 
 _LOOKED_THROUGH = 40  # of the keyframes that look most like the query
 _LIKENESS_SHARE = 0.85  # of the best one's similarity, which a further candidate needs
+_RECENT = 4  # keyframes before the query, whose loops hint at its place
 _VISIT_M = 10.0  # keyframes within this much travel of each other are one candidate
 _REACH_M, _REACH_VOXELS = 6.0, 20.0  # the most between a loop's two sensors, whichever is more
 
@@ -38,8 +39,16 @@ class Candidates:
         records = ledger.around(query, own)
         self.routes = {run: Routes(query, own, run, paths[run], records.get(run, [])) for run in runs}
         self._eligible = {run: paths[run].planar == station.planar for run in runs}
+        index = own.index(query.id)
         if query.run in runs:
-            self._eligible[query.run] &= np.abs(own.travel - own.travel[own.index(query.id)]) > min_travel_m
+            self._eligible[query.run] &= np.abs(own.travel - own.travel[index]) > min_travel_m
+        recent = range(index - 1, max(index - 1 - _RECENT, -1), -1)
+        before_break = [
+            Key(query.run, own.ids[at]) for at in recent if own.segments[at] != own.segments[index]
+        ]
+        self._before_break = [
+            loop.candidate for key in before_break for loop in ledger.found_by(key) if loop.accepted
+        ]
 
     def predicted(self) -> list[tuple[Key, Motion]]:
         """The keyframes nearest to where the odometry and earlier loops put the query, the surest first."""
@@ -60,7 +69,13 @@ class Candidates:
         return different
 
     def alike(self) -> Iterator[Key]:
-        """By the place descriptor, the best first, without those that the odometry puts far away."""
+        """By the place descriptor, the best first, without those that the odometry puts far away.
+
+        Just after a break in the path nothing can be predicted, so the last loop's candidate goes first.
+        """
+        for key in self._before_break[:1]:
+            if key.run in self._eligible and self._eligible[key.run][self.site.paths[key.run].index(key.id)]:
+                yield key
         rows = self.site.rows_of(self._eligible)
         if not len(rows):
             return
