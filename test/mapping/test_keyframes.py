@@ -63,6 +63,14 @@ def test_a_64_beam_keyframe_is_small_and_its_inliers_are_rows_of_the_given_cloud
     assert np.median(np.linalg.norm(offsets, axis=1)) < 2 * result.settings.voxel_size
 
 
+@pytest.mark.parametrize("odometry", [None, np.eye(4)])
+def test_georeferenced_clouds_without_a_viewpoint_can_be_stored_and_registered(odometry):
+    store, utm = Keyframes(voxel_size=0.4), np.array([4e5, 5e6, 100])
+    for id, place in enumerate((pose(0, 0, 1.8), pose(3, 0, 1.8))):
+        store.add(id, apply(place, scan_at(place, columns=600)) + utm, T_odom_sensor=odometry)
+    assert np.linalg.norm(apply(store.register(1, 0).T_target_source, utm) - utm) < 0.1
+
+
 def test_the_least_recently_used_is_evicted_and_says_so():
     store = Keyframes()
     for id in (1, 2):

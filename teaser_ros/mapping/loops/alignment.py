@@ -82,7 +82,7 @@ class SubmapPair:
                 pull = weights * np.concatenate([apply(aim, sensor) - position, turn])
                 hessian = jacobian.T @ jacobian + (at_sensor.T * weights) @ at_sensor
                 gradient = motions.T @ (residuals @ jacobian + pull @ at_sensor)
-                solution = np.linalg.solve(motions.T @ hessian @ motions, gradient)
+                solution = np.linalg.lstsq(motions.T @ hessian @ motions, gradient, rcond=None)[0]
                 step = motions @ solution
                 local = transform_from(rotation_from_vector(step[3:]), step[:3]) @ local
                 if abs(solution @ gradient) < (len(residuals) + 1) * (stage.tolerance / 2) ** 2:

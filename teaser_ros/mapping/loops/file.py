@@ -40,6 +40,7 @@ _CAUSES = {
     "I/O error": "cannot be read or written: the disk is full or faulty",
     "readonly": "is read-only",
     "unable to open": "cannot be opened; check that its folder exists and can be written to",
+    "closed database": "has been closed",
     "malformed": "is damaged",
 }
 

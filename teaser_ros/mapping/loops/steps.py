@@ -103,6 +103,6 @@ def as_motion(
     covariance = in_callers_frame(observability.precision, pair.frames, pose[:3, 3])
     if expected is not None:
         prior = np.diag(np.repeat(expected[1:], 3))
-        covariance = covariance @ np.linalg.solve(covariance + prior, prior)
+        covariance = covariance @ np.linalg.lstsq(covariance + prior, prior, rcond=None)[0]
     shift, turn = (float(np.linalg.eigvalsh(part)[-1]) for part in (covariance[:3, :3], covariance[3:, 3:]))
     return Motion(pose, shift, turn)
