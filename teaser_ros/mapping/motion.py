@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, as_finite, as_float64, as_numbers, as_points
 from ..clouds.maps import stride_for
+from ..clouds.returns import without_misses
 from ..clouds.sweeps import as_times, crop, motion_of, move_by_twist, twist_of
 from ..errors import InputError
 from ..geometry import apply, as_rotation, inverse, nearest_yaw, skew, transform_from
@@ -90,7 +91,7 @@ class MotionModel:
         if self._most_points:
             stride = stride_for(len(cloud), self._most_points)
             cloud, offsets = cloud[::stride].copy(), None if offsets is None else offsets[::stride]
-        cloud = crop(cloud, self._settings)
+        cloud = crop(without_misses(cloud, None), self._settings)
         if self._planar:
             cloud = _slice(cloud, self._T_scan_sensor[:3, :3])
         if offsets is not None and len(cloud) and np.ptp(offsets) > 0:

@@ -14,7 +14,7 @@ from ..clouds.prepared import PreparedCloud
 from ..clouds.voxel_size import is_map_for
 from ..geometry import apply, transform_from
 from ..geometry.priors import PriorGate
-from ..result import Alternative, Evidence, Result
+from ..result import Alternative, Evidence, Reason, Result
 from ..settings import Settings
 from ..solver.estimate import estimate_pose
 from ..solver.matches import Matches, numbered
@@ -86,6 +86,7 @@ def register_in_map(pair: CloudPair, settings: Settings, budget: Budget) -> Resu
         conditioning=observability.conditioning,
         free_directions=tuple(map(str, free)),
         dropped_rows=pair.dropped_rows,
+        failed_test="" if verdict.reason is Reason.OK else verdict.message,
     )
     inlier_points = pair.frames.in_source(matches.source), pair.frames.in_target(matches.target)
     return finish(

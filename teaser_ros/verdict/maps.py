@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,61 +19,12 @@ from ..result import ADVICE, Reason
 from ..settings import Settings
 from .observability import Observability
 from .preconditions import why_no_pose
+from .thresholds import MAP_THRESHOLDS
+from .wording import too_low
 
 _FIT = "The share of the scan that lies on the map"
 _COVERAGE = "The share of the scan that the map covers"
-_LEAD = "The lead over another pose, in standard deviations,"
-_LEAST_VOXELS = 10
-_MAX_EXTRAPOLATED_DEVIATION = 0.3  # metres
-
-
-@dataclass(frozen=True)
-class MapThresholds:
-    """Support is in patches. The rest are shares, as in `Placement`."""
-
-    # A pose from a search of the whole map.
-    min_support: float
-    min_fit: float
-    min_coverage: float
-    # Over each rival, in standard deviations of a sign test on the patches. It is given as (fit, lead) and
-    # interpolated: the more a pose leaves unexplained, the more of its lead can be luck.
-    min_lead: tuple[tuple[float, float], ...]
-    min_lead_ratio: float  # the patches that only the winner explains, over those that only the rival does
-    # A pose that the last one and the motion since then predict.
-    min_tracked_support: float
-    min_tracked_fit: float
-    usual_fit_share: float  # of what the fit has lately been; moved along a street, a scan keeps over half
-    min_tracked_lead: float
-    sure_fit: float  # with this much, or as much as lately, nothing else is tried
-    fit_margin: float = 0.08  # below what it has lately been
-
-
-# Set with a margin over the best wrong poses of real scans, in other drives' maps and in changed maps.
-_THRESHOLDS_3D = MapThresholds(
-    min_support=40,
-    min_fit=0.5,
-    min_coverage=0.4,
-    min_lead=((0.5, 5.5), (0.88, 4.2), (0.96, 3.0)),
-    min_lead_ratio=2.0,
-    min_tracked_support=15,
-    min_tracked_fit=0.42,
-    usual_fit_share=0.78,
-    min_tracked_lead=2.0,
-    sure_fit=0.85,
-)
-_THRESHOLDS_2D = MapThresholds(
-    min_support=30,
-    min_fit=0.8,
-    min_coverage=0.5,
-    min_lead=((0.8, 2.8),),
-    min_lead_ratio=2.6,
-    min_tracked_support=8,
-    min_tracked_fit=0.55,
-    usual_fit_share=0.65,
-    min_tracked_lead=1.0,
-    sure_fit=0.9,
-)
-MAP_THRESHOLDS = {False: _THRESHOLDS_3D, True: _THRESHOLDS_2D}  # by "is planar"
+_LEAD = "The lead over another pose, in standard deviations"
 
 
 class MapVerdict(NamedTuple):
@@ -164,10 +114,11 @@ def judge_registered(
 
 def judge_scan(scan: ThinScan, planar: bool) -> MapVerdict | None:
     """A refusal, if the scan cannot be placed in this kind of map at all."""
-    if len(scan.points) < _LEAST_VOXELS:
+    least = MAP_THRESHOLDS[planar].min_voxels
+    if len(scan.points) < least:
         message = (
             f"The scan has too few points: it fills {len(scan.points)} voxels, and "
-            f"{_LEAST_VOXELS} are needed. Check the sensor, the ranges and the body box."
+            f"{least} are needed. Check the sensor, the ranges and the body box."
         )
         return MapVerdict(Reason.TOO_FEW_POINTS, message, 0.0)
     if not planar and not scan.points[:, 2].any():
@@ -182,7 +133,7 @@ def judge_stopped(budget: Budget) -> MapVerdict:
 
 def judge_unmeasured(verdict: MapVerdict, covariance: Array, measured: bool) -> MapVerdict:
     """Along a free direction, odometry may be followed for any distance, but constant velocity may not."""
-    if measured or np.trace(covariance[:3, :3]) < _MAX_EXTRAPOLATED_DEVIATION**2:
+    if measured or np.trace(covariance[:3, :3]) < MAP_THRESHOLDS[False].max_extrapolated_m ** 2:
         return verdict
     return MapVerdict(
         Reason.DEGENERATE, "The surfaces leave a direction free, and there is no odometry for it.", 0.0
@@ -223,5 +174,5 @@ def _first_failure(*tests: _Test) -> MapVerdict:
     confidence = max(min(float(value) / limit for _, _, value, limit in tests), 0.0)
     for reason, measure, value, limit in tests:
         if value < limit:
-            return MapVerdict(reason, f"{measure} is {value:.3g}, and {limit:.3g} is needed.", confidence)
+            return MapVerdict(reason, too_low(measure, value, limit), confidence)
     return MapVerdict(Reason.OK, "The scan lies on the map, and no other pose comes close.", confidence)

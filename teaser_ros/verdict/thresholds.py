@@ -90,3 +90,54 @@ class Thresholds:
 
 
 THRESHOLDS = Thresholds()
+
+
+@dataclass(frozen=True)
+class MapThresholds:
+    """For a scan in a map. Support is in patches; fit and coverage are those of `clouds.maps.Placement`."""
+
+    # A pose from a search of the whole map.
+    min_support: float
+    min_fit: float
+    min_coverage: float
+    # Over each rival, in standard deviations of a sign test on the patches. It is given as (fit, lead) and
+    # interpolated: the more a pose leaves unexplained, the more of its lead can be luck.
+    min_lead: tuple[tuple[float, float], ...]
+    min_lead_ratio: float  # the patches that only the winner explains, over those that only the rival does
+    # A pose that the last one and the motion since then predict.
+    min_tracked_support: float
+    min_tracked_fit: float
+    usual_fit_share: float  # of what the fit has lately been; moved along a street, a scan keeps over half
+    min_tracked_lead: float
+    sure_fit: float  # with this much, or as much as lately, nothing else is tried
+    fit_margin: float = 0.08  # below what it has lately been
+    min_voxels: int = 10
+    max_extrapolated_m: float = 0.3  # the deviation that constant velocity may reach along a free direction
+
+
+# Set with a margin over the best wrong poses of real scans, in other drives' maps and in changed maps.
+_THRESHOLDS_3D = MapThresholds(
+    min_support=40,
+    min_fit=0.5,
+    min_coverage=0.4,
+    min_lead=((0.5, 5.5), (0.88, 4.2), (0.96, 3.0)),
+    min_lead_ratio=2.0,
+    min_tracked_support=15,
+    min_tracked_fit=0.42,
+    usual_fit_share=0.78,
+    min_tracked_lead=2.0,
+    sure_fit=0.85,
+)
+_THRESHOLDS_2D = MapThresholds(
+    min_support=30,
+    min_fit=0.8,
+    min_coverage=0.5,
+    min_lead=((0.8, 2.8),),
+    min_lead_ratio=2.6,
+    min_tracked_support=8,
+    min_tracked_fit=0.55,
+    usual_fit_share=0.65,
+    min_tracked_lead=1.0,
+    sure_fit=0.9,
+)
+MAP_THRESHOLDS = {False: _THRESHOLDS_3D, True: _THRESHOLDS_2D}  # by "is planar"
