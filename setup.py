@@ -19,6 +19,7 @@ EXTRAS = {
     "batch": ["tqdm"],
     "cluster": ["dask[distributed]"],
     "e57": ["pye57"],
+    "graphs": ["gtsam"],
     "las": ["laspy", "lazrs", "pyproj"],
     "maps": ["pillow"],
     "meshes": ["trimesh>=4.6", "trimesh<5; python_version < '3.11'"],  # 5 fails on Humble's NumPy 1.21

@@ -5,6 +5,10 @@ from .clouds.prepared import PreparedCloud
 from .clouds.sweeps import deskew
 from .errors import InputError
 from .io import read_cloud
+from .mapping.build import build_map
+from .mapping.building.built import BuiltMap
+from .mapping.building.edges import Edge
+from .mapping.building.graph import optimize_graph
 from .mapping.keyframes import Keyframes, Loop
 from .mapping.localizer import Fix, Localizer
 from .registration import (
@@ -32,8 +36,10 @@ from .verdict.covariance import covariance_for_gtsam, covariance_for_ros, inform
 __version__ = "0.1.0"
 __all__ = [
     "Budget",
+    "BuiltMap",
     "Certificate",
     "CertificateStatus",
+    "Edge",
     "Fix",
     "InputError",
     "Keyframes",
@@ -45,6 +51,7 @@ __all__ = [
     "RelaxationResult",
     "Result",
     "Settings",
+    "build_map",
     "certify_pose",
     "certify_result",
     "certify_rotation",
@@ -57,6 +64,7 @@ __all__ = [
     "estimate_rotation_sdp",
     "information_for_g2o",
     "noise_bound_from_sigma",
+    "optimize_graph",
     "prepare_cloud",
     "read_cloud",
     "register_all_to_all",

@@ -25,6 +25,7 @@ from .inputs import add_columns, read_input
 from .replay import Replay, Step
 
 _PAIRING = ("pairing", "max_stamp_gap_s", "time_jump_s", "chain_patience", "max_queue_mb")
+_GAP = b"# break: the motion between the poses above and below is unknown\n"
 _TF = ("sensor_frame", "gravity_frame")
 
 
@@ -117,6 +118,8 @@ def _record(arguments: argparse.Namespace, replay: Replay) -> Counter[str]:
             for path in (arguments.output, arguments.trajectory)
         )
         for step in replay.steps():
+            if poses and step.follows_gap:
+                poses.write(_GAP)
             if poses and step.pose is not None:
                 poses.write(tum_line(step.time_ns, step.pose).encode())
             if drive:
@@ -148,6 +151,8 @@ def _show(drive: report.DriveView, step: Step) -> None:
             for label, scan in scans
         ]
         pair = report.PairView(tracked.source.points, tracked.target.points, tracked.result, names)
+    if step.follows_gap:
+        drive.add_break()
     drive.add(step.time_ns, step.pose, step.record, pair)
 
 

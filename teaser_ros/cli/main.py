@@ -25,6 +25,7 @@ _COMMANDS = {
     "register": "Register two cloud files, or a table of correspondences.",
     "bag": "Register the clouds in a ROS 1 or ROS 2 bag as the node would, or list its cloud topics.",
     "localize": "Follow the robot of a bag through a map, with no initial pose.",
+    "map": "Build a map from bags, or from scans in files. Run it again to resume.",
     "batch": "Register a list of pairs on local cores or a Dask cluster. Run it again to resume.",
     "info": "Show how files and bags are read: each cloud's point count, centroid and extent.",
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import weakref
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -32,6 +33,7 @@ class Step:
     record: dict[str, Any] | None = None
     pose: Array | None = None
     tracked: Tracked | None = None
+    follows_gap: bool = False  # a chain goes on from here, and the motion that led here is unknown
 
 
 class Replay:
@@ -50,8 +52,11 @@ class Replay:
         self._bag, self._settings, self._node, self._every = bag, settings, node, every
         self._pairer, self._tracker = Pairer(node), Tracker()
         self._origins: weakref.WeakKeyDictionary[Scan, dict[str, Any]] = weakref.WeakKeyDictionary()
+        self._has_begun = False
         self._recorded_ns = 0  # of the latest message, which stands in for a missing stamp
-        self._tree = read_transforms(bag) if node.sensor_frame or node.gravity_frame else TransformTree()
+        needs_tf = node.sensor_frame or node.gravity_frame or target is None
+        self._tree = read_transforms(bag) if needs_tf else TransformTree()
+        self._odometry_frame = functools.cache(self._tree.odometry_frame)
         self._warnings = dict.fromkeys(self._tree.warnings)
         self._failed_lookups: Counter[tuple[str, str]] = Counter()
 
@@ -97,6 +102,8 @@ class Replay:
         for pair in pairs:
             time_ns = pair.source.stamp_ns or self._origins[pair.source]["recorded_ns"]
             consult_tf(pair, self._node, self._lookup)
+            if pair.target is None and (odom := self._odometry_frame(pair.source.frame)):
+                pair.source.T_odom_cloud = self._lookup(odom, pair.source.frame, pair.source.stamp_ns, False)
             try:
                 tracked = self._tracker.register(pair, self._settings, self._node)
             except InputError as error:
@@ -104,7 +111,11 @@ class Replay:
                     time_ns, self._record(self._sides(pair.source, pair.target), failure(error), pair.epoch)
                 )
                 continue
-            yield self._step(time_ns, tracked, pair.epoch) if tracked else Step(time_ns, pose=np.eye(4))
+            if tracked:
+                yield self._step(time_ns, tracked, pair.epoch)
+            else:
+                yield Step(time_ns, pose=np.eye(4), follows_gap=self._has_begun)
+            self._has_begun = True
 
     def _lookup(self, target: str, source: str, stamp_ns: int, _wait: bool) -> Array | None:
         """As in the node, a registration goes on without a transform that cannot be found."""
@@ -120,7 +131,7 @@ class Replay:
         self._warnings.update(dict.fromkeys(tracked.result.warnings))
         pose = tracked.T_parent_source if tracked.result.accepted else None
         record = self._record(self._sides(tracked.source, tracked.target), brief(tracked.result), epoch)
-        return Step(time_ns, {**record, "T_fixed_source": plain(pose)}, pose, tracked)
+        return Step(time_ns, {**record, "T_fixed_source": plain(pose)}, pose, tracked, tracked.broke)
 
     def _record(
         self, sides: dict[str, Any], outcome: dict[str, Any], epoch: int | None = None

@@ -114,6 +114,10 @@ def tum_line(stamp_ns: int, T_world_sensor: Array) -> str:
     return f"{'-' * (stamp_ns < 0)}{seconds}.{nanoseconds:09d} {_pose(T_world_sensor)}\n"
 
 
+def g2o_vertex(vertex_id: int, pose: Array) -> str:
+    return f"VERTEX_SE3:QUAT {vertex_id} {_pose(pose)}\n"
+
+
 def g2o_edge(target_id: int, source_id: int, T_target_source: Array, information: Array) -> str:
     """The pose of the second vertex in the first one's frame, then the upper triangle by rows."""
     upper = _joined(information[np.triu_indices(6)].tolist())

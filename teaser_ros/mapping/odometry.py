@@ -11,19 +11,23 @@ import numpy as np
 from ..arrays import Array, in_range
 from ..budget import Budget
 from ..clouds.downsample import downsample
-from ..clouds.icp import allowed_motions
-from ..clouds.maps import PreparedMap, thin_scan
+from ..clouds.icp import Stage, allowed_motions
+from ..clouds.maps import PreparedMap, ThinScan, thin_scan
 from ..clouds.prepared import prepare
 from ..geometry import angle_between, apply, inverse
 from ..geometry.priors import Prior
-from ..registration.track import Estimate, follow, search_near
+from ..registration.track import Estimate, correct, follow, measurement_of, search_near
 from ..result import Reason
+from ..verdict.drives import stands_without_odometry
 from .maps import known_cells
 from .motion import Step, Sweep, predict
 from .occupancy import draw_grid
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion
 _DRIFT = 0.03  # of the predicted covariance: the errors of the local map itself
+_WAITING_SHARE = 0.12  # of the key scans, which may wait before the local map is rebuilt
+_FIT_MEMORY = 0.2  # the weight of each new fit in the usual one
+_FINE = Stage(4000, 1.5, 0.25, 6, 0.01)
 _DETAIL = 2  # points are kept at this fraction of a voxel
 _UP = np.array([0.0, 0.0, 1.0])
 
@@ -36,14 +40,18 @@ class KeyScan(NamedTuple):
 class ScanOdometry:
     """Poses are in a frame of its own, `T_local_scan`: that of the first pose which it is given."""
 
-    def __init__(self, voxel_size: float, planar: bool, key_scans: int = 10) -> None:
+    def __init__(
+        self, voxel_size: float, planar: bool, key_scans: int = 10, *, for_map: bool = False
+    ) -> None:
+        """`for_map` refines each pose on more points, since a map keeps every error."""
+        self._for_map, self._waiting = for_map, 0  # key scans that the local map still lacks
         self.voxel_size, self.planar = voxel_size, planar
         self.pose = np.eye(4)
         self.keys: deque[KeyScan] = deque(maxlen=key_scans)
         self.keys_added = 0
         self.estimate: Estimate | None = None  # of the last tracked scan, unless its odometry stood
         self._map: PreparedMap | None = None
-        self._up = _UP
+        self._up, self._usual_fit = _UP, 1.0
         self._doubt = np.zeros((6, 6))  # the covariance that coasting has added to the pose
         self._motions = allowed_motions("planar" if planar else "free", _UP)
 
@@ -51,7 +59,10 @@ class ScanOdometry:
         """Put a scan into the map at a known pose. `up` is in the scan's frame."""
         rows = downsample(points, self.voxel_size / _DETAIL, self.planar, Budget()).rows
         self.keys.append(KeyScan(points[rows].astype(np.float64), pose))
-        self.pose, self._map, self._up = pose, None, pose[:3, :3] @ (_UP if up is None else up)
+        self.pose, self._up = pose, pose[:3, :3] @ (_UP if up is None else up)
+        self._waiting += 1
+        if not self._for_map or self.planar or self._waiting > _WAITING_SHARE * len(self.keys):
+            self._map = None
         self.keys_added += 1
 
     def coast(self, step: Step) -> None:
@@ -66,15 +77,29 @@ class ScanOdometry:
             return None
         start = Prior(before, self._doubt)
         predicted = site.prior_to_local(predict(start, sweep.step))
-        estimate = follow(site, scan, predicted, self._motions, 1.0, 1.0)
+        estimate = follow(site, scan, predicted, self._motions, self._usual_fit, 1.0)
+        if not estimate.sure and self._waiting:
+            self._map = None
+            return self.track(sweep)
         if not estimate.sure:
             up = predicted.T_target_source[:3, :3].T @ self._up
             wider = site.prior_to_local(predict(start, sweep.step.widened()))
             estimate = search_near(site, scan, wider, up, self._motions, 1.0, Budget())
+            guessed = self._for_map and not sweep.step.measured
+            if (
+                guessed
+                and estimate.placement
+                and not stands_without_odometry(estimate.placement, self.planar)
+            ):
+                return None
         if estimate.verdict.reason in (Reason.LOW_OVERLAP, Reason.AMBIGUOUS) and sweep.step.measured:
             estimate = estimate._replace(belief=predicted)  # the scans cannot tell, so the odometry stands
         elif estimate.verdict.reason is not Reason.OK:
             return None
+        if self._for_map and estimate.placement and estimate.verdict.reason is Reason.OK:
+            if not self.planar:  # a sparse scan never fits its neighbours fully, which is no reason to search
+                self._usual_fit += _FIT_MEMORY * (estimate.placement.fit - self._usual_fit)
+            estimate = estimate._replace(belief=self._refine(site, scan, sweep, predicted, estimate.belief))
         self.estimate = estimate if estimate.verdict.reason is Reason.OK else None
         self.pose, covariance = site.prior_from_local(estimate.belief)
         self._doubt, key = np.zeros((6, 6)), self.keys[-1].pose
@@ -87,6 +112,16 @@ class ScanOdometry:
             inverse(before) @ self.pose, back @ covariance @ back.T + _DRIFT * sweep.step.covariance, measured
         )
 
+    def _refine(
+        self, site: PreparedMap, scan: ThinScan, sweep: Sweep, predicted: Prior, found: Prior
+    ) -> Prior:
+        if self.planar:
+            return found
+        rows = downsample(sweep.points, self.voxel_size / _DETAIL, False, Budget()).rows
+        dense = scan._replace(points=(sweep.points[rows] / self.voxel_size).astype(np.float32))
+        pose = site.align(dense, found.T_target_source, (_FINE,), self._motions)
+        return correct(predicted, *measurement_of(site, dense, pose, self._motions))[0]
+
     def merged(self, latest: Array, keys: int) -> tuple[Array, Array]:
         """The latest scan and the last `keys` key scans in its frame, and each point's viewpoint."""
         back = inverse(self.pose)
@@ -96,7 +131,8 @@ class ScanOdometry:
         return np.vstack([apply(pose, points) for points, pose in parts]), origins
 
     def local_map(self) -> PreparedMap:
-        if self._map is None:
+        if self._map is None or self._map.voxel_size != self.voxel_size:
+            self._waiting = 0
             points = np.vstack([apply(key.pose, key.points) for key in self.keys])
             cloud = prepare(points, self.voxel_size, self.pose[:3, 3], self.planar, 1, Budget())
             # A 2D scanner sees new walls at every corner. Only those in free space contradict the map.

@@ -29,6 +29,7 @@ class Scan:
     gravity: Array | None = None
     name: object = field(default_factory=object, repr=False)  # stands for it in a cache, without its points
     size_ranges: dict[bool, SizeRange | None] = field(default_factory=dict, repr=False)  # by "is planar"
+    T_odom_cloud: Array | None = None  # for a chain, where there is odometry
 
     @classmethod
     def from_message(cls, message: Any, max_points: int = Settings.max_points) -> Scan:

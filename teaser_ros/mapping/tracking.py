@@ -16,6 +16,7 @@ from ..settings import Settings, resolve
 from ..verdict.preconditions import is_empty
 from .cache import CloudCache
 from .chain import Chain
+from .following import Follower
 from .pairing import Scan, ScanPair
 from .parameters import NodeSettings
 
@@ -59,6 +60,12 @@ def gravity_of(source: Scan, target: Scan) -> dict[str, Any]:
     return {"source_gravity": source.gravity, "target_gravity": target.gravity}
 
 
+def _may_follow(settings: Settings, *scans: Scan) -> bool:
+    """Tracking always refines, in every direction, and knows one strictness."""
+    usual = settings.refine and settings.motion != "yaw" and settings.strictness <= 1
+    return usual and not any(is_empty(scan.points) for scan in scans)
+
+
 class Tracker:
     """Give it the pairs of a `Pairer` in order; any may be left out. For one thread."""
 
@@ -68,11 +75,12 @@ class Tracker:
         self._cancel = cancel
         self.breaks = 0  # of all chains so far
         self._epoch = 0
+        self._follower: Follower | None = None
 
     def register(self, pair: ScanPair, settings: Settings, options: NodeSettings) -> Tracked | None:
         """None for the first scan of a chain, whose pose is the identity."""
         if pair.epoch != self._epoch:
-            self._epoch, self.chain = pair.epoch, Chain()
+            self._epoch, self.chain, self._follower = pair.epoch, Chain(), None
         source, target = pair.source, pair.target or self.chain.anchor
         if crops(settings):  # here, so that the voxel size and the test for an empty scan see what is left
             if pair.target is not None:
@@ -99,11 +107,17 @@ class Tracker:
             source_viewpoint=None if chained else source.viewpoint,
             **gravity_of(source, target),
         )
+        if chained and _may_follow(settings, source, target):
+            self._follower = self._follower or Follower(target, settings)
+            result = self._follower.improve(source, result)
+        elif result.accepted:
+            self._follower = None
         pose = result.T_target_source, result.covariance
         if chained:
             pose = self.chain.extend(source, result, options.chain_patience, not is_empty(source.points))
         broke = chained and not result.accepted and self.chain.anchor is source
         self.breaks += broke
+        self._follower = None if broke else self._follower
         return Tracked(source, target, result, *pose, chained, budget, broke)
 
     def _prepare(self, scan: Scan, settings: Settings) -> PreparedCloud:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import time
@@ -128,6 +129,12 @@ class Topics:
     def _register_pair(self, pair: ScanPair, attempt: Attempt) -> None:
         settings, options = for_clouds(self._shared.settings), self._shared.options
         consult_tf(pair, options, self._frames.lookup)
+        if pair.target is None and pair.source.frame:
+            with contextlib.suppress(InputError):  # a chain does without odometry
+                odometry = self._frames.find_if_joined(
+                    options.odom_frame, pair.source.frame, pair.source.stamp_ns
+                )
+                pair.source.T_odom_cloud = odometry
         tracked = self._tracker.register(pair, without_certificate(settings), options)
         if tracked is None:
             return

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,16 @@ UNKNOWN = np.diag([1e12] * 3 + [np.pi**2] * 3)
 FIXED_ANGLE_VARIANCE = 1e-6
 _IDENTITY = np.eye(6)
 _ARC_TAILS = 2.0  # the square of a Gaussian has longer tails than its variance tells
+
+
+class Measured(Protocol):
+    """A `Result`, or an edge of a map's graph."""
+
+    @property
+    def rotation(self) -> Array: ...
+
+    @property
+    def covariance(self) -> Array: ...
 
 
 class Precision(NamedTuple):
@@ -58,14 +68,14 @@ def covariance_for_ros(result: Result) -> list[float]:
     return result.covariance.ravel().tolist()
 
 
-def covariance_for_gtsam(result: Result) -> Array:
+def covariance_for_gtsam(result: Measured) -> Array:
     """For `BetweenFactorPose3(target, source, ...)`: rotation, then position, perturbed on the right."""
     change = np.kron([[0, 1], [1, 0]], result.rotation.T)
     covariance = change @ result.covariance @ change.T
     return (covariance + covariance.T) / 2
 
 
-def information_for_g2o(result: Result) -> Array:
+def information_for_g2o(result: Measured) -> Array:
     """For `EDGE_SE3:QUAT target source`: the inverse covariance over x, y, z, qx, qy, qz."""
     change = np.kron(np.diag([1.0, 0.5]), result.rotation.T)
     covariance = change @ result.covariance @ change.T

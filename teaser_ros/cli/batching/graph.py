@@ -1,18 +1,31 @@
-"""A batch's accepted pairs as the edges of a g2o pose graph."""
+"""A batch's accepted pairs as a g2o pose graph."""
 
 from __future__ import annotations
 
 import itertools
-import json
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import InputError
 from ...io.files import replacing
-from ...io.writing import g2o_edge
+from ...io.g2o import READERS, G2oEdge, dump_graph
+from ...mapping.building.edges import Edge
+from ...mapping.building.graph import chain_poses
+from ..console import note
 from .pairs import FilePair
 from .store import Record
+
+_NOMINAL_ERROR = 0.01  # in radians, and of the usual edge's length; it only picks the spanning tree
+
+
+def add_arguments(group: Any, help: str) -> None:
+    group.add_argument("--g2o", metavar="FILE", help=help)
+    group.add_argument(
+        "--g2o-for", choices=READERS, default=READERS[0], help="the program that the weights are for [g2o]"
+    )
 
 
 def vertices(pairs: Sequence[FilePair]) -> dict[str, tuple[int, str]]:
@@ -35,14 +48,33 @@ def vertices(pairs: Sequence[FilePair]) -> dict[str, tuple[int, str]]:
     return known
 
 
-def write_edges(path: str, pairs: Sequence[FilePair], done: Mapping[int, Record]) -> None:
+def write_graph(path: str, pairs: Sequence[FilePair], done: Mapping[int, Record], reader: str) -> None:
     """In the list's order, so that the file does not depend on which worker was first."""
     known = vertices(pairs)
+    edges = [
+        G2oEdge(
+            known[pair.target.path][0],
+            known[pair.source.path][0],
+            np.array(done[pair.index]["T_target_source"]),
+            np.array(done[pair.index]["g2o_information"]),
+        )
+        for pair in pairs
+        if done[pair.index]["accepted"] and pair.source.path != pair.target.path
+    ]
+    poses, parts = _first_guess(edges)
     with replacing(path) as stream:
-        stream.writelines(f"# {vertex} {json.dumps(name)}\n".encode() for vertex, name in known.values())
-        for pair in pairs:
-            record = done[pair.index]
-            if record["accepted"] and pair.source.path != pair.target.path:
-                pose, information = np.array(record["T_target_source"]), np.array(record["g2o_information"])
-                ends = known[pair.target.path][0], known[pair.source.path][0]
-                stream.write(g2o_edge(*ends, pose, information).encode())
+        dump_graph(stream, dict(known.values()), poses, edges, reader)
+    if parts > 1:
+        note(f"warning: the graph in {path} has {parts:,} unconnected parts, each in a frame of its own")
+
+
+def _first_guess(edges: Sequence[G2oEdge]) -> tuple[dict[int, Array], int]:
+    """The pose of each vertex that has an edge, chained along a spanning tree, and the number of trees."""
+    ids = sorted({end for edge in edges for end in edge[:2]})
+    place = {vertex: place for place, vertex in enumerate(ids)}
+    lengths = [float(np.linalg.norm(edge.T_target_source[:3, 3])) for edge in edges]
+    step = np.median(lengths or [0.0]) or 1.0
+    nominal = np.diag(np.repeat([step, 1.0], 3) * _NOMINAL_ERROR) ** 2
+    links = [Edge(place[source], place[target], pose, nominal) for target, source, pose, _ in edges]
+    poses, groups = chain_poses(len(ids), links)
+    return dict(zip(ids, poses, strict=True)), len(set(groups.tolist()))

@@ -30,7 +30,11 @@ _KEPT_IN_MEMORY = ("accepted", "reason", "error", "T_target_source", "g2o_inform
 class Store:
     """`done` has the gist of each finished pair of the list, by its index."""
 
-    def __init__(self, path: str, pairs: Sequence[FilePair], settings: Settings) -> None:
+    def __init__(
+        self, path: str, pairs: Sequence[FilePair], settings: Settings, more: Sequence[str] = ()
+    ) -> None:
+        """`more` names further keys of a record for `done` to hold."""
+        self._kept = (*_KEPT_IN_MEMORY, *more)
         self.done: dict[int, Record] = {}
         self.strangers = 0  # records of pairs that are not in the list; they are kept
         self._path, self._timeout_s = path, settings.timeout_s
@@ -71,7 +75,7 @@ class Store:
     def _locked(self) -> Iterator[BinaryIO]:
         with open(self._path, "ab", buffering=0) as stream:
             if not is_device(self._path) and not (
-                _lock(stream) and os.path.samestat(os.fstat(stream.fileno()), os.stat(self._path))
+                try_lock(stream) and os.path.samestat(os.fstat(stream.fileno()), os.stat(self._path))
             ):
                 raise InputError("another batch is writing to it")
             yield stream
@@ -81,7 +85,7 @@ class Store:
         listed = {"index": pair.index, "source": pair.source.name, "target": pair.target.name}
         listed |= {"repeat": pair.repeat, "group": pair.group, "score": _score(pair, outcome)}
         record = {"format_version": FORMAT_VERSION, **listed, **outcome} | listed
-        self.done[pair.index] = {key: record.get(key) for key in _KEPT_IN_MEMORY}
+        self.done[pair.index] = {key: record.get(key) for key in self._kept}
         return json_line(record).encode()
 
     def _still_good(self, old: BinaryIO) -> Iterator[bytes]:
@@ -165,7 +169,7 @@ def _score(pair: FilePair, outcome: Outcome) -> Record | None:
     }
 
 
-def _lock(stream: BinaryIO) -> bool:
+def try_lock(stream: BinaryIO) -> bool:
     """False if another process holds the file. The lock dies with its process, so none is ever stale."""
     if sys.platform != "win32":
         import fcntl

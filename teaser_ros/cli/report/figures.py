@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from .views import MATCH_COLOUR, SOURCE_COLOUR, TARGET_COLOUR, Scene, match_lines
+from .views import BREAKS, MATCH_COLOUR, SOURCE_COLOUR, TARGET_COLOUR, Scene, match_lines
 
-_CONFIG = {"displaylogo": False, "responsive": True, "showSendToCloud": False}
+_CONFIG = {"displaylogo": False, "responsive": True, "scrollZoom": True, "showSendToCloud": False}
 
 
 def library() -> str:
@@ -46,9 +46,23 @@ def after(scene: Scene) -> str:
     return _html("after", traces, updatemenus=[menu] if len(buttons) > 1 else [])
 
 
-def trajectory(positions: Array) -> str:
-    path = _trace(positions - positions[:1], "accepted poses", mode="lines+markers", marker={"size": 3})
-    return _html("trajectory", [path])
+def trajectory(positions: Array, breaks: Array) -> str:
+    traces = [_trace(positions - positions[:1], "accepted poses", mode="lines+markers", marker={"size": 3})]
+    if len(breaks):
+        marker = {"size": 5, "symbol": "x", "color": SOURCE_COLOUR}
+        traces.append(_trace(breaks - positions[:1], BREAKS, mode="markers", marker=marker))
+    return _html("trajectory", traces)
+
+
+def flat(name: str, traces: list[dict[str, Any]], height_px: int, **axes: Any) -> str:
+    """A 2D figure, which the mouse moves and zooms."""
+    layout = {
+        "margin": {"l": 60, "r": 60, "t": 30, "b": 45},
+        "legend": {"orientation": "h", "itemsizing": "constant", "x": 0, "y": 1, "yanchor": "bottom"},
+        "dragmode": "pan",
+        **axes,
+    }
+    return _embed(name, traces, layout, height_px)
 
 
 def _dots(points: Array, name: str, colour: str, **more: Any) -> dict[str, Any]:
@@ -63,18 +77,20 @@ def _trace(points: Array, name: str, **style: Any) -> dict[str, Any]:
 
 
 def _html(name: str, traces: list[dict[str, Any]], **more: Any) -> str:
-    from plotly.graph_objects import Figure
-
     layout = {
-        "template": "none",
         "margin": dict.fromkeys("lrtb", 0),
         "legend": {"orientation": "h", "itemsizing": "constant", "x": 0, "y": 0, "yanchor": "bottom"},
         "scene": {**_box(traces), "camera": {"eye": {"x": -0.55, "y": -1.05, "z": 0.95}}},
         **more,
     }
-    figure = Figure(traces, layout)
-    return figure.to_html(
-        _CONFIG, include_plotlyjs=False, full_html=False, div_id=name, default_height="520px"
+    return _embed(name, traces, layout, 520)
+
+
+def _embed(name: str, traces: list[dict[str, Any]], layout: dict[str, Any], height_px: int) -> str:
+    from plotly.graph_objects import Figure
+
+    return Figure(traces, {"template": "none", **layout}).to_html(
+        _CONFIG, include_plotlyjs=False, full_html=False, div_id=name, default_height=f"{height_px}px"
     )
 
 

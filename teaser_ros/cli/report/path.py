@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-import warnings
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...io.nav2 import OccupancyGrid
 from ..console import printable
+from .plot import save_figure
 from .views import SOURCE_COLOUR, TARGET_COLOUR, usable
 
 _MOST_POINTS = 400_000
@@ -52,9 +52,7 @@ class PathView:
         )  # dollars would start a formula
         axes.set_aspect("equal", adjustable="datalim")
         axes.legend(loc="upper right")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # a file's name in a script that the font lacks
-            figure.savefig(stream, format=kind, dpi=130)
+        save_figure(figure, stream, kind)
 
     def _draw_map(self, axes: Any) -> None:
         """Faint dots, so that a wall, which has many above each other, is darker than the ground."""

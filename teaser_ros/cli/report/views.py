@@ -12,6 +12,7 @@ from ...geometry import apply
 from ...result import Result
 
 SOURCE_COLOUR, TARGET_COLOUR, MATCH_COLOUR = "#e8830c", "#1f6fb5", "#12864b"  # apart for colour-blind eyes
+BREAKS = "breaks: the motion across each is unknown"
 _MOST_POINTS, _MOST_MATCHES, _MOST_RIVALS = 20_000, 100, 5
 
 
@@ -53,7 +54,7 @@ class Scene:
         return cls(
             target - origin,
             source + shift - origin,
-            _thinned(pair.result.inlier_points, _MOST_MATCHES) + [shift - origin, -origin],
+            thin_at_random(pair.result.inlier_points, _MOST_MATCHES) + [shift - origin, -origin],
             [apply(T, source) - origin for T in (pair.result.T_target_source, *rivals)],
             origin,
             apart,
@@ -72,9 +73,27 @@ def match_lines(matches: Array) -> Array:
     return np.concatenate([matches, np.full((len(matches), 1, 3), np.nan)], axis=1).reshape(-1, 3)
 
 
+def bulk_of(points: Array) -> Array:
+    """(2, 3): the corners of a box around all but the stray points, with a margin."""
+    if len(points) == 0:
+        return np.zeros((2, 3))
+    low, high = np.percentile(points, [0.5, 99.5], axis=0)
+    margin = 0.1 * (high - low)
+    return np.clip([low - margin, high + margin], points.min(axis=0), points.max(axis=0))
+
+
+def view_axes(points: Array, up: int | None = None) -> tuple[list[int], list[int]]:
+    """The axes across and up, of a view along `up` and of one from the side. By default `up` is where the
+    cloud is thinnest, so the first is from above for a LiDAR, and from the front for a camera."""
+    spread = points.std(axis=0) if len(points) else np.zeros(3)
+    up = 2 - int(np.argmin(spread[::-1])) if up is None else up
+    plane = [axis for axis in range(3) if axis != up]
+    return plane, [max(plane, key=lambda axis: spread[axis]), up]
+
+
 def _drawn(points: Array) -> Array:
     """One stray point far away would shrink the rest to a dot."""
-    points = _thinned(usable(points), _MOST_POINTS).astype(float)
+    points = thin_at_random(usable(points), _MOST_POINTS).astype(float)
     centre, size = _extent(points)
     return points[np.linalg.norm(points - centre, axis=1) <= 2 * size]
 
@@ -86,7 +105,7 @@ def _extent(points: Array) -> tuple[Array, float]:
     return (low + high) / 2, float(np.linalg.norm(high - low)) or 1.0
 
 
-def _thinned(rows: Array, most: int) -> Array:
+def thin_at_random(rows: Array, most: int) -> Array:
     """At random, since a stride would pick whole beams of a LiDAR."""
     return (
         rows if len(rows) <= most else rows[np.random.default_rng(0).choice(len(rows), most, replace=False)]
@@ -98,7 +117,8 @@ class DriveView:
     """A bag's poses and verdicts, and one pair to look at: the first refused, or else the last."""
 
     names: list[tuple[str, str]]
-    positions: list[Array] = field(default_factory=list)
+    positions: list[Array] = field(default_factory=list)  # with a row of NaN at each break
+    breaks: list[Array] = field(default_factory=list)  # the last position before each
     rows: list[tuple[str, ...]] = field(default_factory=list)
     accepted: int = 0
     pair: PairView | None = None
@@ -118,6 +138,12 @@ class DriveView:
         if pair and (self.pair is None or self.pair.result.accepted):
             self.pair = pair
 
+    def add_break(self) -> None:
+        if self.positions and np.isfinite(self.positions[-1]).all():
+            self.breaks.append(self.positions[-1])
+            self.positions.append(np.full(3, np.nan))
+
     @property
     def tally(self) -> str:
-        return f"{self.accepted:,} of {len(self.rows):,} accepted"
+        breaks = f"; breaks: {len(self.breaks):,}" * bool(self.breaks)
+        return f"{self.accepted:,} of {len(self.rows):,} accepted{breaks}"

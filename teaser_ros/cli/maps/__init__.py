@@ -1,0 +1,1 @@
+"""The parts of `teaser map`: its inputs, its work folder and its outputs."""

@@ -1,0 +1,85 @@
+"""From the inputs of `teaser map` to runs of scans."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+from pathlib import Path
+
+from ...errors import InputError
+from ...io.bags import bag_files, is_bag, open_bag
+from ...io.columns import parse_columns
+from ...mapping.building.scans import Run
+from ...settings import Settings
+from .bags import BagDrive
+from .files import FileScans, scans_in
+
+_FOR_BAGS = ("source", "odom_topic", "odom_frame", "sensor_frame")
+_LONGEST_NAME = 150
+
+
+class Inputs:
+    """Each bag and each folder is a drive, and so are all single files together. Or all files are one set."""
+
+    def __init__(
+        self, arguments: argparse.Namespace, settings: Settings, stack: contextlib.ExitStack
+    ) -> None:
+        _check(arguments)
+        bags = [path for path in arguments.inputs if is_bag(path)]
+        self.is_drive = bool(bags or arguments.ordered or arguments.odometry)
+        self.folders = [path for path in arguments.inputs if os.path.isdir(path) and path not in bags]
+        side_files = {Path(path).resolve() for path in (*arguments.odometry, arguments.reference) if path}
+        listed: dict[str, list[str]] = {}  # by the name of the drive; a bag has no files
+        for path in arguments.inputs:
+            if path in bags:
+                listed[path] = []
+            else:
+                name = path if path in self.folders and self.is_drive else ""
+                listed.setdefault(name, []).extend(
+                    scans_in(path, side_files) if path in self.folders else [path]
+                )
+        if arguments.odometry and len(arguments.odometry) != len(listed) - len(bags):
+            raise InputError(
+                f"give --odometry once for each of the {len(listed) - len(bags)} drives in files"
+            )
+        odometry = iter(arguments.odometry)
+        self._sources = [
+            FileScans(
+                Path(name).resolve().name if name else "files",
+                paths,
+                next(odometry, None),
+                arguments,
+                settings,
+            )
+            if paths
+            else BagDrive(stack.enter_context(open_bag(name)), arguments, settings)
+            for name, paths in listed.items()
+        ]
+        self.runs: list[Run] = []
+        for source in self._sources:
+            name = "".join(filter(str.isprintable, source.name))[:_LONGEST_NAME]
+            name += f" ({len(self.runs) + 1})" if any(run.name == name for run in self.runs) else ""
+            self.runs.append(Run(name, source.readers, len(source.scan_names)))
+        self.scan_names = [name for source in self._sources for name in source.scan_names]
+        self.files = [*(str(file) for bag in bags for file in bag_files(bag)), *arguments.odometry]
+        self.files += [path for paths in listed.values() for path in paths]
+
+    def notes(self) -> list[str]:
+        return [text for source in self._sources for text in source.notes()]
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    seen = set()
+    for path in arguments.inputs:
+        if not os.path.exists(path):
+            raise InputError(f"{path}: there is no such file or folder")
+        if os.path.realpath(path) in seen:
+            raise InputError(f"{path} is given twice")
+        seen.add(os.path.realpath(path))
+    parse_columns(arguments.columns)
+    for name in () if any(map(is_bag, arguments.inputs)) else _FOR_BAGS:
+        if getattr(arguments, name):
+            raise InputError(f"--{name.replace('_', '-')} is for bags, and no input is one")
+    if arguments.no_odometry and (arguments.odometry or arguments.odom_topic or arguments.odom_frame):
+        raise InputError("--no-odometry cannot go with a flag that names the odometry")

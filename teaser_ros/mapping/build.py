@@ -1,0 +1,252 @@
+"""From many scans to one map. docs/mapping.md describes the method."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import os
+import statistics
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, as_finite
+from ..clouds.prepared import PreparedCloud
+from ..errors import InputError
+from ..geometry import apply, inverse, nearest_yaw, transform_from
+from ..io import CloudFile, read_cloud_file
+from ..io.crs import check_units
+from ..registration import warm_up
+from ..settings import Settings, resolve
+from .building.built import BuiltMap
+from .building.drives import DriveMapper, ScanRecord
+from .building.edges import Edge
+from .building.graph import check_edges, members_of, require_gtsam, solve_graph
+from .building.scans import MapScan, Progress, Reader, Run, no_progress
+from .building.survey import Survey, survey_scans
+from .building.unordered import Registrar, UnorderedMapper, register_here
+from .keyframes import Keyframes
+from .motion import as_pose, as_scan
+
+_STILL_TILT = 1e-4  # radians; odometry that tilts less over a whole drive does not measure its tilt
+
+
+def build_map(
+    clouds: Iterable[ArrayLike | CloudFile | str | os.PathLike[str]],
+    *,
+    odometry: Iterable[ArrayLike | None] | None = None,
+    ordered: bool = False,
+    stamps_s: ArrayLike | None = None,
+    runs: Iterable[str] | None = None,
+    edges: Iterable[Edge] = (),
+    keyframes: Keyframes | None = None,
+    progress: Progress = no_progress,
+    settings: Settings | None = None,
+    **changes: Any,
+) -> BuiltMap:
+    """Place each of the `clouds`, which are points or files, in one frame as far as they overlap.
+
+    They may be in any order. With `odometry` (a `T_odom_sensor` for each) or `ordered` they are a drive, or
+    several if `runs` names each scan's drive. `edges` are your own measurements, checked like any
+    other. A drive's keyframes go into the empty store `keyframes`. Any field of `Settings` is a keyword too.
+    """
+    settings = resolve(settings, changes)
+    require_gtsam()
+    if isinstance(clouds, str | os.PathLike | CloudFile) or not isinstance(clouds, Iterable):
+        raise InputError("clouds must be a list of point arrays or of files")
+    given = clouds if isinstance(clouds, Sequence) else list(clouds)
+    count = len(given)
+    if not count:
+        raise InputError("there are no clouds to build a map from")
+    poses = [
+        None if pose is None else as_pose(pose, f"odometry[{scan}]")
+        for scan, pose in enumerate(_for_each(odometry, count, "odometry", None))
+    ]
+    seconds = None if stamps_s is None else as_finite(stamps_s, "stamps_s", (count,))
+    names = [str(name) for name in _for_each(runs, count, "runs", "")]
+    extra = check_edges(edges, count)
+
+    def read(scan: int, attributes: bool) -> MapScan:
+        stamp_ns = None if seconds is None else round(seconds[scan] * 1e9)
+        return MapScan(_as_cloud(given[scan], attributes, settings), poses[scan], stamp_ns)
+
+    drives = _split_runs(names, [functools.partial(read, scan) for scan in range(count)])
+    if not (ordered or odometry is not None or runs is not None):
+        if keyframes is not None:
+            raise InputError("only a drive has keyframes; give odometry, or ordered=True")
+        return map_unordered(drives[0], survey_scans(drives[0], settings, progress), None, progress, extra)
+    if keyframes is not None and len(keyframes):
+        raise InputError("the keyframe store must be empty")
+    with Keyframes(settings=for_keyframes(settings)) as own:
+        mapper = DriveMapper(own if keyframes is None else keyframes, settings)
+        return map_drives(drives, mapper, settings, progress, extra)
+
+
+def for_keyframes(settings: Settings) -> Settings:
+    """The store is given scans that are cropped already."""
+    return dataclasses.replace(settings, min_range=None, max_range=None, body_box="", certifier="none")
+
+
+def map_drives(
+    runs: Sequence[Run],
+    mapper: DriveMapper,
+    settings: Settings,
+    progress: Progress,
+    extra: Sequence[Edge] = (),
+) -> BuiltMap:
+    warm_up()
+    records = mapper.map_runs(runs, progress)
+    skipped = {scan: record.error for scan, record in enumerate(records) if record.error is not None}
+    _check_some_left(skipped, len(records))
+    mounts = np.array([record.T_scan_sensor for record in records])
+    edges = [edge for record in records for edge in record.edges]
+    edges += [
+        edge.reframed(inverse(mounts[edge.source]), inverse(mounts[edge.target]))
+        for edge in extra
+        if not {edge.source, edge.target} & skipped.keys()
+    ]
+    progress("optimising", 0, 1)
+    poses, groups, judged = solve_graph(len(records), edges, _measured_ups(records))
+    for members in members_of(groups):
+        poses[members] = _odometry_frame(poses, members, records) @ poses[members]
+    placed = [record.placed for record in records]
+    timed_out = sum(record.timed_out for record in records)
+    return BuiltMap(
+        poses=poses @ mounts,
+        groups=_renumbered(groups, skipped),
+        edges=tuple(edge.reframed(mounts[edge.source], mounts[edge.target]) for edge in judged),
+        fits=np.array([each and each.fit for each in placed], float),
+        skipped=skipped,
+        voxel_size=statistics.median_low(each.voxel_size for each in placed if each),
+        is_drive=True,
+        positions=(poses @ mounts)[:, :3, 3],
+        flat=np.array([record.planar or not record.placed for record in records]),
+        runs=runs,
+        run_of=np.array([record.run for record in records]),
+        settings=settings,
+        stamps_ns=[record.stamp_ns for record in records],
+        warnings=(f"{timed_out:,} searches for loops ran out of time; raise timeout_s",) * bool(timed_out),
+    )
+
+
+def map_unordered(
+    run: Run, survey: Survey, register: Registrar | None, progress: Progress, extra: Sequence[Edge] = ()
+) -> BuiltMap:
+    """`register` counts the scans as `survey.used` does. Without it, the pairs are registered here."""
+    count, used = len(survey.used) + len(survey.skipped), np.array(survey.used, np.int64)
+    _check_some_left(survey.skipped, count)
+    check_units((f"scan {scan}", header.crs) for scan, header in zip(used, survey.headers, strict=True))
+    place = {scan: place for place, scan in enumerate(survey.used)}
+    given = [
+        dataclasses.replace(edge, source=place[edge.source], target=place[edge.target])
+        for edge in extra
+        if edge.source in place and edge.target in place
+    ]
+    register = register or register_here(survey.clouds, survey.settings)
+    graph, fit = UnorderedMapper(survey.clouds, survey.likeness, register, survey.settings).solve(
+        given, progress
+    )
+    poses, groups, fits = np.tile(np.eye(4), (count, 1, 1)), count + np.arange(count), np.full(count, np.nan)
+    groups[used], fits[used], systems = graph.groups, fit, {}
+    for group, members in enumerate(members_of(graph.groups)):
+        # The map is in the frame of the first scan that has a coordinate system, or else of the first.
+        located = [each for each in members if (crs := survey.headers[each].crs) and crs.records]
+        header = survey.headers[anchor := (located or members)[0]]
+        frame = np.eye(4) if header.pose is None else header.pose
+        poses[used[members]], systems[group] = (
+            frame @ inverse(graph.poses[anchor]) @ graph.poses[members],
+            header.crs,
+        )
+    positions = np.zeros((count, 3))
+    positions[used] = [
+        apply(poses[scan], _sensor_of(cloud)) for scan, cloud in zip(used, survey.clouds, strict=True)
+    ]
+    return BuiltMap(
+        poses=poses,
+        groups=_renumbered(groups, survey.skipped),
+        edges=tuple(
+            dataclasses.replace(edge, source=survey.used[edge.source], target=survey.used[edge.target])
+            for edge in graph.edges
+        ),
+        fits=fits,
+        skipped=survey.skipped,
+        voxel_size=survey.clouds[0].voxel_size,
+        is_drive=False,
+        positions=positions,
+        flat=np.full(count, survey.clouds[0].planar),
+        runs=[run],
+        run_of=np.zeros(count, np.int64),
+        settings=survey.cropping,
+        stamps_ns=[None] * count,
+        systems=systems,
+    )
+
+
+def _sensor_of(cloud: PreparedCloud) -> Array:
+    return cloud.origin + (cloud.voxel_size * cloud.depth_map.viewpoint if cloud.depth_map else 0)
+
+
+def _for_each(values: Iterable[Any] | None, count: int, name: str, default: Any) -> list[Any]:
+    listed = (
+        [default] * count if values is None else list(values) if isinstance(values, Iterable) else [values]
+    )
+    if len(listed) != count:
+        raise InputError(f"{name} must have one entry for each of the {count:,} clouds, not {len(listed):,}")
+    return listed
+
+
+def _as_cloud(value: Any, attributes: bool, settings: Settings) -> CloudFile:
+    if isinstance(value, str | os.PathLike):
+        return read_cloud_file(value, max_points=settings.max_points, attributes=attributes, sample_mesh=True)
+    if isinstance(value, CloudFile):
+        return value if attributes else dataclasses.replace(value, attributes={})
+    return CloudFile(np.asarray(as_scan(value, "the scan", settings), np.float64))
+
+
+def _split_runs(names: list[str], readers: list[Reader]) -> list[Run]:
+    runs: dict[str, Run] = {}
+    for name, pairs in itertools.groupby(zip(names, readers, strict=True), key=lambda pair: pair[0]):
+        if name in runs:
+            raise InputError(f"the scans of run {name!r} must follow each other")
+        own = [read for _, read in pairs]
+        runs[name] = Run(name, own.copy, len(own))
+    return list(runs.values())
+
+
+def _check_some_left(skipped: dict[int, str], count: int) -> None:
+    if len(skipped) == count:
+        raise InputError(f"no scan can be used; the first: {skipped[0]}" if count else "there are no scans")
+
+
+def _renumbered(groups: Array, skipped: dict[int, str]) -> Array:
+    """The skipped scans last."""
+    groups = groups.copy()
+    groups[list(skipped)] += groups.max() + 1
+    return np.unique(groups, return_inverse=True)[1]
+
+
+def _measured_ups(records: Sequence[ScanRecord]) -> dict[int, Array]:
+    """The vertical in the keyframes' frames. Wheel odometry calls a hill level, so only its first counts."""
+    ups: dict[int, Array] = {}
+    known = [
+        (record.run, scan, record.T_odom_scan[2, :3])
+        for scan, record in enumerate(records)
+        if record.is_keyframe and record.T_odom_scan is not None and not record.planar
+    ]
+    for _, entries in itertools.groupby(known, key=lambda entry: entry[0]):
+        own = {scan: up for _, scan, up in entries}
+        tilts = np.ptp(list(own.values()), axis=0).max() > _STILL_TILT
+        ups |= own if tilts else dict([next(iter(own.items()))])
+    return ups
+
+
+def _odometry_frame(poses: Array, members: Array, records: Sequence[ScanRecord]) -> Array:
+    """`T_odom_group`, which puts the first scan where the odometry had it, and keeps the group level."""
+    for scan in members.tolist():
+        if (odometry := records[scan].T_odom_scan) is not None:
+            turn = nearest_yaw(odometry[:3, :3] @ poses[scan, :3, :3].T)
+            return transform_from(turn, odometry[:3, 3] - turn @ poses[scan, :3, 3])
+    return np.eye(4)

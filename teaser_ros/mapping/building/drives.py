@@ -1,0 +1,190 @@
+"""From drives to edges: each scan is tracked, some become keyframes, and those are searched for loops."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError, MissingExtraError
+from ...geometry import angle_between, inverse
+from ...settings import Settings
+from ..drive_tracker import LOCAL_SCANS, ODOMETRY, START, DriveTracker, Placed
+from ..keyframes import Keyframes
+from ..motion import Sweep, as_pose
+from ..refusals import KeyframeError
+from .edges import LOOP, Edge
+from .scans import MapScan, Progress, Reader, Run
+
+_KEYFRAME_VOXELS, _KEYFRAME_SHIFTS_M, _KEYFRAME_TURN = 8.0, (0.8, 1.8), math.radians(30)
+_SEARCH_EVERY = 2  # keyframes of a 3D drive, whose submaps overlap so far that a loop for each adds nothing
+
+
+@dataclass(frozen=True, eq=False)
+class ScanRecord:
+    """All that is learnt from one scan. A list of these is enough to resume the work."""
+
+    run: int
+    stamp_ns: int | None = None
+    error: str | None = None  # why it was skipped; it then has nothing below
+    placed: Placed | None = None
+    planar: bool = False
+    T_scan_sensor: Array = field(default_factory=lambda: np.eye(4))
+    T_odom_scan: Array | None = None
+    is_keyframe: bool = False
+    edges: tuple[Edge, ...] = ()  # between scans' frames: from its keyframe, and its loops
+    timed_out: bool = False  # its search for loops
+
+
+class DriveMapper:
+    """Scans are counted through all runs, and a keyframe's id in the store is its scan's number.
+
+    `records` are those of earlier work on the same runs and store. `keep` is given each new one.
+    """
+
+    def __init__(
+        self,
+        store: Keyframes,
+        settings: Settings,
+        records: Sequence[ScanRecord] = (),
+        keep: Callable[[ScanRecord], object] = lambda record: None,
+    ) -> None:
+        self.records = list(records)
+        self._store, self._settings, self._keep = store, settings, keep
+        for run in store.runs():  # a kill may have come between a keyframe and its record
+            store.remove([id for id in store.ids(run) if id >= len(records)], run=run)
+
+    def map_runs(self, runs: Sequence[Run], progress: Progress) -> list[ScanRecord]:
+        scan, total = 0, sum(run.size for run in runs)
+        for number, run in enumerate(runs):
+            replayed = self._begin_run(number, run.name)
+            for read in run.readers():
+                if scan >= len(self.records):
+                    self.records.append(self._map_scan(scan, read))
+                    self._keep(self.records[scan])
+                    progress("tracking", scan + 1, total)
+                elif scan >= replayed and (placed := self.records[scan].placed):
+                    self._tracker.restore(self._advance(read(False)), placed)
+                scan += 1
+        return self.records
+
+    def _begin_run(self, number: int, name: str) -> int:
+        """Returns the first of the scans already done that must be read again, to rebuild the local map."""
+        self._run, self._name, self._keyframe_count = number, name, 0
+        self._keyframes: dict[int, int] = {}  # each segment's latest
+        self._drifts: dict[int, Array] = {}  # the covariance that each has gathered since then
+        known = [(scan, each) for scan, each in enumerate(self.records) if each.run == number and each.placed]
+        self._tracker = DriveTracker(self._settings, known[0][1].planar if known else None)
+        in_local_map = [0]
+        for scan, record in known:
+            assert record.placed is not None
+            self._link(scan, record.placed)
+            self._note_keyframe(scan, record)
+            self._tracker.segments = max(self._tracker.segments, record.placed.segment + 1)
+            in_local_map += [scan] * record.placed.in_local_map
+        finished = bool(self.records) and self.records[-1].run > number
+        return len(self.records) if finished else in_local_map[-LOCAL_SCANS - 2 :][0]
+
+    def _advance(self, scan: MapScan) -> Sweep:
+        points = scan.cloud.points
+        return self._tracker.advance(points, scan.T_odom_sensor, scan.times, scan.stamp_s, scan.T_base_sensor)
+
+    def _map_scan(self, scan: int, read: Reader) -> ScanRecord:
+        try:
+            given = read(False)
+            sweep = self._advance(given)
+        except MissingExtraError:
+            raise
+        except InputError as error:
+            return ScanRecord(self._run, error=str(error))
+        placed = self._tracker.place(sweep)
+        edges = self._link(scan, placed)
+        odometry = None
+        if given.T_odom_sensor is not None:
+            odometry = as_pose(given.T_odom_sensor, "T_odom_sensor") @ inverse(sweep.T_scan_sensor)
+        record = ScanRecord(
+            self._run,
+            given.stamp_ns,
+            None,
+            placed,
+            self._tracker.planar,
+            sweep.T_scan_sensor,
+            odometry,
+            edges=edges,
+        )
+        if placed.how in (START, ODOMETRY) or _has_moved(edges[0].T_target_source, placed.voxel_size):
+            record = self._add_keyframe(scan, record, sweep)
+        self._note_keyframe(scan, record)
+        return record
+
+    def _note_keyframe(self, scan: int, record: ScanRecord) -> None:
+        if record.is_keyframe and record.placed:
+            self._keyframe_count += 1
+            self._keyframes[record.placed.segment], self._drifts[record.placed.segment] = (
+                scan,
+                np.zeros((6, 6)),
+            )
+
+    def _link(self, scan: int, placed: Placed) -> tuple[Edge, ...]:
+        """The edge from the segment's last keyframe. A robot that stands still gathers no drift."""
+        if placed.how == START:
+            self._last_position = placed.pose[:3, 3]
+            return ()
+        keyframe = self._keyframes[placed.segment]
+        anchor = self.records[keyframe].placed
+        assert anchor is not None
+        moved = np.linalg.norm(placed.pose[:3, 3] - self._last_position) / placed.voxel_size
+        covariance = self._drifts[placed.segment] + placed.step_covariance
+        self._drifts[placed.segment] += min(float(moved), 1.0) * placed.step_covariance
+        self._last_position = placed.pose[:3, 3]
+        back = np.kron(np.eye(2), anchor.pose[:3, :3].T)
+        pose = inverse(anchor.pose) @ placed.pose
+        return (
+            Edge(scan, keyframe, pose, back @ covariance @ back.T + _floor(placed.voxel_size), placed.how),
+        )
+
+    def _add_keyframe(self, scan: int, record: ScanRecord, sweep: Sweep) -> ScanRecord:
+        """Each segment is a run of the store, with the tracked poses as its odometry."""
+        placed = record.placed
+        assert placed is not None
+        run = f"{self._name} #{placed.segment + 1}" if placed.segment else self._name
+        pose, loops, timed_out = placed.pose, [], False
+        with contextlib.suppress(KeyframeError):
+            self._store.add(
+                scan,
+                sweep.points,
+                T_odom_sensor=pose,
+                run=run,
+                gravity=None if sweep.up is None else -sweep.up,
+                stamp_ns=record.stamp_ns or 0,
+            )
+            try:
+                if self._keyframe_count % _SEARCH_EVERY == 0 or record.planar or placed.how == START:
+                    loops = self._store.find_loops(scan, run=run)
+            except TimeoutError:
+                timed_out = True
+        found = [
+            Edge(scan, loop.candidate_id, loop.T_candidate_query, loop.result.covariance, LOOP)
+            for loop in loops
+        ]
+        return dataclasses.replace(
+            record, is_keyframe=True, edges=(*record.edges, *found), timed_out=timed_out
+        )
+
+
+def _has_moved(motion: Array, voxel_size: float) -> bool:
+    spacing = np.clip(_KEYFRAME_VOXELS * voxel_size, *_KEYFRAME_SHIFTS_M)
+    return (
+        bool(np.linalg.norm(motion[:3, 3]) > spacing)
+        or angle_between(motion[:3, :3], np.eye(3)) > _KEYFRAME_TURN
+    )
+
+
+def _floor(voxel_size: float) -> Array:
+    """ICP's covariance knows nothing of the local map's own errors."""
+    return np.diag(np.repeat([0.02 * voxel_size, 0.0005], 3) ** 2)

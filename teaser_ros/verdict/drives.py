@@ -1,0 +1,29 @@
+"""The verdict on a scan that is tracked in a local map of the scans before it."""
+
+from __future__ import annotations
+
+from ..clouds.maps import Placement
+from ..result import Reason
+
+# In patches, and as a share. With less, a bare room can be fitted between two houses.
+_SEARCHED_SUPPORT, _SEARCHED_FIT = 30, 0.5
+
+
+def stands_without_odometry(placement: Placement, planar: bool) -> bool:
+    """For a pose that was searched for around a mere guess, which rules out far less than odometry does."""
+    return planar or (placement.support >= _SEARCHED_SUPPORT and placement.fit >= _SEARCHED_FIT)
+
+
+def judge_followed(pair_reason: Reason, step_is_measured: bool) -> Reason:
+    """For a scan of a chain that fits its local map, although it was refused against the scan before.
+
+    A deadline or a wrong setting is still the answer. So is a free direction that no odometry fills.
+    """
+    overruled = (
+        Reason.NO_CONSENSUS,
+        Reason.AMBIGUOUS,
+        Reason.LOW_OVERLAP,
+        Reason.INCONSISTENT,
+        Reason.DEGENERATE,
+    )
+    return Reason.OK if pair_reason in overruled and step_is_measured else pair_reason

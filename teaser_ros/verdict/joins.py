@@ -1,0 +1,124 @@
+"""The verdict on joining two groups of scans. It weighs the pairs that agree, and the groups as wholes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..result import Reason
+from ..settings import Settings
+
+
+@dataclass(frozen=True)
+class JoinThresholds:
+    """Set on the joins that the 3DMatch scenes propose, alone and mixed. Measures are shares or voxels."""
+
+    strong_confidence: float = 1.5  # a pair with this much, or two accepted ones, make strong support
+    least_confidence: float = 0.3  # of a lone refused pair that is worth checking
+    # The conflict that is tolerated. Groups are bent by drift, so even a right join has some.
+    strong_conflict: float = 0.25
+    accepted_conflict: float = 0.1
+    refused_conflict: float = 0.06
+    max_tilt: float = math.radians(50)  # the corner of a room also fits when it is turned onto its side
+    # What the merged clouds must show, if no pair was accepted.
+    min_fit: float = 0.45
+    min_structure: float = 100.0
+    min_structure_2d: float = 25.0
+    lone_confidence: float = 0.5  # one refused pair will do between groups of several scans
+    several_scans: int = 3
+    rival_share: float = 0.6  # of the winner's quality, with which a different pose makes it ambiguous
+    # An edge from ICP within a group.
+    min_edge_overlap: float = 0.08
+    min_edge_fit: float = 0.5
+    max_edge_conflict: float = 0.1
+    max_edge_movement: float = 8.0
+
+
+JOIN_THRESHOLDS = LIMITS = JoinThresholds()
+
+
+class JoinEvidence(NamedTuple):
+    """How two merged clouds agree under a pose. The measures are those of `clouds.compare.Agreement`."""
+
+    overlap: float
+    overlap_voxels: float
+    structure_voxels: float
+    fit: float
+    conflict: float | None  # over the views of all their scans
+    rmse: float
+    scans: int  # of the smaller group
+    tilt: float | None = None  # between the groups' verticals, where the sensors were held one way up
+
+    @property
+    def quality(self) -> float:
+        return self.structure_voxels * self.fit
+
+
+class JoinSupport(NamedTuple):
+    """The registrations that agree on a pose between two groups."""
+
+    pairs: int
+    accepted: int
+    confidences: tuple[float, ...]
+
+    @property
+    def weight(self) -> float:
+        """What joins are ranked by."""
+        return sum(min(each, 2 * LIMITS.strong_confidence) + 0.1 for each in self.confidences) + self.accepted
+
+    @property
+    def is_strong(self) -> bool:
+        return self.accepted > 1 or (self.accepted > 0 and max(self.confidences) >= LIMITS.strong_confidence)
+
+    @property
+    def is_worth_trying(self) -> bool:
+        return self.pairs > 1 or max(self.confidences) > LIMITS.least_confidence
+
+
+def judge_join(evidence: JoinEvidence, support: JoinSupport, settings: Settings) -> Reason:
+    """`INCONSISTENT` is final. Any other refusal may be lifted as the groups grow."""
+    conflict = (evidence.conflict or 0.0) * settings.strictness
+    if conflict > LIMITS.strong_conflict:
+        return Reason.INCONSISTENT
+    if _is_tilted(evidence) and not (
+        support.accepted and max(support.confidences) >= LIMITS.strong_confidence
+    ):
+        return Reason.NO_CONSENSUS
+    if support.accepted:
+        return Reason.OK if support.is_strong or conflict < LIMITS.accepted_conflict else Reason.NO_CONSENSUS
+    several = evidence.scans >= LIMITS.several_scans
+    confident = max(support.confidences) >= LIMITS.lone_confidence
+    needed_pairs = 3 - several - (evidence.tilt is not None) + (evidence.conflict is None) + (not confident)
+    structure = LIMITS.min_structure_2d if settings.motion == "planar" else LIMITS.min_structure
+    if evidence.structure_voxels < structure * settings.strictness:
+        return Reason.DEGENERATE
+    clear = conflict < (LIMITS.accepted_conflict if several else LIMITS.refused_conflict)
+    enough = clear and evidence.fit > LIMITS.min_fit and support.pairs >= needed_pairs
+    return Reason.OK if enough else Reason.NO_CONSENSUS
+
+
+def judge_rivals(winner: JoinEvidence, rivals: Iterable[JoinEvidence]) -> Reason:
+    """For a join without strong support: whether another pose of the two groups does about as well."""
+    close = any(
+        rival.quality > LIMITS.rival_share * winner.quality
+        and (rival.conflict or 0.0) < (winner.conflict or 0.0) + LIMITS.refused_conflict
+        and not _is_tilted(rival)
+        for rival in rivals
+    )
+    return Reason.AMBIGUOUS if close else Reason.OK
+
+
+def _is_tilted(evidence: JoinEvidence) -> bool:
+    return (evidence.tilt or 0.0) > LIMITS.max_tilt
+
+
+def is_good_overlap(overlap: float, fit: float, conflict: float | None, moved: float) -> bool:
+    """Whether ICP between two scans of a group gives an edge. It has `moved` the source by so many voxels."""
+    return (
+        overlap > LIMITS.min_edge_overlap
+        and fit > LIMITS.min_edge_fit
+        and (conflict or 0.0) < LIMITS.max_edge_conflict
+        and moved < LIMITS.max_edge_movement
+    )
