@@ -58,9 +58,9 @@ def play(teaser, bag):
 def test_every_large_cloud_of_a_best_effort_driver_arrives_under_the_recorded_clock(teaser, tmp_path):
     clouds = [np.full((160_000, 3), np.nan, np.float32)] * 12
     bag = write_bag(tmp_path / "bag", f"/{teaser.namespace}/source", clouds, best_effort=True, clock=True)
-    teaser.set(lossless=True, use_sim_time=True)
+    teaser.set(pairing="previous_scan", lossless=True, use_sim_time=True)
     play(teaser, bag)
-    assert teaser.counts("source_received", 12)
+    assert teaser.counts("source_received", 12) and teaser.counts("attempts", 12)
     assert teaser.report()["stamp"].sec in (100, 101) and teaser.count("time_jumps") == 0
 
 
