@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ _COARSE_ERROR = 0.5  # voxels by which a pose is off after rough ICP
 _INLIER_COSINE = 0.75  # between the normals of a right match
 _ANGLE_SLACK = 0.25  # in the cosines that two matches must agree on
 _HALVED_ABOVE = 2000  # matches
-_CANDIDATES = (5, 13, 22)  # different poses that have been tried after each round
+_CANDIDATES = (4, 13, 22)  # different poses that have been tried after each round
 _FLIP = np.array([-1.0, 1.0, 1.0, 1.0])
 _POSES_PER_MIRRORED, _MIRRORED = 8, 3  # hypotheses for each mirrored one, and how many of those are kept
 _WITHIN_PRIOR = 3  # poses that are tried first because the prior admits them
@@ -52,7 +53,7 @@ class Proposals(NamedTuple):
     """Local poses, as (H, 4, 4) with the most promising first."""
 
     poses: Array  # at least one
-    mirrored: Array  # that also reflect the source
+    mirrored: Callable[[], Array]  # that also reflect the source; grown only if they are needed
 
 
 def normal_conventions(pair: CloudPair) -> tuple[bool, ...]:
@@ -143,11 +144,12 @@ def propose_poses(
             poses.append(gate.local_pose())
     anywhere = grow(np.ones(len(graph), bool))
     poses += [pose for both in itertools.zip_longest(near, anywhere) for pose in both if pose is not None]
-    flipped, seeds = matches._replace(source=matches.source * _FLIP[:3]), by_degree(degrees, degrees >= 2)
-    unused, tries = np.zeros(len(graph), bool), most // _POSES_PER_MIRRORED
-    images = grow_hypotheses(flipped, graph, seeds, unused, tries, model_of(settings), budget).poses
     budget.lap("hypotheses")
-    return Proposals(
-        np.array(poses or [pair.upright.transform(np.eye(4))]),
-        np.array([pair.upright.transform(image * _FLIP) for image in images[:_MIRRORED]]),
-    )
+
+    def mirrored() -> Array:
+        flipped, seeds = matches._replace(source=matches.source * _FLIP[:3]), by_degree(degrees, degrees >= 2)
+        unused, tries = np.zeros(len(graph), bool), most // _POSES_PER_MIRRORED
+        images = grow_hypotheses(flipped, graph, seeds, unused, tries, model_of(settings), budget).poses
+        return np.array([pair.upright.transform(image * _FLIP) for image in images[:_MIRRORED]])
+
+    return Proposals(np.array(poses or [pair.upright.transform(np.eye(4))]), mirrored)

@@ -16,7 +16,7 @@ from .preparation import CloudPair
 from .proposals import MatchedClouds, match_clouds, normal_conventions, plan_rounds, propose_poses
 from .selection import CandidatePool
 
-_DECISIVE = 1.4  # the confidence at which no further round is needed
+_DECISIVE = 1.22  # the confidence at which no further round is needed
 _LARGEST_MODEL = 10  # times the view's voxels
 
 
@@ -87,7 +87,8 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
     if selection.winner.plausible or verdict.reason is Reason.OK:
         pool.add_symmetries(selection.winner, upright=settings.motion != "free")
         selection = pool.select()
-    selection = selection._replace(mirror=pool.best_mirrored(proposals.mirrored, selection.winner))
+    if selection.winner.score < THRESHOLDS.mirror_proof_score:
+        selection = selection._replace(mirror=pool.best_mirrored(proposals.mirrored(), selection.winner))
     if stayed := _pose_in_place(pair, selection):
         background = background_agreement(pair.icp, stayed.pose, matched.signed)
         selection = selection._replace(in_place=InPlace(stayed is selection.winner, background))

@@ -202,8 +202,9 @@ def _needed_patches(winner: Candidate) -> int:
 
 def _tolerated_conflict(winner: Candidate, chance: float) -> float:
     above_chance = winner.patches / max(chance, LIMITS.min_chance_patches)
-    if winner.agreement.fit > LIMITS.look_alike_fit and chance >= LIMITS.look_alike_chance:
-        return min(LIMITS.look_alike_conflict_per_chance * above_chance, LIMITS.max_conflict)
+    may_look_alike = winner.agreement.fit > LIMITS.look_alike_fit and chance >= LIMITS.look_alike_chance
+    if may_look_alike and above_chance < LIMITS.look_alike_above_chance:
+        return LIMITS.look_alike_conflict_per_chance * above_chance
     return min(LIMITS.base_conflict + LIMITS.conflict_per_chance * above_chance, LIMITS.max_conflict)
 
 

@@ -32,11 +32,13 @@ class Thresholds:
     # Where clean surfaces fit well and wrong poses find many patches too, places may be built alike.
     look_alike_fit: float = 0.78
     look_alike_chance: float = 16
+    look_alike_above_chance: float = 6.0  # unless the winner has this many times their patches
     look_alike_conflict_per_chance: float = 0.012
 
     # A mirror image of the source.
     max_mirror_lead: float = 2.0  # in score, over the winner
-    min_mirror_score: float = -3.0  # below this, it is as likely to be chance
+    mirror_proof_score: float = 5.0  # a winner with this score leaves no room for a clearly better one
+    min_mirror_score: float = -1.0  # below this, it is as likely to be chance
 
     # A pose which says that the sensor has not moved, and the share of the background that agrees with it.
     notable_score: float = -4.0  # it is examined if it reaches this score or this overlap

@@ -92,6 +92,7 @@ def test_confidence_is_the_strictness_that_the_pose_would_just_pass():
     ("fit", "chance", "limit"),
     [
         (0.9, 4, T.max_conflict),
+        (0.9, 16, T.base_conflict + 6.25 * T.conflict_per_chance),
         (T.look_alike_fit - STEP, 20, T.base_conflict + 5 * T.conflict_per_chance),
         (T.look_alike_fit + STEP, 20, 5 * T.look_alike_conflict_per_chance),
     ],
