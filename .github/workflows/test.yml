@@ -13,7 +13,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        distro: [humble, jazzy]
+        distro: [humble, jazzy, kilted]
     runs-on: ubuntu-latest
     timeout-minutes: 40
     container:
