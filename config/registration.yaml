@@ -1,6 +1,6 @@
 # Every parameter at its default; 0 leaves an optional one unset. Keep those that you change in a
 # file of your own, and start the node with params_file:=that file.
-# Written by `make docs` from teaser_ros/settings.py and teaser_ros/stream/parameters.py.
+# Written by `make docs` from teaser_ros/settings.py and teaser_ros/mapping/parameters.py.
 /**:
   ros__parameters:
     # ---- Registration ----

@@ -11,13 +11,17 @@ from teaser_ros.mapping.parameters import NodeSettings, parameter_default
 from teaser_ros.settings import Settings, Spec, specs
 
 ROOT = Path(__file__).resolve().parents[1]
-NOTICE = "Written by `make docs` from teaser_ros/settings.py and teaser_ros/stream/parameters.py."
+NOTICE = "Written by `make docs` from teaser_ros/settings.py and teaser_ros/mapping/parameters.py."
 GROUPS = (
     (
         "Registration",
         Settings,
         "Each is a keyword of the library's functions, a flag of `teaser` (`--voxel-size`), a parameter "
-        "of the node, and an override in a service request. ROS and YAML write an unset value as 0.",
+        "of the node, and an override in a service request. ROS and YAML write an unset value as 0. "
+        "Clouds ignore `inlier_selection`, `k_core_share`, `clique_work` and `max_correspondences`, and "
+        "refuse `estimate_scale`. With clouds, the settings of the rotation and translation solvers change "
+        "the pose only if `refine` is false. Correspondences ignore `voxel_size`, `refine`, `min_overlap` "
+        "and the cropping.",
     ),
     (
         "Node",

@@ -1,1 +1,1 @@
-"""Many scans: pairing, chains of scans, and keyframes. The node and the command line share all of it."""
+"""Many scans: pairing, localising, loops and maps. The nodes and the command line share all of it."""
