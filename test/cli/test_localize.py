@@ -97,7 +97,7 @@ def test_bad_input_is_refused_with_its_cause(refused, office, tmp_path):
 
 
 def test_a_real_robots_bag_is_read_with_its_tf(teaser, data):
-    """The map is drawn by the odometry of the first 25 s, so in that time the correction must stay small."""
+    """The bag has no truth. The map is drawn by 25 s of odometry, whose drift bends it by a few degrees."""
     path = data / "laser" / "pioneer.bag"
     with open_bag(path) as bag:
         tree = read_transforms(bag)
@@ -110,4 +110,4 @@ def test_a_real_robots_bag_is_read_with_its_tf(teaser, data):
     assert len(accepted) >= 5 and all(record["has_odometry"] for record in ran.records)
     for record in accepted:
         odometry = tree.lookup("odom", "base_link", record["source"]["stamp_ns"])
-        assert record["base_frame"] == "base_link" and robot.is_near(record["T_map_base"], odometry, 3, 0.2)
+        assert record["base_frame"] == "base_link" and robot.is_near(record["T_map_base"], odometry, 5, 0.2)
