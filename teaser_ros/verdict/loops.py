@@ -93,6 +93,11 @@ class LoopThresholds:
     decisive_voxels: float = 100
     repeat_overlap: float = 0.45  # of a submap with a shifted or turned copy of itself
     repeat_conflict: float = 0.08
+    conflict_in_repeats: float = 0.02  # there, a bay whose contents have changed looks like any other bay
+    # A narrow view indoors, or of walls at right angles, may be any corner. It counts as repeating.
+    narrow_view: float = 1 / 3  # of a full turn
+    rectilinear: float = 0.6
+    indoor_ceiling: float = 0.04  # the share of the surfaces
 
 
 LOOP_THRESHOLDS = LIMITS = LoopThresholds()
@@ -192,6 +197,9 @@ def judge_loop(
     if verdict.reason is not Reason.OK or expectation is Expectation.CLOSE:
         return verdict
     ample, repeats = agreement.support >= LIMITS.ample_support, scene_repeats()
+    if repeats and agreement.conflict > (limit := LIMITS.conflict_in_repeats / settings.strictness):
+        said = f"The scene repeats itself, and the conflict is {agreement.conflict:.3f}, above {limit:.3f}."
+        return LoopVerdict(Reason.AMBIGUOUS, said)
     if repeats:
         needed = LIMITS.confirming_in_repeats
     elif expectation is Expectation.LOOSE:
@@ -274,6 +282,11 @@ def _is_distinct(agreement: SubmapAgreement) -> bool:
 def is_self_similar(copy: SubmapAgreement) -> bool:
     """Whether a submap fits a shifted or turned copy of itself, as the bays of a warehouse do."""
     return copy.overlap > LIMITS.repeat_overlap and copy.conflict < LIMITS.repeat_conflict
+
+
+def is_any_corner(field_of_view: float, rectilinearity: float, ceiling: float) -> bool:
+    built = rectilinearity > LIMITS.rectilinear or ceiling > LIMITS.indoor_ceiling
+    return built and field_of_view < LIMITS.narrow_view
 
 
 def is_promising(agreement: SubmapAgreement) -> bool:

@@ -104,6 +104,18 @@ def test_a_look_alike_is_withheld_by_other_loops_that_were_found_before_a_restar
         assert [loop.candidate_id for loop in store.find_loops(2, run="second")] == [5]
 
 
+def test_a_narrow_view_of_a_halls_corner_does_not_close_a_loop_with_the_opposite_corner():
+    hall, store = simulation.room(40, 24, 5), Keyframes()
+    for run, half_turn in (("first", 0), ("second", 180)):
+        for id in range(3):
+            place = pose(0, 0, 0, half_turn) @ pose(8 + 2 * id, 4, 1.5, 35)
+            points = lidar(place, hall, beams=48, elevation_deg=(-35, 35))
+            store.add(id, points[points[:, 0] > 0.82 * np.linalg.norm(points, axis=1)], run=run)
+            loops = store.find_loops(id, run=run, include_refused=True)
+            assert not any(loop.result.accepted for loop in loops)
+    assert loops[0].result.evidence.overlap > 0.9 and "repeats itself" in loops[0].result.advice
+
+
 def colonnade():
     scene = simulation.room(400, 8, 4)
     for x in range(-60, 61, 5):

@@ -129,6 +129,23 @@ class Submap:
     def sample(self) -> Array:
         return self.upright[evenly(len(self.upright), _UPRIGHT_SAMPLES)]
 
+    @property
+    def field_of_view(self) -> float:
+        """The share of a full turn in which its keyframe's sensor saw something."""
+        return float(self.views[0][1].ranges.any(axis=0).mean())
+
+    @property
+    def rectilinearity(self) -> float:
+        """From 0 where upright surfaces face every way, to 1 where all are parallel or at right angles."""
+        x, y = self.level[:2] @ self.cloud.normals[self.upright].T
+        return float(np.abs(np.exp(4j * np.arctan2(y, x)).mean()))
+
+    @property
+    def ceiling(self) -> float:
+        """The share of the surfaces that face down, or up if those are fewer."""
+        rises = self.cloud.normals @ self.level[2]
+        return float(min((rises > _CLUSTER_COSINE).mean(), (rises < -_CLUSTER_COSINE).mean()))
+
     def outline(self, cell: float) -> Array:
         """The upright surfaces from above: (N, 2) level positions, one in each occupied cell."""
         flat = self.cloud.points[self.upright] @ self.level.T * [1, 1, 0]

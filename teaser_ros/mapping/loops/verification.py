@@ -90,6 +90,8 @@ class Verifier:
     @functools.cached_property
     def scene_repeats(self) -> bool:
         source = self._candidates.orientations[0]
+        if verdict.is_any_corner(source.field_of_view, source.rectilinearity, source.ceiling):
+            return True
         pair = SubmapPair(source, source, self._budget)
         copies = pair.align(self._overheads[0].guesses(source, _GUESSES))
         return any(
