@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
-from ..arrays import Array, in_range
+from ..arrays import LARGEST_COORDINATE, Array
 from ..budget import Budget
 from ..kernels.threads import ranges
 
@@ -42,7 +42,10 @@ def usable_sample(points: Array, most: int) -> Array:
     step = len(points) // most + 1
     while True:
         sample = points[::step].astype(np.float64)
-        sample = sample[in_range(sample) & sample.any(axis=1)]
+        x, y, z = np.abs(sample.T)  # by columns, since reducing rows of three is slow
+        sizes = np.maximum(np.maximum(x, y), z)
+        usable = (sizes > 0) & (sizes < LARGEST_COORDINATE)
+        sample = sample if usable.all() else sample.compress(usable, axis=0)
         if step == 1 or len(sample) >= most // 8:
             return sample
         step = max(step // 7, 1)

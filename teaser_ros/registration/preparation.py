@@ -161,8 +161,9 @@ def with_voxel_size(clouds: list[Cloud], settings: Settings, budget: Budget) -> 
         raise InputError(f"voxel_size is {settings.voxel_size:g}, but a cloud was prepared at {sizes[0]:g}")
     size = settings.voxel_size or (sizes and sizes[0])
     if not size:
+        planar = settings.motion == "planar"
         raw = [cloud for cloud in clouds if not isinstance(cloud, PreparedCloud)]
-        size = common_size([size_range(cloud, settings.motion == "planar", budget) for cloud in raw])
+        size = common_size(spread(lambda cloud: size_range(cloud, planar, budget), raw, settings.threads))
         budget.lap("voxel_size")
     if not 1 / LARGEST_COORDINATE < size < LARGEST_COORDINATE:
         raise InputError(f"voxel_size {size:g} is beyond any sensor; check its unit")
