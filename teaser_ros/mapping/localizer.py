@@ -37,6 +37,7 @@ from .odometry import ScanOdometry
 from .searching import Hypotheses, MapSearch
 
 SEARCHING, TRACKING, LOST = "searching", "tracking", "lost"
+_CONTRADICTIONS = (Reason.NO_CONSENSUS, Reason.OUTSIDE_PRIOR)  # the others only say that a scan cannot tell
 _PATIENCE = 3  # refused scans in a row, after which the pose counts as lost
 _DOUBTFUL_STRICTNESS = 2.0
 _RECENT_SCANS = 3  # accepted ones that a doubtful scan is compared with
@@ -157,10 +158,15 @@ class Localizer:
     def _start(self, guess: Prior | None) -> None:
         self.state, self._refusals, self._travel = SEARCHING, 0, 0.0  # since the last accepted scan
         self._unbroken = True  # whether each scan since then has fitted the ones before it
-        self._usual_fit = _FIRST_FIT
+        self._usual_fit, self._has_tracked = _FIRST_FIT, False
         self._belief = guess and self._motion.in_scan_frame(guess)
         self._recent.clear()
         self._end_search()
+
+    @property
+    def _trusted(self) -> bool:
+        """Whether the predicted pose follows closely from an accepted one."""
+        return self._has_tracked and self._unbroken and self._refusals < _PATIENCE
 
     def _end_search(self) -> None:
         if self._search:
@@ -178,7 +184,7 @@ class Localizer:
 
     def _search_near(self, scan: ThinScan, sweep: Sweep, step: Step) -> Estimate:
         """A pose that was only given, or has been in doubt for long, needs a better fit."""
-        trusted = self._unbroken and self.state == TRACKING
+        trusted = self._trusted
         predicted = self._predict(step.widened())
         up = predicted.T_target_source[:3, :3].T @ self._map.up if sweep.up is None else sweep.up
         strictness = self.settings.strictness * (1 if trusted else _DOUBTFUL_STRICTNESS)
@@ -249,7 +255,7 @@ class Localizer:
         assert estimate.placement is not None
         before, self._belief = self._belief, self._map.prior_from_local(estimate.belief)
         pose, fit = self._belief.T_target_source, estimate.placement.fit
-        if before and self.state == TRACKING:
+        if before and self._trusted:
             self._motion.observe(inverse(before.T_target_source) @ pose)
             self._usual_fit += _FIT_MEMORY * (fit - self._usual_fit)
         else:
@@ -257,6 +263,7 @@ class Localizer:
             self._usual_fit = fit
         self._end_search()
         self._recent.append((sweep, pose))
+        self._has_tracked = True
         self.state, self._refusals, self._travel, self._unbroken = TRACKING, 0, 0.0, True
         verdict = judge_unmeasured(estimate.verdict, self._belief.covariance, sweep.step.measured)
         free = tuple(map(str, estimate.free_directions))
@@ -267,7 +274,7 @@ class Localizer:
     ) -> Fix:
         self._refusals += 1
         self._travel += float(np.linalg.norm(twist_of(sweep.step.motion))) if sweep.step.measured else np.inf
-        if self.state == TRACKING and (self._refusals >= _PATIENCE or not self._unbroken):
+        if self.state == TRACKING and (not self._trusted or verdict.reason in _CONTRADICTIONS):
             self.state = LOST
         return self._fix(guess or Prior(np.eye(4), UNKNOWN), sweep, verdict, alternatives=rivals)
 

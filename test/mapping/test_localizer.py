@@ -90,7 +90,7 @@ def test_a_kidnap_along_a_street_of_long_walls_is_noticed():
     assert_at(localizer.update(see(street, pose(0, 0, 1.5)), np.eye(4)), pose(0, 0, 1.5))
     for x in range(5):
         fix = localizer.update(see(street, pose(9 + x, 0, 1.5)), pose(x, 0, 0))
-        assert not fix.accepted or fix.T_map_sensor[0, 3] == pytest.approx(9 + x, abs=0.1)
+        assert fix.state == "lost" or fix.T_map_sensor[0, 3] == pytest.approx(9 + x, abs=0.1)
     assert fix.accepted
 
 
