@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import eigvalsh
 
 from ..arrays import Array
 from ..geometry import angle_between, apply, inverse
@@ -16,7 +15,7 @@ from .symmetry import commonest_normal
 _IN_PLACE, _IN_PLACE_RAD = 1.5, 0.06  # in voxels, and as an angle
 _LEVEL_COSINE = 0.8  # between the normals of the ground and of a surface that counts as level
 _NEAREST_SHARE = 0.5  # of the upright surfaces, which may all be carried
-_DOUBT = 2.0  # samples that are taken to disagree in each direction
+_BENEFIT = 0.5  # samples that are taken to agree, so that a direction which nothing faces says nothing
 _STAYED = 1.0  # voxels
 _GROUND_THICKNESS = 1.5  # voxels
 
@@ -44,7 +43,7 @@ def background_agreement(pair: IcpPair, pose: Array, signed: bool) -> float:
     What is carried is nearer than the background, and the ground and the walls beside a road agree however
     far the sensor has driven. What either sensor could not see counts neither way.
     """
-    agreeing, compared = np.zeros((3, 3)), _DOUBT * np.eye(3)
+    agreeing, compared = _BENEFIT * np.eye(3), _BENEFIT * np.eye(3)
     ground = (
         np.array([0, 0, 1.0])
         if pair.target.planar
@@ -65,7 +64,8 @@ def background_agreement(pair: IcpPair, pose: Array, signed: bool) -> float:
         agreeing += normals[on].T @ normals[on]
         compared += normals[rows].T @ normals[rows]
     across = np.linalg.svd(ground[None])[2][1:]
-    return float(eigvalsh(across @ agreeing @ across.T, across @ compared @ across.T)[0])
+    shares = np.linalg.solve(across @ compared @ across.T, across @ agreeing @ across.T)
+    return float(np.linalg.eigvals(shares).real.min())
 
 
 def without_what_stayed(cloud: PreparedCloud, other: PreparedCloud, T_other_cloud: Array) -> PreparedCloud:

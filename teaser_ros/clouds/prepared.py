@@ -14,7 +14,7 @@ from ..kernels.types import GRID_REACH
 from .downsample import Voxels, downsample, evenly, precision_warnings, usable_sample
 from .fpfh import Features, describe
 from .normals import fit_planes
-from .returns import without_misses
+from .returns import is_flat, without_misses
 from .visibility import DepthCubeMap, build_depth_map, find_viewpoint, orient_normals
 
 _LEAST_POINTS = 30  # from which a viewpoint can be found
@@ -24,6 +24,7 @@ _FEW_VOXELS = 100
 _SOLID_NEIGHBOURS, _SOLID_NEIGHBOURS_2D = 22, 4  # of a filled patch
 _SOLID_SHARE = 0.7  # of what is usual in the cloud, which will do where the cloud is sparse all over
 _GRAZING_COSINE = 0.06
+_FLAT_WARNING = "A cloud has z = 0 throughout; if it is a 2D scan, set motion = planar."
 
 
 class VoxelCounts(NamedTuple):
@@ -132,7 +133,7 @@ def prepare(
         depth_map=depth_map,
         counts=_count(points, voxels, planes.neighbours, len(kept), planar),
         dropped=len(points) - voxels.used,
-        warnings=precision_warnings(points, size),
+        warnings=precision_warnings(points, size) + (_FLAT_WARNING,) * (not planar and is_flat(points)),
     )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..arrays import Array
 from ..clouds.downsample import evenly
@@ -27,6 +26,8 @@ def count_clumps(points: Array, radius: float, most: int) -> int:
 
 def go_wrong_together(source: Array, target: Array) -> bool:
     """Whether wrong matches that are neighbours in the source tend to be neighbours in the target too."""
+    from scipy.spatial import cKDTree  # slow to import, and seldom needed
+
     if len(source) <= 4 * _NEIGHBOURS:
         return False
     probes = evenly(len(source), _PROBES)

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks import descriptors, faults, generated
 from benchmarks.datasets import points_of
+from benchmarks.scenes import Terrain
 from teaser_ros import prepare_cloud, register_clouds, register_correspondences
 from teaser_ros.geometry import apply, inverse, pose_error
 from teaser_ros.simulation import office, pose, scan, street
@@ -53,6 +54,16 @@ def test_standing_still_in_traffic_is_accepted(seed):
     assert result.accepted and is_right(result, np.eye(4))
 
 
+def test_standing_still_on_open_ground_is_accepted():
+    terrain = Terrain(0)
+    place = pose(0, 0, terrain.height(np.zeros(2)) + 2)
+    views = (
+        scan(terrain, place, columns=500, elevation_deg=(-25, 2), reach=40, seed=seed) for seed in range(2)
+    )
+    result = register_clouds(*views, 0.4, **QUICK)
+    assert result.accepted and is_right(result, np.eye(4))
+
+
 @pytest.mark.parametrize("swap", [False, True])
 def test_a_flipped_axis_is_named(street_pair, swap):
     clouds = street_pair[0] * [-1, 1, 1], street_pair[1]
@@ -76,6 +87,7 @@ def test_flat_scans_are_solved_as_planar():
     result = register_clouds(source, target, **QUICK)
     assert result.accepted and is_right(result, inverse(places[1]) @ places[0])
     assert result.settings.motion == "planar" and "planar" in result.warnings[0]
+    assert "motion = planar" in register_clouds(prepare_cloud(source, 0.05), target, **QUICK).warnings[0]
 
 
 @pytest.mark.parametrize(
