@@ -7,15 +7,24 @@ import argparse
 import functools
 import itertools
 import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.accuracy import DATA
+from benchmarks.datasets import DATA
 from benchmarks.drives import DRIVES, LASER_LOGS, load
-from teaser_ros import Edge, Localizer, build_map, optimize_graph, warm_up
+from teaser_ros import Edge, Localizer, Settings, build_map, optimize_graph, warm_up
 from teaser_ros.geometry import inverse, nearest_rotation, pose_error, rotation_from_vector, transform_from
+from teaser_ros.io.tum import write_tum
 from teaser_ros.mapping.building.reference import path_errors
+from teaser_ros.mapping.pairing import Scan, ScanPair
+from teaser_ros.mapping.parameters import NodeSettings
+from teaser_ros.mapping.tracking import Tracker
 
 SCENES = {
     "kitchen": "7-scenes-redkitchen",
@@ -145,8 +154,59 @@ def localize_row(name):
     print(f"{name}: {len(errors)} of {len(later)} later scans accepted, the worst {max(errors):.2f} m off")
 
 
+def chain_row(name, count=400):
+    """As `teaser bag` and the node chain the scans under `previous_scan`."""
+    drive = load(name)
+    for odometry in (drive.T_odom_sensor, None):
+        tracker, scans, poses = Tracker(), [0], [np.eye(4)]
+        for k in range(count):
+            scan = Scan(drive.scans[k], round(drive.stamps[k] * 1e9))
+            scan.T_odom_cloud = None if odometry is None else odometry[k]
+            tracked = tracker.register(ScanPair(scan, None, 0), Settings(certifier="none"), NodeSettings())
+            if tracked and tracked.result.accepted:
+                scans.append(k)
+                poses.append(tracked.T_parent_source)
+        label = "without" if odometry is None else "with"
+        errors = path_errors(np.array(poses), drive.T_world_sensor[scans]).distances
+        print(
+            f"{name}, chained {label} odometry: {len(scans)} of {count} placed, "
+            f"{tracker.breaks} breaks, {np.sqrt(np.mean(errors**2)):.2f} m RMS",
+            flush=True,
+        )
+
+
+def write_drive(name, folder):
+    """The arguments with which `teaser map` reads it."""
+    drive = load(name)
+    (folder / "scans").mkdir()
+    for k, scan in enumerate(drive.scans):
+        np.save(folder / "scans" / f"{k}.npy", scan)
+    for file, poses in (("odometry.tum", drive.T_odom_sensor), ("truth.tum", drive.T_world_sensor)):
+        write_tum(folder / file, np.round(drive.stamps * 1e9), poses)
+    return [folder / "scans", "--odometry", folder / "odometry.tum", "--reference", folder / "truth.tum"]
+
+
+def growth_row(name):
+    """The whole command, from its start to the written map, on a tenth of a drive and on all of it."""
+    drive = load(name)
+    with tempfile.TemporaryDirectory() as folder:
+        words = [*write_drive(name, Path(folder)), "--output", Path(folder, "map.pcd")]
+        for count in (len(drive.scans) // 10, len(drive.scans)):
+            command, start = (
+                [sys.executable, "-m", "teaser_ros", "map", *words, "--limit", str(count)],
+                time.perf_counter(),
+            )
+            usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
+            print(
+                f"{name}, {count} scans of {np.ptp(drive.stamps[:count]):.0f} s: "
+                f"{time.perf_counter() - start:.1f} s, {usage.ru_utime + usage.ru_stime:.1f} s of CPU, "
+                f"{usage.ru_maxrss / 1024:.0f} MB",
+                flush=True,
+            )
+
+
 def main():
-    rows = ["drives", "no-odometry", "lasers", "fragments", "mixed", "planted", "localize"]
+    rows = ["drives", "no-odometry", "lasers", "fragments", "mixed", "planted", "localize", "chain", "growth"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=rows, default=rows)
     parser.add_argument("--sets", nargs="+", choices=[*DRIVES, *LASER_LOGS, *SCENES])
@@ -168,6 +228,10 @@ def main():
         planted_row(name)
     for name in chosen("localize", ["campus"]):
         localize_row(name)
+    for name in chosen("chain", ["nclt"]):
+        chain_row(name)
+    for name in chosen("growth", ["nclt", "campus"]):
+        growth_row(name)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from ..settings import Settings, resolve
 from .building.built import BuiltMap
 from .building.drives import DriveMapper, ScanRecord
 from .building.edges import Edge
-from .building.graph import check_edges, members_of, require_gtsam, solve_graph
+from .building.graph import chain_poses, check_edges, members_of, require_gtsam, solve_graph
 from .building.scans import MapScan, Progress, Reader, Run, no_progress
 from .building.survey import Survey, survey_scans
 from .building.unordered import Registrar, UnorderedMapper, register_here
@@ -108,6 +108,7 @@ def map_drives(
         for edge in extra
         if not {edge.source, edge.target} & skipped.keys()
     ]
+    edges += mapper.loops_between(chain_poses(len(records), edges)[1], progress)
     progress("optimising", 0, 1)
     poses, groups, judged = solve_graph(len(records), edges, _measured_ups(records))
     for members in members_of(groups):

@@ -25,6 +25,7 @@ LOCAL_SCANS = 30  # in the local map
 _PATIENCE = 3  # scans for which the segment before a break is still tried
 _FLAT = 1e-4  # in a 2D scan, the spread of z over that of x and y
 _SIZE_SAMPLE = 3000
+_VOXELS_PER_STEP, _FINEST_APART = 3.5, 0.3  # the second, in metres, is all that any step asks for
 
 
 class Placed(NamedTuple):
@@ -44,12 +45,23 @@ def is_flat_scan(points: Array) -> bool:
     return bool(len(sample) and np.ptp(sample[:, 2]) <= _FLAT * min(np.ptp(sample, axis=0).max(), 100.0))
 
 
-def scan_voxel_size(points: Array, planar: bool, before: float | None = None) -> float:
-    """It follows the scale of the scene, as when a robot leaves a building."""
-    sample = usable_sample(points, _SIZE_SAMPLE)
+def scan_voxel_size(sweep: Sweep, planar: bool, before: float | None = None) -> float:
+    """It follows the scale of the scene, as when a robot leaves a building.
+
+    In 3D it stays coarse enough for scans that are far apart to fill each other's voxels.
+    """
+    sample = usable_sample(sweep.points, _SIZE_SAMPLE)
     if not len(sample):
         return before or 1.0
-    return voxel_size_for(Keyframe(0, "", sample, np.arange(len(sample)), planar=planar), before)
+    size = voxel_size_for(Keyframe(0, "", sample, np.arange(len(sample)), planar=planar), before)
+    least = (
+        0.0
+        if planar
+        else min(float(np.linalg.norm(sweep.step.motion[:3, 3])) / _VOXELS_PER_STEP, _FINEST_APART)
+    )
+    if size >= least:
+        return size
+    return before if before and least <= before < 2 * least else round(1.2 * least, 2)
 
 
 class DriveTracker:
@@ -176,4 +188,4 @@ class DriveTracker:
         return step, result.evidence.overlap
 
     def _voxel_size(self, sweep: Sweep, before: float | None = None) -> float:
-        return self._settings.voxel_size or scan_voxel_size(sweep.points, self.planar, before)
+        return self._settings.voxel_size or scan_voxel_size(sweep, self.planar, before)

@@ -37,7 +37,7 @@ class Follower:
         planar = settings.motion == "planar" or is_flat_scan(anchor.points)
         self._motion = MotionModel(planar, settings)
         first = self._advance(anchor)
-        size = scan_voxel_size(first.sweep.points, planar)
+        size = scan_voxel_size(first.sweep, planar)
         self._track = ScanOdometry(size, planar, LOCAL_SCANS, for_map=True)
         self._track.add(first.sweep.points, np.eye(4), first.sweep.up)
         self._T_local_anchor = first.T_scan_cloud
@@ -66,8 +66,8 @@ class Follower:
             track.coast(sweep.step)
         if result.accepted:
             self._motion.observe(inverse(before) @ track.pose)
-            self._T_local_anchor = self._T_local_anchor @ result.T_target_source
-            track.voxel_size = scan_voxel_size(sweep.points, track.planar, track.voxel_size)
+            self._T_local_anchor = track.pose @ T_scan_cloud
+            track.voxel_size = scan_voxel_size(sweep, track.planar, track.voxel_size)
         return result
 
     def _advance(self, scan: Scan) -> Followed:

@@ -18,7 +18,7 @@ from ..geometry import angle_between, apply, inverse
 from ..geometry.priors import Prior
 from ..registration.track import Estimate, correct, follow, measurement_of, search_near
 from ..result import Reason
-from ..verdict.drives import stands_without_odometry
+from ..verdict.drives import keeps_its_course, stands_without_odometry
 from .maps import known_cells
 from .motion import Step, Sweep, predict
 from .occupancy import draw_grid
@@ -84,8 +84,10 @@ class ScanOdometry:
         if not estimate.sure:
             up = predicted.T_target_source[:3, :3].T @ self._up
             wider = site.prior_to_local(predict(start, sweep.step.widened()))
-            estimate = search_near(site, scan, wider, up, self._motions, 1.0, Budget())
+            followed, estimate = estimate, search_near(site, scan, wider, up, self._motions, 1.0, Budget())
             guessed = self._for_map and not sweep.step.measured
+            if guessed and keeps_its_course(followed.verdict.reason, followed.placement, estimate.placement):
+                estimate = followed
             if (
                 guessed
                 and estimate.placement
@@ -96,9 +98,9 @@ class ScanOdometry:
             estimate = estimate._replace(belief=predicted)  # the scans cannot tell, so the odometry stands
         elif estimate.verdict.reason is not Reason.OK:
             return None
-        if self._for_map and estimate.placement and estimate.verdict.reason is Reason.OK:
-            if not self.planar:  # a sparse scan never fits its neighbours fully, which is no reason to search
-                self._usual_fit += _FIT_MEMORY * (estimate.placement.fit - self._usual_fit)
+        if self._for_map and not self.planar and estimate.placement and estimate.verdict.reason is Reason.OK:
+            # A sparse scan never fits its neighbours fully, which is no reason to search.
+            self._usual_fit += _FIT_MEMORY * (estimate.placement.fit - self._usual_fit)
             estimate = estimate._replace(belief=self._refine(site, scan, sweep, predicted, estimate.belief))
         self.estimate = estimate if estimate.verdict.reason is Reason.OK else None
         self.pose, covariance = site.prior_from_local(estimate.belief)
@@ -108,19 +110,19 @@ class ScanOdometry:
             self.add(sweep.points, self.pose, sweep.up)
         back = np.kron(np.eye(2), before[:3, :3].T)
         measured = sweep.step.measured or not estimate.free_directions
-        return Step(
-            inverse(before) @ self.pose, back @ covariance @ back.T + _DRIFT * sweep.step.covariance, measured
-        )
+        drift = 0.0 if self._for_map and estimate.sure and not self.planar else _DRIFT
+        covariance = back @ covariance @ back.T + drift * sweep.step.covariance
+        return Step(inverse(before) @ self.pose, covariance, measured)
 
     def _refine(
         self, site: PreparedMap, scan: ThinScan, sweep: Sweep, predicted: Prior, found: Prior
     ) -> Prior:
-        if self.planar:
-            return found
         rows = downsample(sweep.points, self.voxel_size / _DETAIL, False, Budget()).rows
         dense = scan._replace(points=(sweep.points[rows] / self.voxel_size).astype(np.float32))
         pose = site.align(dense, found.T_target_source, (_FINE,), self._motions)
-        return correct(predicted, *measurement_of(site, dense, pose, self._motions))[0]
+        corrected = correct(predicted, *measurement_of(site, dense, pose, self._motions))[0]
+        # A direction counts as free while a few far points still hold it better than constant velocity does.
+        return corrected if sweep.step.measured else Prior(pose, corrected.covariance)
 
     def merged(self, latest: Array, keys: int) -> tuple[Array, Array]:
         """The latest scan and the last `keys` key scans in its frame, and each point's viewpoint."""

@@ -7,11 +7,22 @@ from ..result import Reason
 
 # In patches, and as a share. With less, a bare room can be fitted between two houses.
 _SEARCHED_SUPPORT, _SEARCHED_FIT = 30, 0.5
+_BETTER_FIT = 0.1
 
 
 def stands_without_odometry(placement: Placement, planar: bool) -> bool:
     """For a pose that was searched for around a mere guess, which rules out far less than odometry does."""
     return planar or (placement.support >= _SEARCHED_SUPPORT and placement.fit >= _SEARCHED_FIT)
+
+
+def keeps_its_course(reason: Reason, followed: Placement | None, searched: Placement | None) -> bool:
+    """Whether the pose that constant velocity led to stays, against the best that a search found.
+
+    In a passage, a scan fits a little better wherever an earlier one was taken, since their beams then meet.
+    """
+    if reason is not Reason.OK or followed is None:
+        return False
+    return searched is None or searched.fit < followed.fit + _BETTER_FIT
 
 
 def judge_followed(pair_reason: Reason, step_is_measured: bool) -> Reason:

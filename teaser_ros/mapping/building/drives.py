@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -16,12 +17,14 @@ from ...geometry import angle_between, inverse
 from ...settings import Settings
 from ..drive_tracker import LOCAL_SCANS, ODOMETRY, START, DriveTracker, Placed
 from ..keyframes import Keyframes
+from ..loops.search import Loop
 from ..motion import Sweep, as_pose
 from ..refusals import KeyframeError
 from .edges import LOOP, Edge
 from .scans import MapScan, Progress, Reader, Run
 
 _KEYFRAME_VOXELS, _KEYFRAME_SHIFTS_M, _KEYFRAME_TURN = 8.0, (0.8, 1.8), math.radians(30)
+_ENOUGH_JOINS = 10  # loops from a group to the largest
 _SEARCH_EVERY = 2  # keyframes of a 3D drive, whose submaps overlap so far that a loop for each adds nothing
 
 
@@ -73,6 +76,22 @@ class DriveMapper:
                 scan += 1
         return self.records
 
+    def loops_between(self, groups: Array, progress: Progress) -> list[Edge]:
+        """Search the smaller groups' keyframes again, now that the store holds all that came after them."""
+        run_of = {scan: run for run in self._store.runs() for scan in self._store.ids(run)}
+        group_of = {run: groups[scan] for scan, run in run_of.items()}
+        queries, edges = [scan for scan in run_of if groups[scan]], list[Edge]()
+        found: Counter[int] = Counter()
+        for done, scan in enumerate(queries, 1):
+            others = [run for run, group in group_of.items() if group != groups[scan]]
+            if others and found[groups[scan]] < _ENOUGH_JOINS:
+                with contextlib.suppress(TimeoutError):
+                    loops = _as_edges(scan, self._store.find_loops(scan, run=run_of[scan], among=others))
+                    edges += loops
+                    found[groups[scan]] += sum(groups[edge.target] == 0 for edge in loops)
+            progress("joining", done, len(queries))
+        return edges
+
     def _begin_run(self, number: int, name: str) -> int:
         """Returns the first of the scans already done that must be read again, to rebuild the local map."""
         self._run, self._name, self._keyframe_count = number, name, 0
@@ -117,7 +136,7 @@ class DriveMapper:
             odometry,
             edges=edges,
         )
-        if placed.how in (START, ODOMETRY) or _has_moved(edges[0].T_target_source, placed.voxel_size):
+        if placed.how == START or _needs_keyframe(edges[0], placed.voxel_size):
             record = self._add_keyframe(scan, record, sweep)
         self._note_keyframe(scan, record)
         return record
@@ -168,23 +187,24 @@ class DriveMapper:
                     loops = self._store.find_loops(scan, run=run)
             except TimeoutError:
                 timed_out = True
-        found = [
-            Edge(scan, loop.candidate_id, loop.T_candidate_query, loop.result.covariance, LOOP)
-            for loop in loops
-        ]
-        return dataclasses.replace(
-            record, is_keyframe=True, edges=(*record.edges, *found), timed_out=timed_out
-        )
+        edges = (*record.edges, *_as_edges(scan, loops))
+        return dataclasses.replace(record, is_keyframe=True, edges=edges, timed_out=timed_out)
 
 
-def _has_moved(motion: Array, voxel_size: float) -> bool:
-    spacing = np.clip(_KEYFRAME_VOXELS * voxel_size, *_KEYFRAME_SHIFTS_M)
-    return (
-        bool(np.linalg.norm(motion[:3, 3]) > spacing)
-        or angle_between(motion[:3, :3], np.eye(3)) > _KEYFRAME_TURN
-    )
+def _as_edges(scan: int, loops: Sequence[Loop]) -> list[Edge]:
+    return [
+        Edge(scan, loop.candidate_id, loop.T_candidate_query, loop.result.covariance, LOOP) for loop in loops
+    ]
+
+
+def _needs_keyframe(edge: Edge, voxel_size: float) -> bool:
+    """A step by odometry alone gets an edge of its own, which loops may then overrule."""
+    shift, turn = np.linalg.norm(edge.T_target_source[:3, 3]), angle_between(edge.rotation, np.eye(3))
+    if edge.kind == ODOMETRY:
+        return bool(shift > voxel_size or turn > _KEYFRAME_TURN / 3)
+    return bool(shift > np.clip(_KEYFRAME_VOXELS * voxel_size, *_KEYFRAME_SHIFTS_M) or turn > _KEYFRAME_TURN)
 
 
 def _floor(voxel_size: float) -> Array:
     """ICP's covariance knows nothing of the local map's own errors."""
-    return np.diag(np.repeat([0.02 * voxel_size, 0.0005], 3) ** 2)
+    return np.diag(np.repeat([0.02 * voxel_size, 0.0007], 3) ** 2)

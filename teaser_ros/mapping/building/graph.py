@@ -24,7 +24,8 @@ from .edges import ODOMETRY, STEPS, TRACKED, Edge, EdgeTable
 _KERNEL_WIDTH, _REJECTED_BEYOND, _CYCLE_CLOSES = 3.0, 8.0, 12.0
 _MOST_TRIANGLES = 12  # that are tried for one edge
 _MOST_TRIED = 30  # of the edges between two parts, as the one that joins them
-_TILT_SIGMA = 0.03  # radians, of the odometry's vertical
+# In radians, of the odometry's vertical. It errs alike over hundreds of keyframes, so each counts for little.
+_TILT_SIGMA = 0.3
 _UP = np.array([0.0, 0.0, 1.0])
 
 
@@ -201,7 +202,7 @@ def _optimize(poses: Array, groups: Array, edges: Sequence[Edge], ups: Mapping[i
         factors.add(
             gtsam.BetweenFactorPose3(edge.target, edge.source, gtsam.Pose3(edge.T_target_source), noise)
         )
-    tilt = robust(kernels.Cauchy.Create(1.0), gtsam.noiseModel.Isotropic.Sigma(2, _TILT_SIGMA))
+    tilt = gtsam.noiseModel.Isotropic.Sigma(2, _TILT_SIGMA)
     attitude = getattr(gtsam, "AttitudeFactorPose3", None) or gtsam.Pose3AttitudeFactor  # renamed in 4.3
     anchored = set()
     for scan in scans:
