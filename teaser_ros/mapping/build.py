@@ -16,22 +16,21 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_finite
 from ..clouds.prepared import PreparedCloud
 from ..errors import InputError
-from ..geometry import apply, inverse, nearest_yaw, transform_from
+from ..geometry import apply, inverse
 from ..io import CloudFile, read_cloud_file
 from ..io.crs import check_units
 from ..registration import warm_up
 from ..settings import Settings, resolve
 from .building.built import BuiltMap
-from .building.drives import DriveMapper, ScanRecord
+from .building.drives import DriveMapper
 from .building.edges import Edge
+from .building.frames import measured_ups, odometry_frame
 from .building.graph import chain_poses, check_edges, members_of, require_gtsam, solve_graph
 from .building.scans import MapScan, Progress, Reader, Run, no_progress
 from .building.survey import Survey, survey_scans
 from .building.unordered import Registrar, UnorderedMapper, register_here
 from .keyframes import Keyframes
 from .motion import as_pose, as_scan
-
-_STILL_TILT = 1e-4  # radians; odometry that tilts less over a whole drive does not measure its tilt
 
 
 def build_map(
@@ -110,9 +109,9 @@ def map_drives(
     ]
     edges += mapper.loops_between(chain_poses(len(records), edges)[1], progress)
     progress("optimising", 0, 1)
-    poses, groups, judged = solve_graph(len(records), edges, _measured_ups(records))
+    poses, groups, judged = solve_graph(len(records), edges, measured_ups(records))
     for members in members_of(groups):
-        poses[members] = _odometry_frame(poses, members, records) @ poses[members]
+        poses[members] = odometry_frame(poses, members, records) @ poses[members]
     placed = [record.placed for record in records]
     timed_out = sum(record.timed_out for record in records)
     return BuiltMap(
@@ -227,27 +226,3 @@ def _renumbered(groups: Array, skipped: dict[int, str]) -> Array:
     groups = groups.copy()
     groups[list(skipped)] += groups.max() + 1
     return np.unique(groups, return_inverse=True)[1]
-
-
-def _measured_ups(records: Sequence[ScanRecord]) -> dict[int, Array]:
-    """The vertical in the keyframes' frames. Wheel odometry calls a hill level, so only its first counts."""
-    ups: dict[int, Array] = {}
-    known = [
-        (record.run, scan, record.T_odom_scan[2, :3])
-        for scan, record in enumerate(records)
-        if record.is_keyframe and record.T_odom_scan is not None and not record.planar
-    ]
-    for _, entries in itertools.groupby(known, key=lambda entry: entry[0]):
-        own = {scan: up for _, scan, up in entries}
-        tilts = np.ptp(list(own.values()), axis=0).max() > _STILL_TILT
-        ups |= own if tilts else dict([next(iter(own.items()))])
-    return ups
-
-
-def _odometry_frame(poses: Array, members: Array, records: Sequence[ScanRecord]) -> Array:
-    """`T_odom_group`, which puts the first scan where the odometry had it, and keeps the group level."""
-    for scan in members.tolist():
-        if (odometry := records[scan].T_odom_scan) is not None:
-            turn = nearest_yaw(odometry[:3, :3] @ poses[scan, :3, :3].T)
-            return transform_from(turn, odometry[:3, 3] - turn @ poses[scan, :3, 3])
-    return np.eye(4)

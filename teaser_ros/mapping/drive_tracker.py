@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..clouds.downsample import usable_sample
+from ..clouds.gravity import likely_ups
 from ..errors import InputError
 from ..geometry import inverse
 from ..registration import register_clouds
@@ -25,6 +26,7 @@ LOCAL_SCANS = 30  # in the local map
 _PATIENCE = 3  # scans for which the segment before a break is still tried
 _FLAT = 1e-4  # in a 2D scan, the spread of z over that of x and y
 _SIZE_SAMPLE = 3000
+_UPS = 3  # axes of a scene, of which the one nearest to z is taken
 _VOXELS_PER_STEP, _FINEST_APART = 3.5, 0.3  # the second, in metres, is all that any step asks for
 
 
@@ -135,6 +137,11 @@ class DriveTracker:
         if self._tracks:
             self._motion.observe(inverse(self._tracks[placed.segment].pose) @ placed.pose)
         self._add(sweep, placed)
+
+    def guess_up(self, placed: Placed) -> Array:
+        """The vertical in the frame of the scan just placed, as the local map's floors and walls show it."""
+        cloud = self._tracks[placed.segment].local_map().cloud
+        return placed.pose[:3, :3].T @ likely_ups(cloud, _UPS)[0] if len(cloud.local) else placed.pose[2, :3]
 
     def _add(self, sweep: Sweep, placed: Placed) -> None:
         track = self._tracks.setdefault(

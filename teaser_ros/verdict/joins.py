@@ -21,12 +21,14 @@ class JoinThresholds:
     strong_conflict: float = 0.25
     accepted_conflict: float = 0.1
     refused_conflict: float = 0.06
+    bent_factor: float = 1.8  # on the last two, where both groups have several scans
     max_tilt: float = math.radians(50)  # the corner of a room also fits when it is turned onto its side
     # What the merged clouds must show, if no pair was accepted.
+    agreeing_pairs: int = 3
     min_fit: float = 0.45
     min_structure: float = 100.0
     min_structure_2d: float = 25.0
-    lone_confidence: float = 0.5  # one refused pair will do between groups of several scans
+    lone_confidence: float = 0.5  # the best of those pairs needs this, or one more must agree
     several_scans: int = 3
     rival_share: float = 0.6  # of the winner's quality, with which a different pose makes it ambiguous
     # An edge from ICP within a group.
@@ -86,15 +88,18 @@ def judge_join(evidence: JoinEvidence, support: JoinSupport, settings: Settings)
         support.accepted and max(support.confidences) >= LIMITS.strong_confidence
     ):
         return Reason.NO_CONSENSUS
-    if support.accepted:
-        return Reason.OK if support.is_strong or conflict < LIMITS.accepted_conflict else Reason.NO_CONSENSUS
     several = evidence.scans >= LIMITS.several_scans
+    tolerated = LIMITS.accepted_conflict if support.accepted else LIMITS.refused_conflict
+    clear = conflict < tolerated * (LIMITS.bent_factor if several else 1)
+    if support.accepted:
+        return Reason.OK if support.is_strong or clear else Reason.NO_CONSENSUS
     confident = max(support.confidences) >= LIMITS.lone_confidence
-    needed_pairs = 3 - several - (evidence.tilt is not None) + (evidence.conflict is None) + (not confident)
+    # Each check that the groups allow stands in for one agreeing pair, and each that is missing asks for one.
+    needed_pairs = LIMITS.agreeing_pairs - several - (evidence.tilt is not None)
+    needed_pairs += (evidence.conflict is None) + (not confident)
     structure = LIMITS.min_structure_2d if settings.motion == "planar" else LIMITS.min_structure
     if evidence.structure_voxels < structure * settings.strictness:
         return Reason.DEGENERATE
-    clear = conflict < (LIMITS.accepted_conflict if several else LIMITS.refused_conflict)
     enough = clear and evidence.fit > LIMITS.min_fit and support.pairs >= needed_pairs
     return Reason.OK if enough else Reason.NO_CONSENSUS
 

@@ -209,3 +209,36 @@ def test_wrong_requests(refused):
     }.items():
         assert said in refused("map", *words.split())
     assert sorted(os.listdir()) == ["mine", folder, "short.tum"] and os.listdir("mine") == ["notes.txt"]
+
+
+def test_teaser_bag_marks_where_its_chain_broke(teaser):
+    indoors = [simulation.scan(simulation.office(), simulation.pose(x, 0, 1), columns=200) for x in (0, 0.3)]
+    write_robot_bag(Path("bag"), [*street_drive(count=5)[0][:2], *indoors])
+    ran = teaser(
+        "bag",
+        "bag",
+        "--source",
+        "/scan",
+        "--chain-patience",
+        1,
+        "--trajectory",
+        "path.tum",
+        "--report",
+        "bag.html",
+    )
+    assert [record["accepted"] for record in ran.records] == [True, False, True]
+    assert [line.startswith("# break") for line in Path("path.tum").read_text().splitlines()] == [0, 0, 1, 0]
+    assert len(read_tum("path.tum").poses) == 3 and "breaks: 1" in Path("bag.html").read_text("utf-8")
+
+
+def test_each_station_of_a_file_is_a_scan_and_the_first_keeps_its_pose(teaser):
+    (scans, truth), stated = stations(), simulation.pose(100, 200, 3, 30)
+    with open("site.ptx", "w") as file:
+        for scan, pose in zip(scans, (stated, np.eye(4)), strict=False):
+            file.write(f"{len(scan)}\n1\n")
+            for block in (pose.T[[3, 0, 1, 2], :3], pose.T, np.column_stack([scan, np.full(len(scan), 0.5)])):
+                np.savetxt(file, block, "%.6f")
+    assert teaser("map", "site.ptx", *SIZE, "--output", "map.pcd", "--poses", "poses.json").status == 0
+    first, second = json.loads(Path("poses.json").read_text())["scans"]
+    assert second["name"] == "site.ptx scan 2" and np.allclose(first["T_map_scan"], stated, atol=1e-5)
+    assert worst_error([first["T_map_scan"], second["T_map_scan"]], truth[:2]) < 0.1

@@ -38,6 +38,12 @@ def test_without_odometry_a_stray_scan_breaks_nothing_and_another_place_is_anoth
     assert np.abs(built.points(1)).max() < 6 < np.abs(built.points(0)).max()
 
 
+def test_a_slanted_sensor_without_odometry_gives_a_level_map():
+    (scans, truth), slant = street_drive(count=5), simulation.pose(0, 0, 0, 0, 15)
+    built = build_map([apply(slant.T, scan) for scan in scans], ordered=True)
+    np.testing.assert_allclose(built.poses[:, 2], (truth @ slant)[:, 2] - [0, 0, 0, 1.8], atol=0.08)
+
+
 def test_two_drives_join_where_they_overlap():
     (there, first), (back, second) = street_drive(), street_drive(0, 7, 3.0, 1.5, 180.0)
     odometry = [*drifting(first), *(simulation.pose(50, 9, 0, 70) @ drifting(second))]

@@ -24,6 +24,7 @@ from .edges import LOOP, Edge
 from .scans import MapScan, Progress, Reader, Run
 
 _KEYFRAME_VOXELS, _KEYFRAME_SHIFTS_M, _KEYFRAME_TURN = 8.0, (0.8, 1.8), math.radians(30)
+_GUESS_UP_EVERY = 4  # keyframes
 _ENOUGH_JOINS = 10  # loops from a group to the largest
 _SEARCH_EVERY = 2  # keyframes of a 3D drive, whose submaps overlap so far that a loop for each adds nothing
 
@@ -39,6 +40,7 @@ class ScanRecord:
     planar: bool = False
     T_scan_sensor: Array = field(default_factory=lambda: np.eye(4))
     T_odom_scan: Array | None = None
+    guessed_up: Array | None = None  # in some keyframes that have no odometry
     is_keyframe: bool = False
     edges: tuple[Edge, ...] = ()  # between scans' frames: from its keyframe, and its loops
     timed_out: bool = False  # its search for loops
@@ -187,6 +189,8 @@ class DriveMapper:
                     loops = self._store.find_loops(scan, run=run)
             except TimeoutError:
                 timed_out = True
+        if sweep.up is None and not record.planar and self._keyframe_count % _GUESS_UP_EVERY == 0:
+            record = dataclasses.replace(record, guessed_up=self._tracker.guess_up(placed))
         edges = (*record.edges, *_as_edges(scan, loops))
         return dataclasses.replace(record, is_keyframe=True, edges=edges, timed_out=timed_out)
 
