@@ -32,7 +32,7 @@ from ..verdict.maps import (
     judge_usual,
 )
 from .maps import load_map
-from .motion import MotionModel, Step, Sweep, predict
+from .motion import MotionModel, Step, Sweep, as_pose, predict
 from .odometry import ScanOdometry
 from .searching import Hypotheses, MapSearch
 
@@ -146,7 +146,8 @@ class Localizer:
         """Search afresh from the next scan on: near this pose first, if one is given, and else everywhere."""
         if T_map_sensor is not None and covariance is None:
             covariance = np.diag(np.repeat(_GUESS_DEVIATION, 3) ** 2)
-        self._resets.append(as_prior(T_map_sensor, covariance, False))
+        pose = None if T_map_sensor is None else as_pose(T_map_sensor, "T_map_sensor")
+        self._resets.append(as_prior(pose, covariance, False))
         self.state = SEARCHING
 
     def close(self) -> None:

@@ -28,7 +28,8 @@ _FIRST_SHIFT, _FIRST_TURN = 2.5, 0.3
 _MOST_EXTRAPOLATED = 5.0  # times the interval between the last two scans
 _GIVEN_HEIGHT, _GIVEN_TILT = 1.0, 0.1
 _PLANAR = np.array([1, 1, 0, 0, 0, 1])
-_SLAB = 0.3  # to each side of a 3D sensor's height, the part of its scan that meets a 2D map
+_SLAB = 0.3  # to each side of the sensor's height, the part of a scan that meets a 2D map
+_SLAB_BELOW = 0.05  # for a 3D sensor, which would see the floor
 
 
 class Step(NamedTuple):
@@ -179,7 +180,8 @@ def _slice(cloud: Array, level: Array) -> Array:
     """The points at about the sensor's height, laid flat. The others become NaN, to keep their rows."""
     with np.errstate(invalid="ignore", over="ignore"):
         flat = apply(transform_from(level, np.zeros(3)), as_float64(cloud))
-        return np.where(np.abs(flat[:, 2:]) < _SLAB, flat * [1, 1, 0], np.nan)
+        below = _SLAB_BELOW if (np.abs(cloud[:, 2]) > 0).any() else _SLAB
+        return np.where((flat[:, 2:] < _SLAB) & (flat[:, 2:] > -below), flat * [1, 1, 0], np.nan)
 
 
 def _lengths(twist: Any) -> tuple[float, float]:

@@ -44,10 +44,17 @@ def score_of(placement: Placement) -> float:
     return placement.support - placement.misses
 
 
-def lead_over(winner: Placement, rival: Placement) -> tuple[float, float]:
-    """The sign test and the ratio. Patches that both poses explain, or neither, cannot choose."""
+def lead_over(winner: Placement, rival: Placement) -> tuple[float, float, float]:
+    """The sign test, the ratio, and the lead as a share of the winner's own misses.
+
+    Patches that both poses explain, or neither, cannot choose between them.
+    """
     won, lost = float(winner.on @ rival.unexplained), float(rival.on @ winner.unexplained)
-    return (won - lost) / math.sqrt(won + lost + 1), (won + 1) / (lost + 1)
+    return (
+        (won - lost) / math.sqrt(won + lost + 1),
+        (won + 1) / (lost + 1),
+        (won - lost) / (winner.misses + 1),
+    )
 
 
 def judge_located(placements: Sequence[Placement], planar: bool, strictness: float) -> MapVerdict:
@@ -59,7 +66,7 @@ def judge_located(placements: Sequence[Placement], planar: bool, strictness: flo
     needed = float(
         np.interp(winner.fit, [fit for fit, _ in limits.min_lead], [lead for _, lead in limits.min_lead])
     )
-    lead, ratio = np.min(leads, axis=0) if leads else (math.inf, math.inf)
+    lead, ratio, over_misses = np.min(leads, axis=0) if leads else [math.inf] * 3
     return _first_failure(
         *_fit_tests(winner, limits.min_fit, limits.min_support * strictness),
         (
@@ -75,6 +82,12 @@ def judge_located(placements: Sequence[Placement], planar: bool, strictness: flo
             needed * strictness,
         ),
         (Reason.AMBIGUOUS, "The ratio of its own patches to another pose's", ratio, limits.min_lead_ratio),
+        (
+            Reason.AMBIGUOUS,
+            "The lead as a share of the patches that miss",
+            over_misses,
+            limits.min_lead_share,
+        ),
     )
 
 

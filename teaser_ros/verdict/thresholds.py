@@ -113,6 +113,8 @@ class MapThresholds:
     min_tracked_lead: float
     sure_fit: float  # with this much, or as much as lately, nothing else is tried
     fit_margin: float = 0.08  # below what it has lately been
+    # Where much has changed, one moved cupboard can give a lead. So it must be this share of the misses.
+    min_lead_share: float = 0.7
     min_voxels: int = 10
     max_extrapolated_m: float = 0.3  # the deviation that constant velocity may reach along a free direction
 

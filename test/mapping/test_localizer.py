@@ -169,6 +169,13 @@ def test_a_flat_map_means_planar_motion(kind):
     assert_at(fix, pose(0, 0, -0.4) @ truth, 0.05)
 
 
+def test_a_low_3d_sensor_in_a_flat_map_ignores_the_floor():
+    poses, truth = [pose(x, 0, 0.2) for x in range(-3, 4)], pose(-2, 0.2, 0.2, 40)
+    localizer = Localizer(draw_grid([see(OFFICE, each, **LASER) for each in poses], poses))
+    localizer.reset(truth)
+    assert_at(localizer.update(see(OFFICE, truth, elevation_deg=(-15, 15)), truth), truth, 0.05)
+
+
 def test_a_sweep_in_motion_is_placed_at_its_stamp(localizer):
     def moving(time_s):
         return pose(0, -30, 0) @ pose(0, 0, 0, -30 * time_s) @ pose(0, 30, 1.5)  # 16 m/s on an arc
