@@ -46,7 +46,7 @@ def sizes(built):
 
 
 @functools.cache
-def map_drive(name, with_odometry=True):
+def map_drive(name, with_odometry):
     drive = load(name)
     odometry = drive.T_odom_sensor if with_odometry else None
     return timed(build_map, drive.scans, odometry=odometry, ordered=True, stamps_s=drive.stamps)
@@ -122,7 +122,7 @@ def mixed_row(*scenes):
 
 def planted_row(name):
     """False edges between random scans, each as sure of itself as a true one, and as short."""
-    built = (map_fragments(name) if name in SCENES else map_drive(name))[0]
+    built = (map_fragments(name) if name in SCENES else map_drive(name, True))[0]
     true, rng = [edge for edge in built.edges if edge.accepted], np.random.default_rng(0)
     false, members = [], np.flatnonzero(built.groups == 0)
     for like in rng.choice(true, len(true) // 5):

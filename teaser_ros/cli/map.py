@@ -63,7 +63,7 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
         type=options.finite,
         default=GRID_HEIGHTS,
         metavar=("LOW", "HIGH"),
-        help="above a 3D sensor, between which points are obstacles [-0.3 0.3]",
+        help="above a 3D sensor, between which points are obstacles [-0.1 0.4]",
     )
     add("--trajectory", metavar="FILE.tum", help="write the scans' poses in the TUM format")
     add("--poses", metavar="FILE.json", help="write each scan's name, group, pose and fit, and all edges")

@@ -26,7 +26,7 @@ class JoinThresholds:
     # What the merged clouds must show, if no pair was accepted.
     agreeing_pairs: int = 3
     min_fit: float = 0.45
-    min_structure: float = 100.0
+    min_structure: float = 80.0
     min_structure_2d: float = 25.0
     lone_confidence: float = 0.5  # the best of those pairs needs this, or one more must agree
     several_scans: int = 3

@@ -101,8 +101,9 @@ def _view(summary: Summary, group: int, cloud: Array) -> GroupView:
     rejected = joining([edge for edge in edges if not edge.accepted])
     lines.append(Line("rejected edges", rejected, REJECTED_COLOUR, 1.0, dashed=True, dots=True))
     above, side = view_axes(points, 2 if built.is_drive or built.flat.all() else None)
-    planes = [("from above" if 2 not in above else f"along {'xyz'[side[1]]}", above)]
-    planes += [] if built.flat[scans].all() else [("from the side", side)]
+    planes = [("from above", above), ("from the side", side)][: 1 if built.flat[scans].all() else 2]
+    if not built.is_drive:  # which way is up is not known
+        planes = [(f"seen along {'xyz'[3 - sum(plane)]}", plane) for _, plane in planes]
     lines = [line for line in lines if len(line.points)]
     bounds = np.array([box.min(axis=0), box.max(axis=0)])
     return GroupView(group, scans, points - origin, positions[scans], lines, origin, bounds, planes)

@@ -23,7 +23,7 @@ from .edges import Edge
 from .merge import Merger, usable_part
 from .scans import MapScan, Progress, Run, no_progress
 
-GRID_HEIGHTS = (-0.3, 0.3)  # around a 3D sensor: the slice that the localizer takes for a 2D map
+GRID_HEIGHTS = (-0.1, 0.4)  # around a 3D sensor; the floor stays out even under a small robot
 _FINEST_GRID = 0.05
 _RESOLUTION = Spec("resolution", float, None, "", above=0)
 

@@ -71,6 +71,11 @@ class EdgeTable(NamedTuple):
         """Each edge's Mahalanobis distance from what the scans' `poses` imply."""
         return self.deviations_from(np.linalg.inv(poses[self.targets]) @ poses[self.sources])
 
+    def angles(self, poses: Array) -> Array:
+        """By which each edge is turned from what the scans' `poses` imply."""
+        implied = poses[self.targets, :3, :3].transpose(0, 2, 1) @ poses[self.sources, :3, :3]
+        return np.arccos(np.clip(((implied * self.poses[:, :3, :3]).sum(axis=(1, 2)) - 1) / 2, -1, 1))
+
     def deviations_from(self, T_target_source: Array) -> Array:
         if not len(self.poses):
             return np.zeros(0)

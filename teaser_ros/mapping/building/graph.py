@@ -22,7 +22,10 @@ from .edges import ODOMETRY, STEPS, TRACKED, Edge, EdgeTable
 
 # In standard deviations of an edge. Covariances leave out bias, so these are wider than a Gaussian needs.
 _KERNEL_WIDTH, _REJECTED_BEYOND, _CYCLE_CLOSES = 3.0, 8.0, 12.0
+# An edge that is turned this far from the first guess, in radians, only slows the first optimisation down.
+_HOPELESS_TURN = 0.7
 _MOST_TRIANGLES = 12  # that are tried for one edge
+_MOST_ITERATIONS = 30
 _MOST_TRIED = 30  # of the edges between two parts, as the one that joins them
 # In radians, of the odometry's vertical. It errs alike over hundreds of keyframes, so each counts for little.
 _TILT_SIGMA = 0.3
@@ -76,11 +79,11 @@ def solve_graph(count: int, edges: Sequence[Edge], ups: Mapping[int, Array] | No
     table, ups = EdgeTable.of(edges), ups or {}
     trusted = np.array([edge.kind == TRACKED for edge in edges], bool)
     poses, groups = chain_poses(count, edges)
-    poses = _optimize(poses, groups, edges, ups)
-    deviations = table.deviations(poses)
-    kept = trusted | (deviations < _REJECTED_BEYOND)
+    hopeful = table.angles(poses) < _HOPELESS_TURN
+    poses = _optimize(poses, groups, list(itertools.compress(edges, hopeful | trusted)), ups)
+    kept = trusted | (table.deviations(poses) < _REJECTED_BEYOND)
     kept[_contested(edges, kept)] = False
-    if not kept.all():
+    if not (kept & hopeful).all():
         remaining = list(itertools.compress(edges, kept))
         groups = chain_poses(count, remaining)[1]
         poses = _optimize(poses, groups, remaining, ups)
@@ -214,7 +217,9 @@ def _optimize(poses: Array, groups: Array, edges: Sequence[Edge], ups: Mapping[i
             loose = gtsam.noiseModel.Isotropic.Sigma(6, 0.1)
             factors.add(gtsam.PriorFactorPose3(scan, gtsam.Pose3(poses[scan]), loose))
     if core:
-        solved = gtsam.LevenbergMarquardtOptimizer(factors, guess).optimize()
+        limits = gtsam.LevenbergMarquardtParams()
+        limits.setMaxIterations(_MOST_ITERATIONS)
+        solved = gtsam.LevenbergMarquardtOptimizer(factors, guess, limits).optimize()
         poses[scans] = [solved.atPose3(scan).matrix() for scan in scans]
     for edge in itertools.compress(edges, follows):
         poses[edge.source] = poses[edge.target] @ edge.T_target_source
