@@ -83,6 +83,8 @@ def _load_map(arguments: argparse.Namespace, settings: Settings) -> tuple[Any, L
     content: Any
     if nav2.is_map(arguments.map_file):
         content = nav2.read_map(arguments.map_file)
+    elif Path(arguments.map_file).suffix.lower() in (".pgm", ".png"):
+        raise InputError(f"{arguments.map_file}: an image has no scale; give the Nav2 map's YAML file")
     else:
         cloud = read_input(arguments.map_file, settings.max_points, arguments.columns)
         check_units([("the bag", IN_METRES), (arguments.map_file, cloud.crs)])
@@ -100,6 +102,7 @@ class _Drive:
         self, arguments: argparse.Namespace, bag: Bag, localizer: Localizer, robot_settings: RobotSettings
     ) -> None:
         self.reasons: Counter[str] = Counter()
+        self._messages: dict[str, str] = {}  # by reason, the last scan's
         self._bag, self._localizer, self._options = bag, localizer, robot_settings
         self._topic = bag.topic(arguments.source or _only_topic(bag, localizer.planar))
         self._every, self._odom_topic = arguments.every, arguments.odom_topic
@@ -150,6 +153,7 @@ class _Drive:
         found = self._robot.update(self._localizer, sweep, self._options)
         for kind, text in found.troubles.items():
             self._trouble(kind, text)
+        self._messages[found.fix.reason.value] = found.fix.message
         self._times_lost += found.fix.state == "lost" and self._state == "tracking"
         self._state, self._base_frame = found.fix.state, found.base_frame
         return found
@@ -187,6 +191,9 @@ class _Drive:
             self.tally()
             + (f"; the poses are of the frame {self._base_frame!r}" if self.reasons["ok"] else "")
         )
+        for reason, _ in self.reasons.most_common(1):
+            if reason != "ok" and reason in self._messages:
+                note(f"the last scan that was refused as {reason}: {self._messages[reason]}")
         return ACCEPTED if self.reasons["ok"] else NOT_ACCEPTED
 
 

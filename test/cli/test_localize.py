@@ -81,6 +81,12 @@ def test_an_empty_scan_and_a_missing_base_are_named(teaser, office):
     assert ran.records[9]["T_map_base"] is None and "no pose of 'hull'" in ran.err
 
 
+def test_a_drive_that_is_mostly_refused_is_told_why(teaser, tmp_path):
+    np.save("street.npy", robot.street_map())
+    ran = teaser("localize", "street.npy", office_bag(tmp_path / "drive"))
+    assert ran.status == 1 and "The scan is 2D and the map is 3D" in ran.err
+
+
 def test_bad_input_is_refused_with_its_cause(refused, office, tmp_path):
     bag = office_bag(tmp_path / "drive")
     Path("cut.pcd").write_text("VERSION 0.7\nFIELDS x y z\n")
@@ -92,6 +98,7 @@ def test_bad_input_is_refused_with_its_cause(refused, office, tmp_path):
     assert "tf2_msgs/msg/TFMessage" in refused("localize", office, bag, "--source", "/tf")
     image = office.with_suffix(".pgm")
     assert "office.pgm" in refused("localize", office, bag, "--output", image)
+    assert "give the Nav2 map's YAML" in refused("localize", image, bag)
     image.unlink()
     assert "office.pgm" in refused("localize", office, bag)
 
