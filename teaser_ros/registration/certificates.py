@@ -123,7 +123,10 @@ def wants_pose_certificate(result: Result, settings: Settings) -> bool:
 
 def with_pose_certificate(result: Result, settings: Settings, budget: Budget) -> Result:
     """This leaves the verdict as it is."""
-    if result.pose_problem is None:
+    if result.pose_problem is None and result.accepted:
+        detail = "the pose was found from surfaces, so there are no matches to prove it on"
+        proof = PoseCertificate(CertificateStatus.INCONCLUSIVE, detail=detail)
+    elif result.pose_problem is None:
         status = CertificateStatus.TIMED_OUT if result.cut_short else CertificateStatus.INCONCLUSIVE
         proof = PoseCertificate(status, detail="the search found no pose to certify")
     else:
