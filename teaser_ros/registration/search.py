@@ -16,7 +16,8 @@ from .preparation import CloudPair
 from .proposals import MatchedClouds, match_clouds, normal_conventions, plan_rounds, propose_poses
 from .selection import CandidatePool
 
-_DECISIVE = 1.22  # the confidence at which no further round is needed
+_DECISIVE = 1.5  # the confidence at which no further round is needed
+_DECISIVE_ALONE, _WEAK_RIVAL = 1.22, -4.0  # and where no rival reaches this score
 _LARGEST_MODEL = 10  # times the view's voxels
 
 
@@ -78,7 +79,8 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
         pool.add_until(proposals.poses, candidates)
         selection = pool.select()
         verdict = judge_selection(selection, settings)
-        if verdict.confidence >= _DECISIVE or budget.stops("refinement"):
+        unrivalled = all(rival.score < _WEAK_RIVAL for rival in selection.rivals)
+        if verdict.confidence >= (_DECISIVE_ALONE if unrivalled else _DECISIVE) or budget.stops("refinement"):
             break
     if verdict.reason is not Reason.OK and settings.motion == "free" and _is_view_of_model(pair, selection):
         pool.add_aligned()

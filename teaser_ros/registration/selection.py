@@ -14,7 +14,7 @@ from ..verdict.clouds import Candidate, Selection
 from .proposals import MatchedClouds
 
 _FINALISTS = 3  # rivals that are refined as closely as the winner
-_FINALIST_MARGIN = 7.0  # unless their score is this far below the winner's
+_FINALIST_MARGIN = 8.0  # unless their score is this far below the winner's
 _TRIES_PER_CANDIDATE = 2  # since ICP often ends at a pose that is already known
 _SAME, _DIFFERENT = 2.5, 5.0  # the RMS distance between the source's points under two poses, in voxels
 _MIRROR_SUPPORT, _LEAST_MIRROR_SUPPORT = 0.7, 15  # of the winner's, and in all, before ICP is spent on it

@@ -121,13 +121,22 @@ def judge_selection(selection: Selection, settings: Settings) -> Verdict:
     chance = statistics.median(other.patches for other in wrong) if wrong else 0.0
     lead = winner.score - selection.rivals[0].score if selection.rivals else math.inf
     confidence = min(
-        evidence_of(winner.score, lead) / LIMITS.min_evidence, winner.patches / _needed_patches(winner)
+        _evidence(winner, lead, chance) / LIMITS.min_evidence, winner.patches / _needed_patches(winner)
     )
     confidence = 0.0 if is_mirrored(selection) else max(confidence, 0.0) / settings.strictness
     failures = _failed_tests(selection._replace(winner=winner), lead, chance, settings)
     reason, test = next(failures, (Reason.OK, ""))
     chance_support = statistics.median(other.support for other in wrong) if wrong else 0.0
     return Verdict(reason, confidence, chance_support, (), test)
+
+
+def _evidence(winner: Candidate, lead: float, chance: float) -> float:
+    """A small overlap of clean surfaces, such as a room's corner, also needs patches well above chance."""
+    evidence, seen = evidence_of(winner.score, lead), winner.agreement
+    if seen.fit > LIMITS.corner_fit and seen.overlap < LIMITS.corner_overlap:
+        share = (winner.patches + 0.5) / (LIMITS.corner_above_chance * max(chance, 1))
+        evidence += LIMITS.corner_penalty * min(math.log(share), 0.0)
+    return evidence
 
 
 def evidence_of(score: float, lead: float) -> float:
@@ -152,7 +161,7 @@ def _failed_tests(
     if ambiguities and (twin or winner.plausible and (lead >= LIMITS.min_lead or rivals[0].plausible)):
         yield Reason.AMBIGUOUS, ambiguities[0]
 
-    evidence, needed = evidence_of(winner.score, lead), LIMITS.min_evidence * strictness
+    evidence, needed = _evidence(winner, lead, chance), LIMITS.min_evidence * strictness
     if evidence < needed:
         yield Reason.NO_CONSENSUS, too_low("Evidence for the best pose", evidence, needed)
     if winner.patches < (needed := _needed_patches(winner) * strictness):
@@ -184,8 +193,14 @@ def _ambiguities(selection: Selection, lead: float, strictness: float) -> Iterat
         elif is_repeat(rival, winner, strictness):
             what = "The scene repeats. Conflict that would rule out another bay"
             yield too_low(what, second.conflict or 0.0, _ruling_out(first, strictness))
-    if lead < LIMITS.min_lead * strictness:
-        yield too_low("Lead of the score over a different pose", lead, LIMITS.min_lead * strictness)
+    strong = selection.rivals and is_strong_rival(selection.rivals[0], winner)
+    if lead < (needed := strictness * (LIMITS.min_lead_over_strong if strong else LIMITS.min_lead)):
+        yield too_low("Lead of the score over a different pose", lead, needed)
+
+
+def is_strong_rival(rival: Candidate, winner: Candidate) -> bool:
+    """Whether the rival is nearly good enough itself, which shows that the scene repeats."""
+    return rival.score > LIMITS.strong_rival_score and not _strands_a_part(rival.agreement, winner.agreement)
 
 
 def is_mirrored(selection: Selection) -> bool:

@@ -20,6 +20,13 @@ class Thresholds:
     lead_credit: float = 0.3
     max_credited_lead: float = 8.0
     min_lead: float = 2.0  # in score, over the best different pose
+    min_lead_over_strong: float = 5.5  # if that pose has this score:
+    strong_rival_score: float = -2.0
+    # Above this fit and below this overlap, the logarithm of too few patches over chance is held against it.
+    corner_fit: float = 0.64
+    corner_overlap: float = 0.6
+    corner_above_chance: float = 3.5
+    corner_penalty: float = 4.0
     min_patches: int = 7
     min_patches_2d: int = 13  # a few walls and corners fit in many places
 

@@ -77,9 +77,23 @@ def test_the_winner_needs_patches(planar, least):
     assert reason(good(patches=least - 1, planar=planar)) is Reason.NO_CONSENSUS
 
 
-def test_the_winner_needs_a_lead():
-    assert reason(good(8), poor(8 - T.min_lead - STEP)) is Reason.OK
-    assert reason(good(8), poor(8 - T.min_lead + STEP)) is Reason.AMBIGUOUS
+@pytest.mark.parametrize(
+    ("rival", "lead"),
+    [(T.strong_rival_score - STEP, T.min_lead), (T.strong_rival_score + STEP, T.min_lead_over_strong)],
+)
+def test_the_winner_needs_a_lead_and_more_over_a_strong_rival(rival, lead):
+    assert reason(good(rival + lead + STEP), poor(rival)) is Reason.OK
+    assert reason(good(rival + lead - STEP), poor(rival)) is Reason.AMBIGUOUS
+
+
+def test_a_small_clean_overlap_needs_patches_well_above_chance():
+    def judged(chance, **seen):
+        return reason(good(-2, 35, **{"overlap": T.corner_overlap - STEP} | seen), poor(patches=chance))
+
+    assert judged(10) is Reason.OK
+    assert judged(12) is Reason.NO_CONSENSUS
+    assert judged(12, overlap=T.corner_overlap + STEP) is Reason.OK
+    assert judged(12, fit=T.corner_fit - STEP) is Reason.OK
 
 
 def test_confidence_is_the_strictness_that_the_pose_would_just_pass():
@@ -176,9 +190,9 @@ def test_another_bay_is_ambiguous_until_something_rules_it_out(field, limit, bet
 def test_on_a_whole_model_a_part_that_is_left_off_rules_out_a_twin():
     limit = 1 - T.stranded_ratio * 0.05 - T.stranded_margin
     on_model, on_view = (good(overlap=0.95, size_ratio=T.model_size_ratio + step) for step in (STEP, -STEP))
-    assert reason(on_model, good(0, overlap=limit - STEP)) is Reason.OK
-    assert reason(on_model, good(0, overlap=limit + STEP)) is Reason.AMBIGUOUS
-    assert reason(on_view, good(0, overlap=limit - STEP)) is Reason.AMBIGUOUS
+    assert reason(on_model, good(-5, overlap=limit - STEP)) is Reason.OK
+    assert reason(on_model, good(-5, overlap=limit + STEP)) is Reason.AMBIGUOUS
+    assert reason(on_view, good(-5, overlap=limit - STEP)) is Reason.AMBIGUOUS
 
 
 def test_free_directions_explain_only_a_pose_that_is_otherwise_good():
