@@ -89,7 +89,7 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
     if selection.winner.plausible or verdict.reason is Reason.OK:
         pool.add_symmetries(selection.winner, upright=settings.motion != "free")
         selection = pool.select()
-    if selection.winner.score < THRESHOLDS.mirror_proof_score:
+    if selection.winner.score < THRESHOLDS.overwhelming_score:
         selection = selection._replace(mirror=pool.best_mirrored(proposals.mirrored(), selection.winner))
     if stayed := _pose_in_place(pair, selection):
         background = background_agreement(pair.icp, stayed.pose, matched.signed)

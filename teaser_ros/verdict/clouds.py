@@ -200,7 +200,11 @@ def _ambiguities(selection: Selection, lead: float, strictness: float) -> Iterat
 
 def is_strong_rival(rival: Candidate, winner: Candidate) -> bool:
     """Whether the rival is nearly good enough itself, which shows that the scene repeats."""
-    return rival.score > LIMITS.strong_rival_score and not _strands_a_part(rival.agreement, winner.agreement)
+    return (
+        rival.score > LIMITS.strong_rival_score
+        and winner.score < LIMITS.overwhelming_score
+        and not _strands_a_part(rival.agreement, winner.agreement)
+    )
 
 
 def is_mirrored(selection: Selection) -> bool:

@@ -22,6 +22,7 @@ class Thresholds:
     min_lead: float = 2.0  # in score, over the best different pose
     min_lead_over_strong: float = 5.5  # if that pose has this score:
     strong_rival_score: float = -2.0
+    overwhelming_score: float = 5.0  # a winner with this needs no such lead, and meets no mirror image
     # Above this fit and below this overlap, the logarithm of too few patches over chance is held against it.
     corner_fit: float = 0.64
     corner_overlap: float = 0.6
@@ -44,7 +45,6 @@ class Thresholds:
 
     # A mirror image of the source.
     max_mirror_lead: float = 2.0  # in score, over the winner
-    mirror_proof_score: float = 5.0  # a winner with this score leaves no room for a clearly better one
     min_mirror_score: float = -1.0  # below this, it is as likely to be chance
 
     # A pose which says that the sensor has not moved, and the share of the background that agrees with it.

@@ -86,6 +86,11 @@ def test_the_winner_needs_a_lead_and_more_over_a_strong_rival(rival, lead):
     assert reason(good(rival + lead - STEP), poor(rival)) is Reason.AMBIGUOUS
 
 
+def test_an_overwhelming_winner_needs_only_the_usual_lead():
+    assert reason(good(T.overwhelming_score + STEP), poor(1)) is Reason.OK
+    assert reason(good(T.overwhelming_score - STEP), poor(1)) is Reason.AMBIGUOUS
+
+
 def test_a_small_clean_overlap_needs_patches_well_above_chance():
     def judged(chance, **seen):
         return reason(good(-2, 35, **{"overlap": T.corner_overlap - STEP} | seen), poor(patches=chance))
