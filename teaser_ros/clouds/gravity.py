@@ -34,6 +34,12 @@ def up_of_map(cloud: PreparedCloud) -> Array:
     return axis * np.sign(axis[2]) if abs(axis[2]) > _NEAR_Z else _above_floor(axis, points, normals)
 
 
+def may_be_inverted(cloud: PreparedCloud, up: Array) -> bool:
+    """Whether most level surfaces lie above the rest: under a large ceiling, or in a map made upside down."""
+    points, normals, _ = cloud.sample(_SAMPLE)
+    return bool(_above_floor(up, points, normals) @ up < 0)
+
+
 def _is_thin(points: Array, axis: Array, axes: list[Array]) -> bool:
     """A building of several floors may be somewhat higher than it is wide."""
     return bool(np.std(points @ axis) < 3 * min(np.std(points @ other) for other in axes))

@@ -187,7 +187,9 @@ class Localizer:
         """A pose that was only given, or has been in doubt for long, needs a better fit."""
         trusted = self._trusted
         predicted = self._predict(step.widened())
-        up = predicted.T_target_source[:3, :3].T @ self._map.up if sweep.up is None else sweep.up
+        up = predicted.T_target_source[:3, :3].T @ self._map.up
+        if sweep.up is not None:  # the map may be upside down
+            up = np.copysign(1, up @ sweep.up) * sweep.up
         strictness = self.settings.strictness * (1 if trusted else _DOUBTFUL_STRICTNESS)
         estimate = search_near(self._map, scan, predicted, up, self._motions, strictness, Budget())
         if estimate.placement is None or estimate.verdict.reason is not Reason.OK:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..budget import Budget
-from ..clouds.gravity import likely_ups
+from ..clouds.gravity import likely_ups, may_be_inverted
 from ..clouds.icp import Stage
 from ..clouds.maps import Placement, PreparedMap, ThinScan
 from ..clouds.prepared import prepare
@@ -85,7 +85,10 @@ def locate_anywhere(
     `points` are the scan's in the caller's unit.
     """
     found: list[Placement] = []
-    for trial in _ups(site, scan, points, budget) if up is None else [up]:
+    trials = _ups(site, scan, points, budget) if up is None else [up]
+    if not site.planar and settings.motion == "free" and may_be_inverted(site.cloud, site.up):
+        trials.insert(1, -trials[0])
+    for trial in trials:
         found = rank(
             found + locate(site, scan, trial, motions, settings.threads, budget, None, guesses), scan
         )

@@ -73,6 +73,12 @@ def test_without_odometry_it_finds_gravity_and_keeps_up_with_a_fast_car(localize
         assert_at(localizer.update(see(STREET, truth)), truth)
 
 
+def test_a_map_may_be_upside_down():
+    hung, truth = np.diag([1.0, -1, -1, 1]), pose(2, 1, 1.5, 30)
+    localizer = Localizer(apply(hung, mapped(STREET, range(-16, 17, 4))))
+    assert_at(localizer.update(see(STREET, truth), truth), hung @ truth)
+
+
 def test_a_kidnap_is_never_answered_with_the_old_pose(localizer):
     for step in range(2):
         assert_at(localizer.update(see(STREET, pose(step, 0, 1.5)), pose(step, 0, 0)), pose(step, 0, 1.5))
