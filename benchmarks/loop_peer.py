@@ -14,19 +14,19 @@ from benchmarks.drives import DRIVES, load
 from benchmarks.loops import frames_of, revisits
 from teaser_ros.geometry import inverse, pose_error
 
-MAP_RANGE_M = 100.0
+MAP_RANGES_M = 100.0, 25.0  # its own, and one that gives these short drives more local maps
 RIGHT = 10.0, 10.0  # degrees and metres: wide, since a local map holds 100 m of the odometry's drift
 
 
-def measure(name, odometry):
+def measure(name, range_m):
     drive, config = load(name), MapClosuresConfig()
-    poses = getattr(drive, odometry)
-    finder, local = MapClosures(config), VoxelMap(config.density_map_resolution, MAP_RANGE_M)
+    poses = drive.T_odom_sensor
+    finder, local = MapClosures(config), VoxelMap(config.density_map_resolution, MAP_RANGES_M[0])
     starts, closed, wrong = [0], np.zeros(len(poses), bool), []
     for index, points in enumerate(drive.scans):
         T_map_sensor = inverse(poses[starts[-1]]) @ poses[index]
         local.integrate_frame(points, T_map_sensor)
-        if np.linalg.norm(T_map_sensor[:3, 3]) <= MAP_RANGE_M and index < len(poses) - 1:
+        if np.linalg.norm(T_map_sensor[:3, 3]) <= range_m and index < len(poses) - 1:
             continue
         for closure in finder.get_closures(len(starts) - 1, local.point_cloud()):
             if closure.number_of_inliers > config.inliers_threshold:
@@ -53,5 +53,5 @@ def measure(name, odometry):
 
 if __name__ == "__main__":
     for name in DRIVES:
-        for odometry in ("T_odom_sensor", "T_world_sensor"):
-            print(f"{name}, on {odometry}: {measure(name, odometry)}", flush=True)
+        for range_m in MAP_RANGES_M:
+            print(f"{name}, maps of {range_m:g} m: {measure(name, range_m)}", flush=True)

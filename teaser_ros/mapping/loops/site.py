@@ -22,7 +22,7 @@ from .submaps import ENOUGH_POINTS, Submap, View, choose_members, known_up, may_
 
 DERIVED_VERSION = 2  # raise it when steps or descriptors change their meaning: stored ones are then rebuilt
 _NAMES = itertools.count()
-_CACHE_BYTES = 100e6
+_CACHE_BYTES = 70e6
 
 
 class Site:
