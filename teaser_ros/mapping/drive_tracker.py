@@ -26,6 +26,10 @@ LOCAL_SCANS = 30  # in the local map
 _PATIENCE = 3  # scans for which the segment before a break is still tried
 _FLAT = 1e-4  # in a 2D scan, the spread of z over that of x and y
 _SIZE_SAMPLE = 3000
+_FAR_SIZE, _FAR_SHARE = (
+    0.6,
+    0.7,
+)  # a long-range sensor gets finer voxels than its scale asks for, or it drifts
 _UPS = 3  # axes of a scene, of which the one nearest to z is taken
 _VOXELS_PER_STEP, _FINEST_APART = 3.5, 0.3  # the second, in metres, is all that any step asks for
 
@@ -55,7 +59,9 @@ def scan_voxel_size(sweep: Sweep, planar: bool, before: float | None = None) -> 
     sample = usable_sample(sweep.points, _SIZE_SAMPLE)
     if not len(sample):
         return before or 1.0
-    size = voxel_size_for(Keyframe(0, "", sample, np.arange(len(sample)), planar=planar), before)
+    unshrunk = before / _FAR_SHARE if before and before > _FAR_SIZE else before
+    size = voxel_size_for(Keyframe(0, "", sample, np.arange(len(sample)), planar=planar), unshrunk)
+    size = round(_FAR_SHARE * size, 2) if size > _FAR_SIZE else size
     least = (
         0.0
         if planar
@@ -69,11 +75,11 @@ def scan_voxel_size(sweep: Sweep, planar: bool, before: float | None = None) -> 
 class DriveTracker:
     """Give each scan to `advance`, and then its sweep to `place`."""
 
-    def __init__(self, settings: Settings, planar: bool | None = None) -> None:
-        self.planar = planar or settings.motion == "planar"
+    def __init__(self, settings: Settings, planar: bool) -> None:
+        self.planar = planar
         self.segments = 0
         self._settings = settings
-        self._motion = None if planar is None else MotionModel(self.planar, settings)
+        self._motion = MotionModel(self.planar, settings)
         self._tracks: dict[
             int, ScanOdometry
         ] = {}  # by segment: the one before a recent break, and the latest
@@ -91,9 +97,8 @@ class DriveTracker:
         cloud = as_scan(points, "the scan", self._settings)
         if is_empty(cloud):
             raise InputError("the scan has too few usable points")
-        if self._motion is None:
-            self.planar = self.planar or is_flat_scan(cloud)
-            self._motion = MotionModel(self.planar, self._settings)
+        if not self.planar and is_flat_scan(cloud):
+            raise InputError("the scan is 2D, and the drive's are 3D")
         sweep = self._motion.advance(cloud, T_odom_sensor, times, stamp_s, T_base_sensor)
         if is_empty(sweep.points):
             for track in self._tracks.values():
@@ -103,7 +108,6 @@ class DriveTracker:
 
     def place(self, sweep: Sweep) -> Placed:
         """Near the predicted pose, or else by global registration, or else by the odometry alone."""
-        assert self._motion is not None
         for segment, track in list(self._tracks.items()):
             before, keys = track.pose, track.keys_added
             how, step, fit = self._follow(track, sweep)
@@ -130,7 +134,6 @@ class DriveTracker:
 
     def restore(self, sweep: Sweep, placed: Placed) -> None:
         """In place of `place`, for a scan whose pose is known from earlier work."""
-        assert self._motion is not None
         self._tracks = {
             segment: track for segment, track in self._tracks.items() if segment == placed.segment
         }

@@ -242,3 +242,15 @@ def test_each_station_of_a_file_is_a_scan_and_the_first_keeps_its_pose(teaser):
     first, second = json.loads(Path("poses.json").read_text())["scans"]
     assert second["name"] == "site.ptx scan 2" and np.allclose(first["T_map_scan"], stated, atol=1e-5)
     assert worst_error([first["T_map_scan"], second["T_map_scan"]], truth[:2]) < 0.1
+
+
+def test_a_hung_lidar_without_odometry_is_turned_upright_by_its_mount(teaser):
+    hung = np.diag([1.0, -1, -1, 1])
+    write_robot_bag(
+        Path("bag"),
+        [apply(hung, scan) for scan in street_drive(count=5)[0][:2]],
+        (),
+        [("base_link", "sensor", hung)],
+    )
+    assert teaser("map", "bag", "--output", "map.pcd").status == 0
+    assert read_cloud_file("map.pcd").points[:, 2].min() == pytest.approx(-1.8, abs=0.2)

@@ -40,8 +40,9 @@ def test_without_odometry_a_stray_scan_breaks_nothing_and_another_place_is_anoth
 
 def test_a_slanted_sensor_without_odometry_gives_a_level_map():
     (scans, truth), slant = street_drive(count=5), simulation.pose(0, 0, 0, 0, 15)
-    built = build_map([apply(slant.T, scan) for scan in scans], ordered=True)
-    np.testing.assert_allclose(built.poses[:, 2], (truth @ slant)[:, 2] - [0, 0, 0, 1.8], atol=0.08)
+    built = build_map([scans[0][:, :2], *(apply(slant.T, scan) for scan in scans)], ordered=True)
+    assert "is 2D" in built.skipped[0]
+    np.testing.assert_allclose(built.poses[1:, 2], (truth @ slant)[:, 2] - [0, 0, 0, 1.8], atol=0.08)
 
 
 def test_two_drives_join_where_they_overlap():

@@ -66,7 +66,7 @@ def test_each_edge_counts_by_its_covariance_in_the_targets_frame():
 
 
 def test_gravity_straightens_a_path_that_drifts_upwards():
-    steps = [Edge(k, k - 1, pose(2, 0, 0, 0, -0.1), np.eye(6) * 1e-4, "tracked") for k in range(1, 100)]
+    steps = [Edge(k, k - 1, pose(2, 0, 0, 0, -0.1), np.eye(6) * 2e-3, "tracked") for k in range(1, 100)]
     free, level = solve_graph(100, steps), solve_graph(100, steps, dict.fromkeys(range(100), np.eye(3)[2]))
     assert free.poses[-1, 2, 3] > 15 and np.abs(level.poses[:, 2, 3]).max() < 3
 

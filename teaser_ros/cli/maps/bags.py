@@ -37,7 +37,7 @@ class BagDrive:
             raise InputError(f"{bag.path} has no frame {arguments.odom_frame!r}; its frames are: {frames}")
         self.name = Path(bag.path).resolve().name
         indices = range(0, bag.sweep_topics[self._topic], arguments.every)[: arguments.limit]
-        self.scan_names = [f"{bag.path} {self._topic} {index}" for index in indices]
+        self.scan_names = [f"scan {index} of {self._topic} in {bag.path}" for index in indices]
 
     def readers(self) -> Iterator[Reader]:
         messages = itertools.islice(self._bag.messages([self._topic]), 0, None, self._arguments.every)

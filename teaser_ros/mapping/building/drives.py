@@ -15,16 +15,18 @@ from ...arrays import Array
 from ...errors import InputError, MissingExtraError
 from ...geometry import angle_between, inverse
 from ...settings import Settings
-from ..drive_tracker import LOCAL_SCANS, ODOMETRY, START, DriveTracker, Placed
+from ...verdict.preconditions import is_empty
+from ..drive_tracker import LOCAL_SCANS, ODOMETRY, START, DriveTracker, Placed, is_flat_scan
 from ..keyframes import Keyframes
 from ..loops.search import Loop
-from ..motion import Sweep, as_pose
+from ..motion import Sweep, as_pose, as_scan
 from ..refusals import KeyframeError
 from .edges import LOOP, Edge
 from .scans import MapScan, Progress, Reader, Run
 
 _KEYFRAME_VOXELS, _KEYFRAME_SHIFTS_M, _KEYFRAME_TURN = 8.0, (0.8, 1.8), math.radians(30)
 _GUESS_UP_EVERY = 4  # keyframes
+_FIRST_SCANS = 5
 _ENOUGH_JOINS = 10  # loops from a group to the largest
 _SEARCH_EVERY = 2  # keyframes of a 3D drive, whose submaps overlap so far that a loop for each adds nothing
 
@@ -67,7 +69,7 @@ class DriveMapper:
     def map_runs(self, runs: Sequence[Run], progress: Progress) -> list[ScanRecord]:
         scan, total = 0, sum(run.size for run in runs)
         for number, run in enumerate(runs):
-            replayed = self._begin_run(number, run.name)
+            replayed = self._begin_run(number, run)
             for read in run.readers():
                 if scan >= len(self.records):
                     self.records.append(self._map_scan(scan, read))
@@ -94,13 +96,13 @@ class DriveMapper:
             progress("joining", done, len(queries))
         return edges
 
-    def _begin_run(self, number: int, name: str) -> int:
+    def _begin_run(self, number: int, run: Run) -> int:
         """Returns the first of the scans already done that must be read again, to rebuild the local map."""
-        self._run, self._name, self._keyframe_count = number, name, 0
+        self._run, self._name, self._keyframe_count = number, run.name, 0
         self._keyframes: dict[int, int] = {}  # each segment's latest
         self._drifts: dict[int, Array] = {}  # the covariance that each has gathered since then
         known = [(scan, each) for scan, each in enumerate(self.records) if each.run == number and each.placed]
-        self._tracker = DriveTracker(self._settings, known[0][1].planar if known else None)
+        self._tracker = DriveTracker(self._settings, self._is_planar(run))
         in_local_map = [0]
         for scan, record in known:
             assert record.placed is not None
@@ -110,6 +112,17 @@ class DriveMapper:
             in_local_map += [scan] * record.placed.in_local_map
         finished = bool(self.records) and self.records[-1].run > number
         return len(self.records) if finished else in_local_map[-LOCAL_SCANS - 2 :][0]
+
+    def _is_planar(self, run: Run) -> bool:
+        """By most of the first scans, so that one odd scan does not flatten a drive."""
+        flat: list[bool] = []
+        for read in run.readers():
+            with contextlib.suppress(InputError):
+                if not is_empty(points := as_scan(read(False).cloud.points, "the scan", self._settings)):
+                    flat.append(is_flat_scan(points))
+            if len(flat) == _FIRST_SCANS:
+                break
+        return self._settings.motion == "planar" or 2 * sum(flat) > len(flat)
 
     def _advance(self, scan: MapScan) -> Sweep:
         points = scan.cloud.points
@@ -139,7 +152,7 @@ class DriveMapper:
             edges=edges,
         )
         if placed.how == START or _needs_keyframe(edges[0], placed.voxel_size):
-            record = self._add_keyframe(scan, record, sweep)
+            record = self._add_keyframe(scan, record, sweep, given.T_base_sensor)
         self._note_keyframe(scan, record)
         return record
 
@@ -169,7 +182,7 @@ class DriveMapper:
             Edge(scan, keyframe, pose, back @ covariance @ back.T + _floor(placed.voxel_size), placed.how),
         )
 
-    def _add_keyframe(self, scan: int, record: ScanRecord, sweep: Sweep) -> ScanRecord:
+    def _add_keyframe(self, scan: int, record: ScanRecord, sweep: Sweep, mount: Array | None) -> ScanRecord:
         """Each segment is a run of the store, with the tracked poses as its odometry."""
         placed = record.placed
         assert placed is not None
@@ -190,7 +203,8 @@ class DriveMapper:
             except TimeoutError:
                 timed_out = True
         if sweep.up is None and not record.planar and self._keyframe_count % _GUESS_UP_EVERY == 0:
-            record = dataclasses.replace(record, guessed_up=self._tracker.guess_up(placed))
+            up = self._tracker.guess_up(placed) if mount is None else mount[2, :3]
+            record = dataclasses.replace(record, guessed_up=up)
         edges = (*record.edges, *_as_edges(scan, loops))
         return dataclasses.replace(record, is_keyframe=True, edges=edges, timed_out=timed_out)
 

@@ -28,7 +28,7 @@ _MOST_TRIANGLES = 12  # that are tried for one edge
 _MOST_ITERATIONS = 30
 _MOST_TRIED = 30  # of the edges between two parts, as the one that joins them
 # In radians, of the odometry's vertical. It errs alike over hundreds of keyframes, so each counts for little.
-_TILT_SIGMA = 0.3
+_TILT_SIGMA = 1.0
 _UP = np.array([0.0, 0.0, 1.0])
 
 

@@ -14,7 +14,7 @@ class MapScan(NamedTuple):
     T_odom_sensor: Array | None = None
     stamp_ns: int | None = None
     times: Array | None = None  # of each point, in seconds after the stamp
-    T_base_sensor: Array | None = None  # tells how a 2D scanner is mounted, where there is no odometry
+    T_base_sensor: Array | None = None  # tells how the sensor is mounted, where there is no odometry
 
     @property
     def stamp_s(self) -> float | None:
