@@ -10,8 +10,9 @@ import numpy as np
 from ..arrays import Array
 from ..clouds.downsample import usable_sample
 from ..clouds.gravity import likely_ups
+from ..clouds.sweeps import as_times, move_by_twist, twist_of
 from ..errors import InputError
-from ..geometry import inverse
+from ..geometry import inverse, transform_from
 from ..registration import register_clouds
 from ..settings import Settings
 from ..verdict.loops import LOOP_THRESHOLDS
@@ -30,6 +31,8 @@ _FAR_SIZE, _FAR_SHARE = (
     0.6,
     0.7,
 )  # a long-range sensor gets finer voxels than its scale asks for, or it drifts
+_COARSEST = 1.0
+_GUESS_SHIFT, _GUESS_TURN = 0.2, 0.2  # deviations, in metres and radians
 _UPS = 3  # axes of a scene, of which the one nearest to z is taken
 _VOXELS_PER_STEP, _FINEST_APART = 3.5, 0.3  # the second, in metres, is all that any step asks for
 
@@ -44,6 +47,12 @@ class Placed(NamedTuple):
     fit: float | None  # the share of its upright surfaces that lie on the local map
     voxel_size: float
     in_local_map: bool
+
+
+class _Skewed(NamedTuple):
+    sweep: Sweep
+    times: Array
+    placed: Placed
 
 
 def is_flat_scan(points: Array) -> bool:
@@ -61,7 +70,7 @@ def scan_voxel_size(sweep: Sweep, planar: bool, before: float | None = None) -> 
         return before or 1.0
     unshrunk = before / _FAR_SHARE if before and before > _FAR_SIZE else before
     size = voxel_size_for(Keyframe(0, "", sample, np.arange(len(sample)), planar=planar), unshrunk)
-    size = round(_FAR_SHARE * size, 2) if size > _FAR_SIZE else size
+    size = min(round(_FAR_SHARE * size, 2), _COARSEST) if size > _FAR_SIZE else size
     least = (
         0.0
         if planar
@@ -83,6 +92,11 @@ class DriveTracker:
         self._tracks: dict[
             int, ScanOdometry
         ] = {}  # by segment: the one before a recent break, and the latest
+        self._last_shift = np.zeros(3)
+        self._skewed: _Skewed | None = None
+        self._times: Array | None = None  # of the latest sweep, as are the next two
+        self._stamp_s: float | None = None
+        self._interval_s: float | None = None
         self._misses = 0  # of the one before the break
 
     def advance(
@@ -104,9 +118,38 @@ class DriveTracker:
             for track in self._tracks.values():
                 track.coast(sweep.step)
             raise InputError("the scan has too few points left within min_range, max_range and body_box")
+        self._times = None if times is None else as_times(times, len(cloud))
+        self._interval_s = None if stamp_s is None or self._stamp_s is None else stamp_s - self._stamp_s
+        self._stamp_s = stamp_s
         return sweep
 
     def place(self, sweep: Sweep) -> Placed:
+        """A first sweep is still skewed, for want of a velocity. The second tells how to correct it."""
+        first, self._skewed = self._skewed, None
+        if first and sweep.step.measured:
+            self._deskew([first], sweep.step.motion)
+        placed = self._place(sweep)
+        if (
+            self._times is not None
+            and not sweep.step.measured
+            and np.array_equal(sweep.step.motion, np.eye(4))
+        ):
+            if placed.how == START:
+                self._skewed = _Skewed(sweep, self._times, placed)
+            elif first and first.placed.segment == placed.segment:
+                self._deskew([first, _Skewed(sweep, self._times, placed)], placed.pose)
+        return placed
+
+    def _deskew(self, sweeps: list[_Skewed], motion: Array) -> None:
+        """Replace a new segment's local map."""
+        track = self._tracks[sweeps[0].placed.segment]
+        track.keys.clear()
+        for sweep, times, placed in sweeps:
+            duration_s = max(self._interval_s or 0.0, float(np.ptp(times))) or 1.0
+            points = np.where(sweep.points.any(axis=1, keepdims=True), sweep.points, np.nan)
+            track.add(move_by_twist(points, twist_of(motion), times / duration_s), placed.pose, sweep.up)
+
+    def _place(self, sweep: Sweep) -> Placed:
         """Near the predicted pose, or else by global registration, or else by the odometry alone."""
         for segment, track in list(self._tracks.items()):
             before, keys = track.pose, track.keys_added
@@ -115,6 +158,7 @@ class DriveTracker:
                 track.coast(sweep.step)
                 continue
             self._motion.observe(step.motion)
+            self._last_shift = step.motion[:3, 3]
             self._forget_others(segment)
             if track.keys_added > keys:
                 track.voxel_size = self._voxel_size(sweep, track.voxel_size)
@@ -164,7 +208,10 @@ class DriveTracker:
         self._misses *= earlier in kept
 
     def _follow(self, track: ScanOdometry, sweep: Sweep) -> tuple[str, Step | None, float | None]:
-        if step := track.track(sweep):
+        step = track.track(sweep)
+        if not step and not sweep.step.measured:
+            step = track.track(sweep._replace(step=self._straight_on()))
+        if step:
             placement = track.estimate and track.estimate.placement
             return (TRACKED, step, placement.fit) if placement else (ODOMETRY, step, None)
         # A longer step may be a jump of the odometry, as when it is restarted.
@@ -179,6 +226,12 @@ class DriveTracker:
             track.coast(step)
             track.add(sweep.points, track.pose, sweep.up)
         return how, step, fit
+
+    def _straight_on(self) -> Step:
+        """A second guess. Scans that were kept by distance or turn, and not by the clock, defeat the first."""
+        sigmas = np.repeat([_GUESS_SHIFT + np.linalg.norm(self._last_shift) / 2, _GUESS_TURN], 3)
+        sigmas[2:5] *= 1e-6 if self.planar else 1.0
+        return Step(transform_from(np.eye(3), self._last_shift), np.diag(sigmas**2), False)
 
     def _register(self, track: ScanOdometry, sweep: Sweep) -> tuple[Step | None, float | None]:
         """With no guess, against the last scan in the local map."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...arrays import Array
-from ...clouds.sweeps import crop
+from ...clouds.sweeps import crop, motion_of, twist_of
 from ...errors import InputError
 from ...geometry import inverse
 from ...io import CloudFile
@@ -110,6 +110,7 @@ class BuiltMap:
             if self.is_drive:
                 if stretch != (self.run_of[scan], group):
                     stretch, motion = (self.run_of[scan], group), MotionModel(self.flat[scan], self.settings)
+                    motion.observe(self._first_sweep_motion(scan, given))
                 cloud, pose = self._corrected(given, pose, motion, self.flat[scan])
             else:
                 points = crop(
@@ -120,6 +121,16 @@ class BuiltMap:
                 cloud = dataclasses.replace(cloud, viewpoint=np.zeros(3))
             yield group, usable_part(cloud).moved(pose, self.systems.get(group))
             progress("merging", scan + 1, len(self.poses))
+
+    def _first_sweep_motion(self, scan: int, given: MapScan) -> Array | None:
+        """Where no scan comes before, the step to the next one gives the motion during the sweep."""
+        stamps = [stamp for stamp in self.stamps_ns[scan : scan + 2] if stamp is not None]
+        if given.times is None or self.flat[scan] or len(stamps) < 2 or stamps[1] <= stamps[0]:
+            return None
+        if (self.groups[scan], self.run_of[scan]) != (self.groups[scan + 1], self.run_of[scan + 1]):
+            return None
+        share = np.ptp(given.times) * 1e9 / (stamps[1] - stamps[0])
+        return motion_of(share * twist_of(inverse(self.poses[scan]) @ self.poses[scan + 1]))
 
     @staticmethod
     def _corrected(given: MapScan, pose: Array, motion: MotionModel, flat: bool) -> tuple[CloudFile, Array]:

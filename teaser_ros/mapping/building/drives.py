@@ -187,6 +187,7 @@ class DriveMapper:
         placed = record.placed
         assert placed is not None
         run = f"{self._name} #{placed.segment + 1}" if placed.segment else self._name
+        known_up = mount[2, :3] if sweep.up is None and mount is not None and not record.planar else sweep.up
         pose, loops, timed_out = placed.pose, [], False
         with contextlib.suppress(KeyframeError):
             self._store.add(
@@ -194,7 +195,7 @@ class DriveMapper:
                 sweep.points,
                 T_odom_sensor=pose,
                 run=run,
-                gravity=None if sweep.up is None else -sweep.up,
+                gravity=None if known_up is None else -known_up,
                 stamp_ns=record.stamp_ns or 0,
             )
             try:

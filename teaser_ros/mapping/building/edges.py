@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ...arrays import Array
 from ...geometry import inverse, skew
@@ -77,6 +76,8 @@ class EdgeTable(NamedTuple):
         return np.arccos(np.clip(((implied * self.poses[:, :3, :3]).sum(axis=(1, 2)) - 1) / 2, -1, 1))
 
     def deviations_from(self, T_target_source: Array) -> Array:
+        from scipy.spatial.transform import Rotation
+
         if not len(self.poses):
             return np.zeros(0)
         turns = T_target_source[:, :3, :3] @ self.poses[:, :3, :3].transpose(0, 2, 1)

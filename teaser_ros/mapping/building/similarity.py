@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.cluster.vq import kmeans2, vq
 
 from ...arrays import Array
 from ...budget import Budget
@@ -24,6 +23,8 @@ def sample_descriptors(cloud: PreparedCloud, threads: int) -> Array:
 
 def similarities(descriptors: Sequence[Array]) -> Array:
     """(K, K) cosines, from each cloud's sample. The words are learnt from these very clouds."""
+    from scipy.cluster.vq import kmeans2, vq
+
     share = _TRAINING_SAMPLES // len(descriptors) + 1
     training = np.vstack([each[evenly(len(each), share)] for each in descriptors])
     if not len(training):
