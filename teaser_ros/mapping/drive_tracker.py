@@ -208,10 +208,7 @@ class DriveTracker:
         self._misses *= earlier in kept
 
     def _follow(self, track: ScanOdometry, sweep: Sweep) -> tuple[str, Step | None, float | None]:
-        step = track.track(sweep)
-        if not step and not sweep.step.measured:
-            step = track.track(sweep._replace(step=self._straight_on()))
-        if step:
+        if step := track.track(sweep, self._straight_on()):
             placement = track.estimate and track.estimate.placement
             return (TRACKED, step, placement.fit) if placement else (ODOMETRY, step, None)
         # A longer step may be a jump of the odometry, as when it is restarted.
@@ -228,7 +225,7 @@ class DriveTracker:
         return how, step, fit
 
     def _straight_on(self) -> Step:
-        """A second guess. Scans that were kept by distance or turn, and not by the clock, defeat the first."""
+        """A second guess. Scans that were kept by distance or turn, not by the clock, defeat the first."""
         sigmas = np.repeat([_GUESS_SHIFT + np.linalg.norm(self._last_shift) / 2, _GUESS_TURN], 3)
         sigmas[2:5] *= 1e-6 if self.planar else 1.0
         return Step(transform_from(np.eye(3), self._last_shift), np.diag(sigmas**2), False)

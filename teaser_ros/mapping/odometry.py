@@ -18,7 +18,8 @@ from ..geometry import angle_between, apply, inverse
 from ..geometry.priors import Prior
 from ..registration.track import Estimate, correct, follow, measurement_of, search_near
 from ..result import Reason
-from ..verdict.drives import keeps_its_course, stands_without_odometry
+from ..verdict.drives import is_convincing, keeps_its_course, stands_without_odometry
+from ..verdict.maps import score_of
 from .maps import known_cells
 from .motion import Step, Sweep, predict
 from .occupancy import draw_grid
@@ -69,7 +70,7 @@ class ScanOdometry:
         """Move on by a predicted step, for a scan that cannot be used."""
         self.pose, self._doubt = predict(Prior(self.pose, self._doubt), step)
 
-    def track(self, sweep: Sweep) -> Step | None:
+    def track(self, sweep: Sweep, second_guess: Step | None = None) -> Step | None:
         """The step as the scans show it. If the scan does not fit, this gives None and changes nothing."""
         site, before = self.local_map(), self.pose
         scan = thin_scan(sweep.points, self.voxel_size, self.planar)
@@ -80,20 +81,21 @@ class ScanOdometry:
         estimate = follow(site, scan, predicted, self._motions, self._usual_fit, 1.0)
         if not estimate.sure and self._waiting:
             self._map = None
-            return self.track(sweep)
+            return self.track(sweep, second_guess)
         if not estimate.sure:
             up = predicted.T_target_source[:3, :3].T @ self._up
             wider = site.prior_to_local(predict(start, sweep.step.widened()))
             followed, estimate = estimate, search_near(site, scan, wider, up, self._motions, 1.0, Budget())
-            guessed = self._for_map and not sweep.step.measured
-            if guessed and keeps_its_course(followed.verdict.reason, followed.placement, estimate.placement):
-                estimate = followed
-            if (
-                guessed
-                and estimate.placement
-                and not stands_without_odometry(estimate.placement, self.planar)
-            ):
-                return None
+            if self._for_map and not sweep.step.measured:
+                if keeps_its_course(followed.verdict.reason, followed.placement, estimate.placement):
+                    estimate = followed
+                if second_guess and not is_convincing(estimate.verdict.reason, estimate.placement):
+                    other = site.prior_to_local(predict(start, second_guess))
+                    found = search_near(site, scan, other, up, self._motions, 1.0, Budget())
+                    if _rank(found) > _rank(estimate):
+                        estimate, predicted = found, other
+                if estimate.placement and not stands_without_odometry(estimate.placement, self.planar):
+                    return None
         if estimate.verdict.reason in (Reason.LOW_OVERLAP, Reason.AMBIGUOUS) and sweep.step.measured:
             estimate = estimate._replace(belief=predicted)  # the scans cannot tell, so the odometry stands
         elif estimate.verdict.reason is not Reason.OK:
@@ -142,3 +144,7 @@ class ScanOdometry:
             known = known_cells(draw_grid(scans, poses, self.voxel_size), cloud) if self.planar else None
             self._map = PreparedMap(cloud, self._up, known)
         return self._map
+
+
+def _rank(estimate: Estimate) -> float:
+    return score_of(estimate.placement) if estimate.placement else -math.inf

@@ -7,12 +7,17 @@ from ..result import Reason
 
 # In patches, and as a share. With less, a bare room can be fitted between two houses.
 _SEARCHED_SUPPORT, _SEARCHED_FIT = 30, 0.5
-_BETTER_FIT = 0.1
+_BETTER_FIT, _CONVINCING_FIT = 0.1, 0.7
 
 
 def stands_without_odometry(placement: Placement, planar: bool) -> bool:
     """For a pose that was searched for around a mere guess, which rules out far less than odometry does."""
     return planar or (placement.support >= _SEARCHED_SUPPORT and placement.fit >= _SEARCHED_FIT)
+
+
+def is_convincing(reason: Reason, placement: Placement | None) -> bool:
+    """Whether a pose that a guess led to fits so well that no second guess need be tried."""
+    return reason is Reason.OK and placement is not None and placement.fit >= _CONVINCING_FIT
 
 
 def keeps_its_course(reason: Reason, followed: Placement | None, searched: Placement | None) -> bool:

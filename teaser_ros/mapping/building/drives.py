@@ -27,6 +27,7 @@ from .scans import MapScan, Progress, Reader, Run
 _KEYFRAME_VOXELS, _KEYFRAME_SHIFTS_M, _KEYFRAME_TURN = 8.0, (0.8, 1.8), math.radians(30)
 _GUESS_UP_EVERY = 4  # keyframes
 _FIRST_SCANS = 5
+_AT_ENDS = 4  # keyframes at each end of a segment that are searched again; between them, one in this many
 _ENOUGH_JOINS = 10  # loops from a group to the largest
 _SEARCH_EVERY = 2  # keyframes of a 3D drive, whose submaps overlap so far that a loop for each adds nothing
 
@@ -84,7 +85,10 @@ class DriveMapper:
         """Search the smaller groups' keyframes again, now that the store holds all that came after them."""
         run_of = {scan: run for run in self._store.runs() for scan in self._store.ids(run)}
         group_of = {run: groups[scan] for scan, run in run_of.items()}
-        queries, edges = [scan for scan in run_of if groups[scan]], list[Edge]()
+        queries, edges = list[int](), list[Edge]()
+        for run in filter(group_of.__getitem__, group_of):  # a break is most often mended at a segment's ends
+            ids = self._store.ids(run)
+            queries += sorted({*ids[:_AT_ENDS], *ids[::_AT_ENDS], *ids[-_AT_ENDS:]})
         found: Counter[int] = Counter()
         for done, scan in enumerate(queries, 1):
             others = [run for run, group in group_of.items() if group != groups[scan]]
