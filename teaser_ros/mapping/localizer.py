@@ -268,7 +268,7 @@ class Localizer:
         self._recent.append((sweep, pose))
         self._has_tracked = True
         self.state, self._refusals, self._travel, self._unbroken = TRACKING, 0, 0.0, True
-        verdict = judge_unmeasured(estimate.verdict, self._belief.covariance, sweep.step.measured)
+        verdict = judge_unmeasured(estimate.verdict, estimate.free_directions, sweep.step.measured)
         free = tuple(map(str, estimate.free_directions))
         return self._fix(self._belief, sweep, verdict, fit=fit, free_directions=free)
 

@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
 from ..budget import Budget
 from ..clouds.maps import Placement, ThinScan
 from ..result import ADVICE, Reason
 from ..settings import Settings
-from .observability import Observability
+from .observability import FreeDirection, Observability
 from .preconditions import why_no_pose
 from .thresholds import MAP_THRESHOLDS
 from .wording import too_low
@@ -144,9 +143,9 @@ def judge_stopped(budget: Budget) -> MapVerdict:
     return MapVerdict(reason, ADVICE[reason], 0.0)
 
 
-def judge_unmeasured(verdict: MapVerdict, covariance: Array, measured: bool) -> MapVerdict:
+def judge_unmeasured(verdict: MapVerdict, free: Sequence[FreeDirection], measured: bool) -> MapVerdict:
     """Along a free direction, odometry may be followed for any distance, but constant velocity may not."""
-    if measured or np.trace(covariance[:3, :3]) < MAP_THRESHOLDS[False].max_extrapolated_m ** 2:
+    if measured or not free:
         return verdict
     return MapVerdict(
         Reason.DEGENERATE, "The surfaces leave a direction free, and there is no odometry for it.", 0.0

@@ -123,7 +123,6 @@ class MapThresholds:
     # Where much has changed, one moved cupboard can give a lead. So it must be this share of the misses.
     min_lead_share: float = 0.7
     min_voxels: int = 10
-    max_extrapolated_m: float = 0.3  # the deviation that constant velocity may reach along a free direction
 
 
 # Set with a margin over the best wrong poses of real scans, in other drives' maps and in changed maps.

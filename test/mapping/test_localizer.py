@@ -152,6 +152,7 @@ def test_in_a_corridor_it_corrects_what_the_walls_hold_and_doubts_the_rest():
     assert fixes[-1].T_map_sensor[:3, 3] == pytest.approx([1.02 * 9, 0, 1.2], abs=0.05)
     along, across = np.sqrt([fix.covariance.diagonal()[:2] for fix in fixes]).T
     assert (np.diff(along) > 0).all() and along[-1] > 0.18 and across.max() < 0.02
+    assert localizer.update(scan(pose(10, 0, 1.2))).reason == "degenerate"  # with no odometry
 
 
 def test_equal_bays_give_rivals_and_no_fix_until_the_view_tells_them_apart():

@@ -6,7 +6,6 @@ import functools
 import math
 
 import numpy as np
-from scipy import fft
 
 from ...arrays import Array
 from ...geometry import apply, rotation_from_vector, transform_from
@@ -25,12 +24,16 @@ _COLUMN_VOXELS = 3.0  # the width of the columns whose lowest points vote on the
 @functools.cache
 def _band_pass() -> Array:
     """Without it, clutter such as a wood would attract every pose."""
+    from scipy import fft
+
     squares = fft.fftfreq(_CELLS)[:, None] ** 2 + fft.rfftfreq(_CELLS) ** 2
     narrow, wide = (np.exp(-2 * (math.pi * width) ** 2 * squares) for width in (_BLUR, _BACKGROUND))
     return (narrow - wide).astype(np.float32)
 
 
 def _spectra(submap: Submap, yaws: Array) -> Array:
+    from scipy import fft
+
     cell = _CELL_VOXELS * submap.cloud.voxel_size
     outline = submap.outline(cell / 2) @ np.array([1, 1j]) / cell
     turned = np.exp(1j * yaws)[:, None] * outline[np.abs(outline) < _CELLS / 2]
@@ -50,6 +53,8 @@ class Overhead:
 
     def guesses(self, target: Submap, most: int) -> list[Array]:
         """Different `T_target_source`, the best first."""
+        from scipy import fft
+
         shifts = np.arange(-_REACH, _REACH + 1)
         products = self._spectra * (_spectra(target, np.zeros(1)) * _band_pass())
         scores = fft.irfft(fft.ifft(products, axis=1, overwrite_x=True)[:, shifts], axis=2)

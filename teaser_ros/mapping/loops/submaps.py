@@ -9,7 +9,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ...arrays import Array
 from ...budget import Budget
@@ -56,6 +55,8 @@ class View:
 
     @classmethod
     def of(cls, keyframe: Keyframe, voxel_size: float) -> View:
+        from scipy import ndimage
+
         points = (keyframe.points - keyframe.sensor_position) * [1, 1, not keyframe.planar]
         if keyframe.planar:
             points = _with_walls_filled(points, voxel_size)
