@@ -32,7 +32,7 @@ _NEAR, _ON_RADIUS, _ON_HEIGHT = 3.0, 1.6, 0.9
 _LEVEL_COSINE = 0.8  # between the vertical and the normal of a floor or a ceiling
 _COVERAGE_CELL, _COVERING_VOXELS = 5.0, 4
 _HEADROOM = 3.0  # above the highest point around, beyond which the map's sensor may not have looked
-_FINEST_CELL = 2.0
+_FINEST_CELL, _COARSEST_CELL, _LEAST_REACH_SHARE = 2.0, 5.7, 0.3
 _SHORT_OF_END = 6.0  # a ray is tested for crossing a wall until this far from its end
 
 
@@ -113,7 +113,10 @@ class PreparedMap:
 
     def top_view(self, scan: ThinScan) -> TopView:
         """The view whose cells suit the scan's reach. Sizes come from a ladder, so that few are ever made."""
-        cell = 2 ** (round(2 * math.log2(max(scan.reach / SCAN_CELLS, _FINEST_CELL))) / 2)
+        wanted = max(scan.reach / SCAN_CELLS, _FINEST_CELL)
+        if not self.planar:  # cells higher than a wall show nothing upright, so a long reach is cut short
+            wanted = min(wanted, max(_COARSEST_CELL, wanted * _LEAST_REACH_SHARE))
+        cell = 2 ** (round(2 * math.log2(wanted)) / 2)
         if cell not in self._views:
             self._views[cell] = TopView(self.cloud.local @ self.level.T, cell, self.planar)
         return self._views[cell]
