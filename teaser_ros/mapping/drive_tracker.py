@@ -81,6 +81,13 @@ def scan_voxel_size(sweep: Sweep, planar: bool, before: float | None = None) -> 
     return before if before and least <= before < 2 * least else round(1.2 * least, 2)
 
 
+def straight_on(last_shift: Array, planar: bool) -> Step:
+    """A second guess. Scans that were kept by distance or turn, not by the clock, defeat the first."""
+    sigmas = np.repeat([_GUESS_SHIFT + np.linalg.norm(last_shift) / 2, _GUESS_TURN], 3)
+    sigmas[2:5] *= 1e-6 if planar else 1.0
+    return Step(transform_from(np.eye(3), last_shift), np.diag(sigmas**2), False)
+
+
 class DriveTracker:
     """Give each scan to `advance`, and then its sweep to `place`."""
 
@@ -208,7 +215,7 @@ class DriveTracker:
         self._misses *= earlier in kept
 
     def _follow(self, track: ScanOdometry, sweep: Sweep) -> tuple[str, Step | None, float | None]:
-        if step := track.track(sweep, self._straight_on()):
+        if step := track.track(sweep, straight_on(self._last_shift, self.planar)):
             placement = track.estimate and track.estimate.placement
             return (TRACKED, step, placement.fit) if placement else (ODOMETRY, step, None)
         # A longer step may be a jump of the odometry, as when it is restarted.
@@ -223,12 +230,6 @@ class DriveTracker:
             track.coast(step)
             track.add(sweep.points, track.pose, sweep.up)
         return how, step, fit
-
-    def _straight_on(self) -> Step:
-        """A second guess. Scans that were kept by distance or turn, not by the clock, defeat the first."""
-        sigmas = np.repeat([_GUESS_SHIFT + np.linalg.norm(self._last_shift) / 2, _GUESS_TURN], 3)
-        sigmas[2:5] *= 1e-6 if self.planar else 1.0
-        return Step(transform_from(np.eye(3), self._last_shift), np.diag(sigmas**2), False)
 
     def _register(self, track: ScanOdometry, sweep: Sweep) -> tuple[Step | None, float | None]:
         """With no guess, against the last scan in the local map."""

@@ -15,7 +15,7 @@ from ..result import Evidence, Reason, Result
 from ..settings import Settings
 from ..verdict.drives import judge_followed
 from .building.edges import Edge
-from .drive_tracker import LOCAL_SCANS, is_flat_scan, scan_voxel_size
+from .drive_tracker import LOCAL_SCANS, is_flat_scan, scan_voxel_size, straight_on
 from .motion import MotionModel, Sweep
 from .odometry import ScanOdometry
 from .pairing import Scan
@@ -40,13 +40,14 @@ class Follower:
         size = scan_voxel_size(first.sweep, planar)
         self._track = ScanOdometry(size, planar, LOCAL_SCANS, for_map=True)
         self._track.add(first.sweep.points, np.eye(4), first.sweep.up)
+        self._last_shift = np.zeros(3)
         self._T_local_anchor = first.T_scan_cloud
 
     def improve(self, scan: Scan, result: Result) -> Result:
         """The registration, with the tracked pose where that is the better known or the only one."""
         track, (sweep, T_scan_cloud) = self._track, self._advance(scan)
         before, keys, tracked = track.pose, list(track.keys), None
-        step = track.track(sweep)
+        step = track.track(sweep, straight_on(self._last_shift, track.planar))
         if step and track.estimate and track.estimate.placement:
             tracked = Edge(1, 0, step.motion, step.covariance).reframed(
                 T_scan_cloud, inverse(before) @ self._T_local_anchor
@@ -64,8 +65,11 @@ class Follower:
             result = self._tracked_result(result, tracked)
         elif not step:
             track.coast(sweep.step)
+        if step or result.accepted:
+            motion = inverse(before) @ track.pose
+            self._motion.observe(motion)
+            self._last_shift = motion[:3, 3]
         if result.accepted:
-            self._motion.observe(inverse(before) @ track.pose)
             self._T_local_anchor = track.pose @ T_scan_cloud
             track.voxel_size = scan_voxel_size(sweep, track.planar, track.voxel_size)
         return result
