@@ -161,7 +161,7 @@ def judge_usual(placement: Placement, planar: bool, usual_fit: float) -> MapVerd
 def judge_sure(placement: Placement, planar: bool, usual_fit: float) -> MapVerdict:
     """Whether a predicted pose fits so well that no other needs to be tried."""
     limits = MAP_THRESHOLDS[planar]
-    needed = max(min(limits.sure_fit, usual_fit - limits.fit_margin), limits.min_fit)
+    needed = max(min(limits.sure_fit, usual_fit - limits.fit_margin), limits.min_sure_fit)
     return _first_failure(
         (Reason.NO_CONSENSUS, _FIT, placement.fit, needed),
         (Reason.LOW_OVERLAP, _COVERAGE, placement.coverage, limits.min_coverage),

@@ -119,7 +119,8 @@ class MapThresholds:
     usual_fit_share: float  # of what the fit has lately been; moved along a street, a scan keeps over half
     min_tracked_lead: float
     sure_fit: float  # with this much, or as much as lately, nothing else is tried
-    fit_margin: float = 0.08  # below what it has lately been
+    min_sure_fit: float  # however low it has lately been; also what a given pose needs
+    fit_margin: float = 0.08  # below what it has lately been, that still counts as sure
     # Where much has changed, one moved cupboard can give a lead. So it must be this share of the misses.
     min_lead_share: float = 0.7
     min_voxels: int = 10
@@ -137,6 +138,7 @@ _THRESHOLDS_3D = MapThresholds(
     usual_fit_share=0.78,
     min_tracked_lead=2.0,
     sure_fit=0.85,
+    min_sure_fit=0.5,
 )
 _THRESHOLDS_2D = MapThresholds(
     min_support=30,
@@ -149,5 +151,6 @@ _THRESHOLDS_2D = MapThresholds(
     usual_fit_share=0.65,
     min_tracked_lead=1.0,
     sure_fit=0.9,
+    min_sure_fit=0.7,
 )
 MAP_THRESHOLDS = {False: _THRESHOLDS_3D, True: _THRESHOLDS_2D}  # by "is planar"
