@@ -35,6 +35,9 @@ calibrate:
 paper:
 	tools/with_python bench python -m benchmarks.paper $(ARGS)
 
+localization:
+	tools/with_python bench python -m benchmarks.localization $(ARGS)
+
 bench:
 	tools/with_python bench python -m benchmarks.speed $(ARGS)
 

@@ -124,7 +124,6 @@ def coverage():
                 )
         print(
             f"{name}: within the 95% ellipsoid in {np.mean(np.less(held, 1)):.0%} of {len(held)} scans",
-            np.percentile(held, [50, 90, 95, 99]),
             flush=True,
         )
 

@@ -16,12 +16,11 @@ _EXCESS, _SIGMAS = 2.0, 4.0  # by which the count must pass what independent mat
 
 def count_clumps(points: Array, radius: float, most: int) -> int:
     """How many balls of this radius it takes to cover the points, chosen greedily, up to `most`."""
-    for count in range(most):
-        if not len(points):
-            return count
-        offsets = points - points[0]
-        points = points[np.einsum("ij,ij->i", offsets, offsets) > radius**2]
-    return most
+    centres: list[list[float]] = []
+    for point in points.tolist():
+        if len(centres) < most and all(math.dist(point, centre) > radius for centre in centres):
+            centres.append(point)
+    return len(centres)
 
 
 def go_wrong_together(source: Array, target: Array) -> bool:
