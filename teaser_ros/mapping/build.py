@@ -22,7 +22,7 @@ from ..io.crs import check_units
 from ..registration import warm_up
 from ..settings import Settings, resolve
 from .building.built import BuiltMap
-from .building.drives import DriveMapper
+from .building.drives import DriveMapper, ScanRecord
 from .building.edges import Edge
 from .building.frames import measured_ups, odometry_frame
 from .building.graph import chain_poses, check_edges, members_of, require_gtsam, solve_graph
@@ -113,7 +113,6 @@ def map_drives(
     for members in members_of(groups):
         poses[members] = odometry_frame(poses, members, records) @ poses[members]
     placed = [record.placed for record in records]
-    timed_out = sum(record.timed_out for record in records)
     return BuiltMap(
         poses=poses @ mounts,
         groups=_renumbered(groups, skipped),
@@ -128,7 +127,7 @@ def map_drives(
         run_of=np.array([record.run for record in records]),
         settings=settings,
         stamps_ns=[record.stamp_ns for record in records],
-        warnings=(f"{timed_out:,} searches for loops ran out of time; raise timeout_s",) * bool(timed_out),
+        warnings=_warnings(records),
     )
 
 
@@ -226,3 +225,13 @@ def _renumbered(groups: Array, skipped: dict[int, str]) -> Array:
     groups = groups.copy()
     groups[list(skipped)] += groups.max() + 1
     return np.unique(groups, return_inverse=True)[1]
+
+
+def _warnings(records: Sequence[ScanRecord]) -> tuple[str, ...]:
+    counts = {
+        "searches for loops ran out of time; raise timeout_s": sum(record.timed_out for record in records),
+        "steps had a free direction, as in a corridor, and no odometry; the path may be wrong along it": sum(
+            bool(record.placed and record.placed.guessed) for record in records
+        ),
+    }
+    return tuple(f"{count:,} {text}" for text, count in counts.items() if count)

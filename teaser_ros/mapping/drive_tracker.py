@@ -47,6 +47,7 @@ class Placed(NamedTuple):
     fit: float | None  # the share of its upright surfaces that lie on the local map
     voxel_size: float
     in_local_map: bool
+    guessed: bool = False  # the scans left a direction of its step free, and there was no odometry
 
 
 class _Skewed(NamedTuple):
@@ -172,7 +173,14 @@ class DriveTracker:
             turn = np.kron(np.eye(2), before[:3, :3])
             covariance = turn @ step.covariance @ turn.T
             return Placed(
-                how, segment, track.pose, covariance, fit, track.voxel_size, track.keys_added > keys
+                how,
+                segment,
+                track.pose,
+                covariance,
+                fit,
+                track.voxel_size,
+                track.keys_added > keys,
+                not step.measured,
             )
         if len(self._tracks) > 1:  # twice in a row, so the velocity may be at fault
             self._motion.observe(None)

@@ -95,3 +95,10 @@ def test_the_merge_holds_no_more_than_the_map_and_one_batch(monkeypatch):
 def test_wrong_requests(clouds, keywords, said):
     with pytest.raises(InputError, match=said):
         build_map(clouds, **keywords)
+
+
+def test_a_corridor_without_odometry_gets_a_warning():
+    poses = [simulation.pose(0.5 * step, 0, 0.6) for step in range(4)]
+    scans = [simulation.scan(simulation.corridor(), each, beams=16, columns=500, reach=10) for each in poses]
+    assert "free direction" in build_map(scans, ordered=True).warnings[0]
+    assert build_map(scans, odometry=poses).warnings == ()
