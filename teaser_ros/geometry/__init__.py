@@ -3,7 +3,9 @@
 from .transforms import (
     angle_between,
     apply,
+    as_pose,
     as_rotation,
+    as_transform,
     inverse,
     nearest_rotation,
     nearest_yaw,
@@ -19,7 +21,9 @@ from .transforms import (
 __all__ = [
     "angle_between",
     "apply",
+    "as_pose",
     "as_rotation",
+    "as_transform",
     "inverse",
     "nearest_rotation",
     "nearest_yaw",

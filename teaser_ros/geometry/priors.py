@@ -9,7 +9,15 @@ import numpy as np
 from ..arrays import Array, as_finite, as_numbers
 from ..errors import InputError
 from .frames import LocalFrames, levelled
-from .transforms import apply, as_rotation, nearest_yaw, skew, transform_from, vector_from_rotation
+from .transforms import (
+    apply,
+    as_rotation,
+    as_transform,
+    nearest_yaw,
+    skew,
+    transform_from,
+    vector_from_rotation,
+)
 
 _GATE = 22.46  # χ² with six degrees of freedom stays below this 999 times in 1,000
 
@@ -53,9 +61,7 @@ def as_prior(pose: Any, covariance: Any, planar: bool) -> Prior | None:
         raise InputError(
             "prior and prior_covariance go together: a 4×4 T_target_source and its 6×6 covariance"
         )
-    matrix, spread = as_finite(pose, "prior", (4, 4)), as_numbers(covariance, "prior_covariance")
-    if np.abs(matrix[3] - [0, 0, 0, 1]).max() > 1e-6:
-        raise InputError("prior must end in the row 0 0 0 1; is it transposed?")
+    matrix, spread = as_transform(pose, "prior"), as_numbers(covariance, "prior_covariance")
     spread = as_finite(spread.reshape(6, 6) if spread.shape == (36,) else spread, "prior_covariance", (6, 6))
     size = np.abs(spread).max()
     if np.abs(spread - spread.T).max() > 1e-6 * size or np.linalg.eigvalsh(spread)[0] < -1e-9 * size:

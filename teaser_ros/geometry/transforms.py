@@ -110,3 +110,17 @@ def as_rotation(value: Any, name: str) -> Array:
     if np.abs(rotation - matrix).max() > 1e-2:
         raise InputError(f"{name} must be a proper rotation: orthonormal, with determinant +1")
     return rotation
+
+
+def as_transform(value: Any, name: str) -> Array:
+    """A finite 4×4 matrix with the last row of a transform. It may include a scale."""
+    matrix = as_finite(value, name, (4, 4))
+    if np.abs(matrix[3] - [0, 0, 0, 1]).max() > 1e-6:
+        raise InputError(f"{name} must end in the row 0 0 0 1; is it transposed?")
+    return matrix
+
+
+def as_pose(value: Any, name: str) -> Array:
+    """A rigid transform, with the rounding projected out of its rotation."""
+    matrix = as_transform(value, name)
+    return transform_from(as_rotation(matrix[:3, :3], f"{name}'s rotation"), matrix[:3, 3])

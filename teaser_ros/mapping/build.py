@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_finite
 from ..clouds.prepared import PreparedCloud
 from ..errors import InputError
-from ..geometry import apply, inverse
+from ..geometry import apply, as_pose, inverse
 from ..io import CloudFile, read_cloud_file
 from ..io.crs import check_units
 from ..registration import warm_up
@@ -30,7 +30,7 @@ from .building.scans import MapScan, Progress, Reader, Run, no_progress
 from .building.survey import Survey, survey_scans
 from .building.unordered import Registrar, UnorderedMapper, register_here
 from .keyframes import Keyframes
-from .motion import as_pose, as_scan
+from .motion import as_scan
 
 
 def build_map(

@@ -16,7 +16,7 @@ from ..budget import Budget
 from ..clouds.icp import allowed_motions
 from ..clouds.maps import MOST_POINTS, ThinScan, thin_scan
 from ..clouds.sweeps import twist_of
-from ..geometry import inverse
+from ..geometry import as_pose, inverse
 from ..geometry.priors import Prior, as_prior
 from ..registration import warm_up
 from ..registration.track import Estimate, follow, search_near
@@ -32,7 +32,7 @@ from ..verdict.maps import (
     judge_usual,
 )
 from .maps import load_map
-from .motion import MotionModel, Step, Sweep, as_pose, predict
+from .motion import MotionModel, Step, Sweep, predict
 from .odometry import ScanOdometry
 from .searching import Hypotheses, MapSearch
 

@@ -11,8 +11,7 @@ from ..arrays import Array, as_finite, as_float64, as_numbers, as_points
 from ..clouds.maps import stride_for
 from ..clouds.returns import without_misses
 from ..clouds.sweeps import as_times, crop, motion_of, move_by_twist, twist_of
-from ..errors import InputError
-from ..geometry import apply, as_rotation, inverse, nearest_yaw, skew, transform_from
+from ..geometry import apply, as_pose, inverse, nearest_yaw, skew, transform_from
 from ..geometry.frames import levelling
 from ..geometry.priors import Prior
 from ..settings import Settings
@@ -163,13 +162,6 @@ def as_scan(value: Any, name: str, settings: Settings) -> Array:
     if array.ndim == 2 and array.shape[1] == 2:
         array = np.column_stack([array, np.zeros(len(array))])
     return as_points(array, name, settings.max_points, "max_points")
-
-
-def as_pose(value: Any, name: str) -> Array:
-    matrix = as_finite(value, name, (4, 4))
-    if np.abs(matrix[3] - [0, 0, 0, 1]).max() > 1e-6:
-        raise InputError(f"{name} must end in the row 0 0 0 1; is it transposed?")
-    return transform_from(as_rotation(matrix[:3, :3], f"{name}'s rotation"), matrix[:3, 3])
 
 
 def flatten(pose: Array) -> Array:

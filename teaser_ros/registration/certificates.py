@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, as_bounds, as_finite, as_paired_rows
+from ..arrays import Array, as_bounds, as_paired_rows
 from ..budget import Budget
 from ..certify import certify_problem, certify_whole_pose
 from ..errors import InputError
-from ..geometry import angle_between, as_rotation, nearest_yaw, transform_from
+from ..geometry import angle_between, as_rotation, as_transform, nearest_yaw, transform_from
 from ..geometry.frames import LocalFrames
 from ..geometry.priors import PriorGate
 from ..result import Certificate, CertificateStatus, PoseCertificate, PoseProblem, Result, RotationProblem
@@ -61,9 +61,7 @@ def certify_pose(
 
 def _as_pose(value: ArrayLike, problem: PoseProblem, settings: Settings) -> tuple[Array, float]:
     """The matrix and its scale, if it is a pose of the kind that `settings` allow."""
-    pose = as_finite(value, "T_target_source", (4, 4))
-    if np.abs(pose[3] - [0, 0, 0, 1]).max() > 1e-6:
-        raise InputError("T_target_source must end in the row 0 0 0 1; is it transposed?")
+    pose = as_transform(value, "T_target_source")
     volume = float(np.linalg.det(pose[:3, :3]))
     scale = volume ** (1 / 3) if volume > 0 else 1.0
     rotation = as_rotation(pose[:3, :3] / scale, "the rotation of T_target_source")

@@ -13,13 +13,13 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, MissingExtraError
-from ...geometry import angle_between, inverse
+from ...geometry import angle_between, as_pose, inverse
 from ...settings import Settings
 from ...verdict.preconditions import is_empty
 from ..drive_tracker import LOCAL_SCANS, ODOMETRY, START, DriveTracker, Placed, is_flat_scan
 from ..keyframes import Keyframes
 from ..loops.search import Loop
-from ..motion import Sweep, as_pose, as_scan
+from ..motion import Sweep, as_scan
 from ..refusals import KeyframeError
 from .edges import LOOP, Edge
 from .scans import MapScan, Progress, Reader, Run

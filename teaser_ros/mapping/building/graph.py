@@ -14,10 +14,9 @@ import numpy as np
 
 from ...arrays import Array, as_finite
 from ...errors import InputError, require
-from ...geometry import inverse
+from ...geometry import as_pose, inverse
 from ...geometry.frames import levelling
 from ...verdict.covariance import covariance_for_gtsam
-from ..motion import as_pose
 from .edges import ODOMETRY, STEPS, TRACKED, Edge, EdgeTable
 
 # In standard deviations of an edge. Covariances leave out bias, so these are wider than a Gaussian needs.

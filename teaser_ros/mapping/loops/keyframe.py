@@ -13,7 +13,7 @@ from ... import kernels
 from ...arrays import Array, as_finite, as_numbers, as_points, in_range
 from ...clouds.sweeps import crop
 from ...errors import InputError
-from ...geometry import as_rotation, transform_from
+from ...geometry import as_pose
 from ...geometry.frames import levelling
 from ...settings import Settings
 
@@ -105,7 +105,7 @@ def make_keyframe(
         key.run,
         cloud[kept],
         kept,
-        T_odom_sensor=None if T_odom_sensor is None else _as_odometry(T_odom_sensor),
+        T_odom_sensor=None if T_odom_sensor is None else as_pose(T_odom_sensor, "T_odom_sensor"),
         gravity=gravity,
         viewpoint=viewpoint,
         planar=settings.motion == "planar" or bool(spread[2] <= _FLAT * min(spread.max(), 100.0)),
@@ -113,13 +113,6 @@ def make_keyframe(
         stamp_ns=int(stamp_ns),
         frame=frame,
     )
-
-
-def _as_odometry(value: Any) -> Array:
-    matrix = as_finite(value, "T_odom_sensor", (4, 4))
-    if np.abs(matrix[3] - [0, 0, 0, 1]).max() > 1e-6:
-        raise InputError("T_odom_sensor must end in the row 0 0 0 1; is it transposed?")
-    return transform_from(as_rotation(matrix[:3, :3], "T_odom_sensor's rotation"), matrix[:3, 3])
 
 
 def one_per_voxel(points: Array, size: float) -> Array:
