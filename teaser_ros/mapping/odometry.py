@@ -122,7 +122,7 @@ class ScanOdometry:
         rows = downsample(sweep.points, self.voxel_size / _DETAIL, False, Budget()).rows
         dense = scan._replace(points=(sweep.points[rows] / self.voxel_size).astype(np.float32))
         pose = site.align(dense, found.T_target_source, (_FINE,), self._motions)
-        corrected = correct(predicted, *measurement_of(site, dense, pose, self._motions))[0]
+        corrected = correct(predicted, measurement_of(site, dense, pose, self._motions)[0])
         # A direction counts as free while a few far points still hold it better than constant velocity does.
         return corrected if sweep.step.measured else Prior(pose, corrected.covariance)
 

@@ -38,7 +38,8 @@ def follow(
 ) -> Estimate:
     """By ICP alone, which is all that most scans need."""
     placement = site.measure(scan, site.align(scan, predicted.T_target_source, TRACKING, motions))
-    belief, free = correct(predicted, *measurement_of(site, scan, placement.pose, motions))
+    measured, free = measurement_of(site, scan, placement.pose, motions)
+    belief = correct(predicted, measured)
     admitted = admits(predicted, belief.T_target_source, scan)
     verdict = judge_tracked([placement] if admitted else [], site.planar, strictness)
     # Along a free direction the prediction may be as wide as it likes, since it is not corrected there.
@@ -73,7 +74,7 @@ def search_near(
         and score_of(rival) - _surprise(predicted, rival.pose, scan) > least
     ]
     verdict = judge_tracked([found[0], *rivals], site.planar, strictness)
-    return Estimate(correct(predicted, measured, free)[0], found[0], verdict, free)
+    return Estimate(correct(predicted, measured), found[0], verdict, free)
 
 
 def measurement_of(
@@ -91,16 +92,14 @@ def measurement_of(
     ), observability.free_directions
 
 
-def correct(
-    predicted: Prior, measured: Prior, free: tuple[FreeDirection, ...]
-) -> tuple[Prior, tuple[FreeDirection, ...]]:
+def correct(predicted: Prior, measured: Prior) -> Prior:
     """The Kalman update, written as a correction of the measured pose, which is the better known."""
     pose = measured.T_target_source
     gain = np.linalg.solve(predicted.covariance + measured.covariance, measured.covariance).T
     step = gain @ _difference(predicted.T_target_source, pose)
     covariance = gain @ predicted.covariance
     corrected = transform_from(rotation_from_vector(step[3:]) @ pose[:3, :3], pose[:3, 3] + step[:3])
-    return Prior(corrected, (covariance + covariance.T) / 2), free
+    return Prior(corrected, (covariance + covariance.T) / 2)
 
 
 def admits(prior: Prior, pose: Array, scan: ThinScan) -> bool:
