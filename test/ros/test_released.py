@@ -27,7 +27,8 @@ def test_the_helpers_that_the_examples_import_remain(ros):
 def test_the_released_parameter_file_starts_a_node_with_the_released_topics_and_services(start):
     words = ["--params-file", str(STORED / "registration.yaml"), "-p", "diagnostics_rate_hz:=20.0"]
     teaser = start(command=[*node_command(), *words, "-r", "__ns:=/old"], namespace="old").ready()
-    teaser.until(lambda: "/old/teaser/close_loop" in dict(teaser.node.get_service_names_and_types()))
+    # A node's name is announced apart from its topics and services, and can arrive after them.
+    teaser.until(lambda: ("teaser", "/old") in teaser.node.get_node_names_and_namespaces())
     broken = []
 
     def all_are_discovered():
