@@ -1,15 +1,17 @@
-"""Our time against the peers' and a yardstick, in turn on the same inputs in one run: `make bench`.
+"""Our time against the peers' and SciPy's pdist, in turn on the same inputs in one run: `make bench`.
 
 Each peer runs in two processes of its own, on one core and on all, and its better time counts.
 """
 
 import argparse
+import dataclasses
 import multiprocessing
 import os
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -20,8 +22,22 @@ from teaser_ros import kernels
 from teaser_ros.geometry import pose_error
 from teaser_ros.simulation import planted_matches
 
-# Matches, the share that is wrong, and the most yardsticks that we may take.
-MATCH_ROWS = [(1000, 0.95, 0.35), (1000, 0.5, 0.5), (1000, 0.0, 0.7), (10_000, 0.95, 0.12), (100, 0.9, None)]
+
+class MatchRow(NamedTuple):
+    count: int
+    outliers: float  # as a share of the matches
+    most_pdists: float  # our time over that of scipy.spatial.distance.pdist on both sides
+    least_speedup: float | None = None  # TEASER++'s time over ours
+    most_certificate_share: float | None = 3  # what the certificate may add, over the time without it
+
+
+MATCH_ROWS = [
+    MatchRow(1000, 0.95, 0.35, least_speedup=25),
+    MatchRow(1000, 0.5, 0.5),
+    MatchRow(1000, 0.0, 0.7),
+    MatchRow(10_000, 0.95, 0.12),
+    MatchRow(100, 0.9, 1.5, least_speedup=1, most_certificate_share=None),
+]
 
 
 def timed(call, *inputs):
@@ -89,28 +105,37 @@ def on_numpy(call, *inputs):
         return timed(call, *inputs)
 
 
+def pdist_of_both(source, target):
+    return [pdist(side).size for side in (source, target)]
+
+
 def compare_matches(others, problems):
     solve = partial(teaser_ros.register_correspondences, certifier="none")
-    for count, outliers, most in MATCH_ROWS:
-        tally = Tally(f"{count:,} matches, {outliers:.0%} wrong")
-        for seed in range(problems if count < 5000 else min(problems, 3)):
-            planted = planted_matches(np.random.default_rng(seed), count, outliers)
+
+    def solve_and_read(*inputs):
+        """Some fields of a result are worked out when they are first read. This pays for all of them."""
+        result = solve(*inputs)
+        for field in dataclasses.fields(result):
+            getattr(result, field.name)
+        return result
+
+    for row in MATCH_ROWS:
+        tally = Tally(f"{row.count:,} matches, {row.outliers:.0%} wrong")
+        for seed in range(problems if row.count < 5000 else min(problems, 3)):
+            planted = planted_matches(np.random.default_rng(seed), row.count, row.outliers)
             inputs, truth = planted[:3], planted.T_target_source
             tally.add("ours", timed(solve, *inputs), truth)
-            tally.add(
-                "yardstick", timed(lambda *clouds: [pdist(cloud).size for cloud in clouds], *inputs[:2])
-            )
+            tally.add("pdist", timed(pdist_of_both, *inputs[:2]))
+            tally.add("every field read", timed(solve_and_read, *inputs), truth)
             tally.add("certified", timed(teaser_ros.register_correspondences, *inputs), truth)
-            if outliers == 0.95:
+            if row.outliers == 0.95:
                 tally.add("NumPy", on_numpy(solve, *inputs), truth)
             if peers.installed("teaserpp_python"):
                 tally.add("TEASER++", others.timed(peers.teaser_plus_plus, *inputs), truth)
-        tally.ratio("ours", "yardstick", most=most)
-        if most:
-            tally.ratio("TEASER++", "ours")
-            tally.ratio("certified", "ours", most=3, minus=1)
-        else:
-            tally.ratio("ours", "TEASER++", most=3)
+        tally.ratio("ours", "pdist", most=row.most_pdists)
+        tally.ratio("TEASER++", "ours", least=row.least_speedup)
+        tally.ratio("every field read", "ours", minus=1)
+        tally.ratio("certified", "ours", most=row.most_certificate_share, minus=1)
         tally.ratio("NumPy", "TEASER++", most=1)
 
 
