@@ -1,6 +1,7 @@
 """For pip, the library and its command. For colcon, the node's messages as well."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,8 @@ from setuptools import Distribution, find_packages, setup
 
 ROOT = Path(__file__).resolve().parent  # colcon's --symlink-install runs a link to this file
 MANIFEST = ElementTree.parse(ROOT / "package.xml")
+# Importing the package would need its requirements, which may not be installed yet.
+(VERSION,) = re.findall(r'^__version__ = "(.+?)"', (ROOT / "teaser_ros/__init__.py").read_text("utf-8"), re.M)
 INTERFACES = Path("share/teaser_ros_interfaces")
 BUILT_HERE = INTERFACES / "built_with_teaser_ros"
 
@@ -90,7 +93,7 @@ def files_in(folder: str, base: Path = ROOT) -> list[str]:
 
 setup(
     name="teaser_ros",
-    version=MANIFEST.findtext("version"),
+    version=VERSION,
     description=MANIFEST.findtext("description"),
     maintainer=MANIFEST.findtext("maintainer"),
     license=MANIFEST.findtext("license"),

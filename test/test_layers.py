@@ -91,11 +91,11 @@ def test_every_extra_that_an_error_names_brings_the_missing_package():
     assert [(module, extra) for module, extra in asked if module not in " ".join(extras[extra])] == []
 
 
-def test_the_version_is_the_same_everywhere():
+@pytest.mark.parametrize("manifest", ["package.xml", "interfaces/package.xml"])
+def test_the_copies_of_the_version_that_ros_needs_follow_the_package(manifest):
     import teaser_ros
 
-    for manifest in ("package.xml", "interfaces/package.xml"):
-        assert ElementTree.parse(ROOT / manifest).findtext("version") == teaser_ros.__version__
+    assert ElementTree.parse(ROOT / manifest).findtext("version") == teaser_ros.__version__
 
 
 BLOCKED = "import sys; sys.modules.update(dict.fromkeys(['rclpy', 'sensor_msgs', 'std_msgs', 'tf2_ros']))\n"
