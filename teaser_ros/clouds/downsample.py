@@ -66,7 +66,7 @@ def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels
     step = _POINTS_PER_CALL * (3 if len(points) <= 3 * _POINTS_PER_CALL else 1)
     for start, stop in ranges(len(points), step) or [(0, 0)]:
         budget.check("downsample")
-        keys, sums, rows = kernels.rows.voxels(_as_floats(points[start:stop]), corner, size, flat)
+        keys, sums, rows = kernels.rows.voxels(as_floats(points[start:stop]), corner, size, flat)
         keys = _morton(keys)
         order = keys.argsort()
         parts.append((keys[order], sums.take(order, axis=0), rows[order] + start))
@@ -108,7 +108,8 @@ def precision_warnings(points: Array, size: float) -> tuple[str, ...]:
     )
 
 
-def _as_floats(points: Array) -> Array:
+def as_floats(points: Array) -> Array:
+    """As the kernels take points: in float32 if they are, and else in float64."""
     kind = np.float32 if points.dtype == np.float32 else np.float64
     return points if points.dtype == kind and points.flags.carray else np.array(points, kind, order="C")
 

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..budget import Budget
 from ..kernels.threads import ranges, spread
 from ..kernels.types import BINS, FLAT_BINS
-from .normals import POINTS_PER_CALL
+from .normals import POINTS_PER_CALL, padded
 
 _RADIUS = 5.0
 _PLANAR_RADIUS = 15.0  # a line has far fewer points in a ball than a surface has
@@ -42,11 +42,12 @@ def describe(
     The flattest points are left out: they match anything, and a LiDAR's ground rings match themselves.
     """
     simple, blended = np.empty((2, len(points), BINS), np.float32)
+    oriented = padded(points), padded(normals)
 
     def count(part: tuple[int, int]) -> tuple[int, Array, Array]:
         budget.check("features")
         ends, found = tree.within(_PLANAR_RADIUS if planar else _RADIUS, *part)
-        kernels.features.histograms(points, normals, part[0], ends, found, signed, simple)
+        kernels.features.histograms(*oriented, part[0], ends, found, signed, simple)
         return part[0], ends, found
 
     def blend(lists: tuple[int, Array, Array]) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
-from ..geometry import apply, inverse, rotation_from_vector, skew, transform_from
+from ..geometry import apply, inverse, skew
 from .prepared import PreparedCloud
 
 
@@ -26,8 +25,6 @@ class Stage(NamedTuple):
 ROUGH = Stage(300, 3.0, 1.0, 4, 0.15)
 CLOSE = Stage(1200, 2.0, 0.5, 6, 0.04)
 FINE = Stage(5000, 1.5, 0.25, 12, 0.008)
-_DAMPING = 1e-4  # holds still what the geometry leaves free
-_IDENTITY = np.eye(6)
 
 
 class IcpPair:
@@ -35,7 +32,7 @@ class IcpPair:
 
     def __init__(self, source: PreparedCloud, target: PreparedCloud, motions: Array) -> None:
         """`motions` is 6×k: its columns span the motions that are allowed, in the target's frame."""
-        self.source, self.target, self.motions = source, target, motions
+        self.source, self.target, self.motions = source, target, np.array(motions, order="C")
         self.swapped = len(source.local) > len(target.local)
         self.moving, self.fixed = (target, source) if self.swapped else (source, target)
 
@@ -56,27 +53,22 @@ class Equations(NamedTuple):
 
 def icp(pair: IcpPair, guess: Array, stage: Stage, budget: Budget) -> Array:
     """The pose near `guess` at which the clouds' surfaces fit best."""
-    pose, nearest = guess, np.full(min(stage.samples, len(pair.moving.local)), -1)
+    moved, motions = np.array(pair.directed(guess), order="C"), pair.motions
+    if pair.swapped and motions.shape[1] < 6:
+        motions = _motions_in_source(moved) @ motions
+    nearest = np.full(min(stage.samples, len(pair.moving.local)), -1)
     for _ in range(stage.steps):
-        if budget.stops("refinement"):
+        if budget.stops("refinement") or len(rows := _linearise(pair, moved, stage, nearest)) < 6:
             break
-        rows, change = _linearise(pair, pose, stage, nearest)
-        if len(rows) < 6:
+        if kernels.surfaces.take_step(rows, motions, moved) < stage.tolerance / 2:
             break
-        normal, change = rows.T.dot(rows), change.dot(pair.motions)
-        hessian, gradient = change.T.dot(normal[:6, :6]).dot(change), normal[6, :6].dot(change)
-        hessian.flat[:: len(hessian) + 1] += _DAMPING * (hessian.diagonal() + len(rows))
-        solution = np.linalg.solve(hessian, gradient)
-        step = pair.motions.dot(solution)
-        pose = transform_from(rotation_from_vector(step[3:]), step[:3]).dot(pose)
-        if math.sqrt(abs(solution.dot(gradient)) / len(rows)) < stage.tolerance / 2:
-            break
-    return pose
+    return pair.directed(moved)
 
 
 def icp_equations(pair: IcpPair, pose: Array, stage: Stage) -> Equations:
-    nearest = np.full(min(stage.samples, len(pair.moving.local)), -1)
-    rows, change = _linearise(pair, pose, stage, nearest)
+    moved, nearest = pair.directed(pose), np.full(min(stage.samples, len(pair.moving.local)), -1)
+    rows = _linearise(pair, moved, stage, nearest)
+    jacobian = rows[:, :6] @ _motions_in_source(moved) if pair.swapped else rows[:, :6].copy()
     used = rows[:, 7].astype(np.int64)
     points, normals, solid = pair.moving.sample(stage.samples)
     points = points[used].astype(np.float64) if pair.swapped else apply(pose, points[used])
@@ -88,22 +80,26 @@ def icp_equations(pair: IcpPair, pose: Array, stage: Stage) -> Equations:
         return np.array([source * np.sign((source * target).sum(axis=1, keepdims=True)), target])
 
     solid = solid[used] & pair.fixed.solid[nearest[used]]
-    return Equations(points, rows[:, :6] @ change, rows[:, 6], solid, both_normals)
+    return Equations(points, jacobian, rows[:, 6], solid, both_normals)
 
 
-def _linearise(pair: IcpPair, pose: Array, stage: Stage, nearest: Array) -> tuple[Array, Array]:
-    """The equations in the fixed cloud's frame, and the map to that frame from motions in the target's."""
+def _linearise(pair: IcpPair, T_fixed_moving: Array, stage: Stage, nearest: Array) -> Array:
+    """The equations in the fixed cloud's frame. `nearest` carries the neighbours from step to step."""
     (points, normals, _), fixed = pair.moving.sample(stage.samples), pair.fixed
-    pose, change = pair.directed(pose), _IDENTITY.copy()
-    if pair.swapped:
-        change[:3, :3] = change[3:, 3:] = -pose[:3, :3]
-        change[:3, 3:] = -skew(pose[:3, 3]) @ pose[:3, :3]
-    fixed.tree.nearest(points, pose, stage.radius, nearest)
+    fixed.tree.nearest(points, T_fixed_moving, stage.radius, nearest)
     rows = np.empty((len(points), 8))
     count = kernels.surfaces.plane_equations(
-        points, normals, fixed.surface, fixed.normals, nearest, pose, stage.kernel_width, rows
+        points, normals, fixed.surface, fixed.normals, nearest, T_fixed_moving, stage.kernel_width, rows
     )
-    return rows[:count], change
+    return rows[:count]
+
+
+def _motions_in_source(T_source_target: Array) -> Array:
+    """From a small motion of the source in the target's frame, to that of the target in the source's."""
+    rotation, change = T_source_target[:3, :3], np.zeros((6, 6))
+    change[:3, :3] = change[3:, 3:] = -rotation
+    change[:3, 3:] = -skew(T_source_target[:3, 3]) @ rotation
+    return change
 
 
 def allowed_motions(motion: str, up: Array) -> Array:

@@ -30,17 +30,19 @@ def match(source: Array, target: Array, unit: bool, threads: int, budget: Budget
         return first, second
     alike = len(target) <= 4 * len(source)
     query_rows = evenly(len(source), _QUERIES if alike else _MATCHES)
-    queries, targets = _as_costs(source[query_rows], target, unit)
+    queries, targets = _as_costs(source.take(query_rows, axis=0), target, unit)
     shares = int(np.clip(_MATCHES // (len(query_rows) * (1 + alike)), 1, min(_MOST_CHOICES, len(target))))
     rows, columns = [], np.empty(len(target), np.int64)
     for share in range(shares):
-        nearest, columns[share::shares] = _cheapest(queries, targets[share::shares], threads, budget)
+        part = np.ascontiguousarray(targets[share::shares])
+        nearest, columns[share::shares] = _cheapest(queries, part, threads, budget)
         rows.append(np.stack([query_rows, nearest * shares + share]))
     if alike:
         reverse_rows = evenly(len(target), _MATCHES - shares * len(query_rows))
         rows.append(np.stack([query_rows[columns[reverse_rows]], reverse_rows]))
     first, second = np.concatenate(rows, axis=1)
-    return np.divmod(np.unique(first * len(target) + second), len(target))
+    codes = np.sort(first * len(target) + second)
+    return np.divmod(codes[np.diff(codes, prepend=-1) > 0], len(target))
 
 
 def _as_costs(queries: Array, targets: Array, unit: bool) -> tuple[Array, Array]:
@@ -70,39 +72,37 @@ def _cheapest(queries: Array, targets: Array, threads: int, budget: Budget) -> t
 
     def search(call: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         budget.check("matching")
-        return kernels.matching.cheapest(queries.take(call[0], axis=0), targets.take(call[1], axis=0))
+        return kernels.matching.cheapest(queries, targets, *call)
 
     rows, columns, least = (
         np.zeros(len(queries), np.int64),
         np.zeros(len(targets), np.int64),
-        np.full(len(queries), np.inf),
+        np.full(len(queries), np.inf, np.float32),
     )
     for (query_rows, target_rows), (best, costs, best_queries) in zip(
         calls, spread(search, calls, threads), strict=True
     ):
-        better = costs < least[query_rows]
-        rows[query_rows[better]], least[query_rows[better]] = target_rows[best[better]], costs[better]
-        columns[target_rows] = query_rows[best_queries]
+        better = (costs < least[query_rows]).nonzero()[0]
+        improved = query_rows[better]
+        rows[improved], least[improved], columns[target_rows] = best[better], costs[better], best_queries
     return rows, columns
 
 
 def _cells(queries: Array, targets: Array, threads: int, budget: Budget) -> list[tuple[Array, Array]]:
     """Each target joins the cell of the nearest of a few queries. A query searches only its nearest cells."""
-    pivots = queries[evenly(len(queries), _CELLS)]
+    pivots = evenly(len(queries), _CELLS)
 
     def assign(part: tuple[int, int]) -> Array:
         budget.check("matching")
-        return kernels.matching.cheapest(targets[part[0] : part[1]], pivots)[0]
+        return kernels.matching.cheapest(targets, queries, np.arange(*part), pivots)[0]
 
-    cells = np.concatenate(spread(assign, ranges(len(targets), _PAIRS_PER_CALL // _CELLS), threads))
-    members = [target_rows for cell in range(_CELLS) if len(target_rows := (cells == cell).nonzero()[0])]
-    centres = np.array(
-        [targets[target_rows[:: len(target_rows) // 32 + 1]].mean(axis=0) for target_rows in members]
-    )
-    costs = np.einsum("qd,cd->cq", queries, centres)
-    probed = costs <= np.sort(costs, axis=0)[min(_PROBES, len(members)) - 1]
-    probed[np.arange(len(members)), costs.argmin(axis=1)] = True
-    return [
-        (query_rows.nonzero()[0], target_rows)
-        for query_rows, target_rows in zip(probed, members, strict=True)
-    ]
+    chosen = np.concatenate(spread(assign, ranges(len(targets), _PAIRS_PER_CALL // _CELLS), threads))
+    order = chosen.astype(np.int16).argsort(kind="stable")
+    members = np.split(order, np.diff(chosen[order]).nonzero()[0] + 1)
+    samples = [target_rows[:: len(target_rows) // 32 + 1] for target_rows in members]
+    sizes = np.array([len(sample) for sample in samples])
+    sums = np.add.reduceat(targets.take(np.concatenate(samples), axis=0), sizes.cumsum() - sizes)
+    centres = sums / sizes[:, None].astype(np.float32)
+    probed = kernels.matching.few_cheapest(queries, centres, min(_PROBES, len(members)))
+    cells = zip(probed, members, strict=True)
+    return [(query_rows.nonzero()[0], target_rows) for query_rows, target_rows in cells]

@@ -22,13 +22,21 @@ class Planes(NamedTuple):
     neighbours: Array  # (N,)
 
 
+def padded(vectors: Array) -> Array:
+    """Rows of four, which a kernel loads in one step."""
+    rows = np.zeros((len(vectors), 4), np.float32)
+    rows[:, 0], rows[:, 1], rows[:, 2] = vectors.T
+    return rows
+
+
 def fit_planes(points: Array, tree: Any, planar: bool, threads: int, budget: Budget) -> Planes:
+    rows = padded(points)
     out, counts = np.empty((len(points), 4), np.float32), np.empty(len(points), np.int64)
 
     def fit(part: tuple[int, int]) -> None:
         budget.check("normals")
         ends, found = tree.within(RADIUS, *part)
-        kernels.surfaces.fit_planes(points, part[0], ends, found, RADIUS, planar, out)
+        kernels.surfaces.fit_planes(rows, part[0], ends, found, RADIUS, planar, out)
         counts[part[0] : part[1]] = np.diff(ends)
 
     spread(fit, ranges(len(points), POINTS_PER_CALL), threads)

@@ -16,8 +16,8 @@ _MOST_MISSES = 0.95  # with more, the cloud is a ball or a ring, not a scan
 _SPREAD = 0.2  # of the range: misses point many ways, unlike a wall that happens to be the furthest thing
 
 
-def missed_rays(points: Array, viewpoint: Array | None) -> Array | None:
-    """Which rows a driver has put at its maximum range because their rays hit nothing, if any."""
+def range_of_misses(points: Array, viewpoint: Array | None) -> tuple[float, float] | None:
+    """The band of ranges at which a driver has put the rays that hit nothing, if it has."""
     sensor = np.zeros(3) if viewpoint is None else viewpoint
     rays = usable_sample(points, _SAMPLE) - sensor
     ranges = np.linalg.norm(rays, axis=1)
@@ -34,14 +34,16 @@ def missed_rays(points: Array, viewpoint: Array | None) -> Array | None:
     is_ground_ring = height < -band and spread[2] < band
     if is_ground_ring or np.linalg.norm(spread) < _SPREAD * limit:
         return None
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.abs(np.linalg.norm(points - sensor, axis=1) - limit) <= band
+    return float(limit - band), float(limit + band)
 
 
 def without_misses(points: Array, viewpoint: Array | None) -> Array:
     """The same rows, with the missed rays as NaN."""
-    missed = missed_rays(points, viewpoint)
-    return points if missed is None else np.where(missed[:, None], np.nan, points)
+    if (missed := range_of_misses(points, viewpoint)) is None:
+        return points
+    with np.errstate(over="ignore", invalid="ignore"):
+        ranges = np.linalg.norm(points - (np.zeros(3) if viewpoint is None else viewpoint), axis=1)
+    return np.where(((ranges >= missed[0]) & (ranges <= missed[1]))[:, None], np.nan, points)
 
 
 def is_flat(points: Array) -> bool:

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import kernels
-from ..arrays import Array
+from ..arrays import LARGEST_COORDINATE, Array
 from ..budget import Budget
-from .downsample import count_distinct, usable_sample
-from .returns import missed_rays
+from ..kernels.bitsets import sizes
+from .downsample import as_floats, usable_sample
+from .returns import range_of_misses
 
-_SAMPLE = 200_000
+_SAMPLE, _FEW = 200_000, 500  # points from which voxels are counted, and from which the extent is taken
+# First guesses: a cloud's width in radii, and the power by which its voxels grow as their size shrinks.
+_SPAN, _SLOPE, _SLOPE_2D, _FINE_SLOPE_SHARE = 3.6, 1.6, 1.0, 0.8
+_SAME_POINT = 1e-6  # of the radius
+_CLOSE_ENOUGH = 0.15  # in the logarithm of the count, from where one more step is good to a few percent
 _VOXELS = 7000  # that a scan of 100,000 points should fill; larger clouds get a few more
 _LEAST_POINTS = 30
 _POINTS_PER_VOXEL, _POINTS_PER_VOXEL_2D = 2.2, 1.5  # with fewer, the grid is finer than the sensor
@@ -33,29 +39,47 @@ class SizeRange(NamedTuple):
 
 def size_range(cloud: Array, planar: bool, budget: Budget) -> SizeRange | None:
     """What one cloud asks of the voxel size, or None if it has too few points to say."""
-    sample = _surroundings(usable_sample(cloud, _SAMPLE))
+    step, few = len(cloud) // _SAMPLE + 1, usable_sample(cloud, _FEW)
+    ranges = np.sqrt(np.einsum("ij,ij->i", few, few))
+    shell = _surroundings(cloud, ranges)
+    few = few[(ranges > shell[0]) & (ranges < shell[1])]
+    if not len(few):
+        return None
+    sample, radius = as_floats(cloud[::step]), _radius(few)
+    if len(few) < _FEW // 4:  # so many rows are unusable that the step may have missed the rest
+        sample = usable_sample(cloud, _SAMPLE)
+
+    def count_voxels(size: float, flat: bool = planar) -> float:
+        """By linear counting: from how many bits of a sketch no voxel has set."""
+        budget.check("voxel_size")
+        sketch = kernels.rows.voxel_sketch(sample, shell, size, flat)
+        return -64 * len(sketch) * math.log1p(-int(sizes(sketch[None])[0]) / (64 * len(sketch)))
+
     # Repeated points, as in a mesh's corners or a scan sent twice, add no detail.
-    distinct = count_distinct(sample)
+    distinct = count_voxels(_SAME_POINT * (radius or 1.0), False)
     if distinct < _LEAST_POINTS:
         return None
-    sample = sample - np.median(sample[:: len(sample) // 200 + 1], axis=0)
     voxels = _VOXELS * max(len(cloud) / 1e5, 1) ** 0.3 / (10 if planar else 1)
     most = distinct / (_POINTS_PER_VOXEL_2D if planar else _POINTS_PER_VOXEL)
-    wanted = _size_for(sample, min(voxels, most), planar, budget)
-    thinned = math.sqrt(1 / (len(cloud) // _SAMPLE + 1))
-    finest = wanted if most <= voxels else thinned * _size_for(sample, most, planar, budget)
-    return SizeRange(wanted, finest, _radius(sample), len(cloud))
+    voxels, slope = min(voxels, most), _SLOPE_2D if planar else _SLOPE
+    guess = _SPAN * (radius or 1.0) / (voxels if planar else math.sqrt(voxels))
+    wanted = finest = _size_for(voxels, count_voxels, guess, slope)
+    if most > voxels:
+        slope *= _FINE_SLOPE_SHARE
+        finest = _size_for(most, count_voxels, wanted * (voxels / most) ** (1 / slope), slope) / math.sqrt(
+            step
+        )
+    return SizeRange(wanted, finest, radius, len(cloud))
 
 
-def _surroundings(sample: Array) -> Array:
-    """Without missed rays, and without a robot's own body, whose many points would ask for a fine grid."""
-    missed = missed_rays(sample, None)
-    sample = sample if missed is None else sample[~missed]
-    ranges = np.linalg.norm(sample[:: len(sample) // 500 + 1], axis=1)
-    near = _BODY_RANGE * np.quantile(ranges, 0.9) if len(ranges) else 0.0
-    if np.count_nonzero(ranges < near) <= _BODY_SHARE * len(ranges):
-        return sample
-    return sample[np.linalg.norm(sample, axis=1) >= near]
+def _surroundings(cloud: Array, ranges: Array) -> Array:
+    """The least and most range without missed rays, and without a robot's own body, whose many points would
+    ask for a fine grid."""
+    missed = range_of_misses(cloud, None)
+    far = LARGEST_COORDINATE if missed is None else missed[0]
+    ranges = np.sort(ranges[ranges < far])
+    near = _BODY_RANGE * ranges[int(0.9 * len(ranges))] if len(ranges) else 0.0
+    return np.array([near if np.count_nonzero(ranges < near) > _BODY_SHARE * len(ranges) else 0.0, far])
 
 
 def common_size(ranges: list[SizeRange | None]) -> float:
@@ -74,27 +98,26 @@ def common_size(ranges: list[SizeRange | None]) -> float:
 
 def is_map_for(cloud: Array, scan: Array) -> bool:
     """Whether `cloud` reaches much further than `scan` does."""
-    return _radius(usable_sample(cloud, 500)) > _MAP_RADIUS * _radius(usable_sample(scan, 500)) > 0
+    return _radius(usable_sample(cloud, _FEW)) > _MAP_RADIUS * _radius(usable_sample(scan, _FEW)) > 0
 
 
 def _radius(sample: Array) -> float:
     """The distance from the median that holds three quarters of the points."""
-    sample = sample[:: len(sample) // 500 + 1]
-    distances = np.sort(np.linalg.norm(sample - np.median(sample, axis=0), axis=1)) if len(sample) else [0.0]
-    return float(distances[3 * len(distances) // 4])
+    if not len(sample):
+        return 0.0
+    offsets = sample - np.sort(sample, axis=0)[len(sample) // 2]
+    return math.sqrt(np.sort(np.einsum("ij,ij->i", offsets, offsets))[3 * len(sample) // 4])
 
 
-def _size_for(sample: Array, voxels: float, planar: bool, budget: Budget) -> float:
-    """The size at which the sample fills about this many voxels, by secant steps in the logarithms."""
-    radius = float(np.quantile(np.abs(sample[:: len(sample) // 500 + 1]).max(axis=1), 0.75)) or 1.0
-    size, slope, before = 4 * radius / (voxels if planar else math.sqrt(voxels)), 1.0 if planar else 1.7, None
+def _size_for(voxels: float, count_voxels: Callable[[float], float], size: float, slope: float) -> float:
+    """The size at which the cloud fills about this many voxels, by secant steps in the logarithms."""
+    before = None
     for _ in range(8):
-        budget.check("voxel_size")
-        excess = math.log(max(len(kernels.rows.voxels(sample, np.zeros(3), size, planar)[0]), 1) / voxels)
+        excess = math.log(max(count_voxels(size), 1) / voxels)
         if before is not None:
             slope = min(max((before[1] - excess) / math.log(size / before[0]), 0.4), 3.0)
         before = size, excess
         size *= math.exp(min(max(excess / slope, -1.0), 1.0))
-        if abs(excess) < 0.1:
+        if abs(excess) < _CLOSE_ENOUGH:
             break
     return size

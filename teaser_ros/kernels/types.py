@@ -23,10 +23,14 @@ Bits = Array
 Bits2 = Array
 # bool
 Flags = Array
+Flags2 = Array
 
 # What a fit may change beside a translation and a turn about z. They combine with |.
 TILT, SCALE = 1, 2
 
+SPARE_INDICES = 16  # that may follow the last neighbour list, so that whole vectors can be read from it
+HASH_FACTOR = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio
+SKETCH_BITS = 18  # of a hash by which voxels are counted; good to 0.2% for 200,000 of them
 GRID_REACH = 2**20 - 1  # voxels to each side of a cloud's middle; three such indices fill one key
 # A descriptor has 11 bins for each of three angles; the last angle is circular, so its two ends are one bin.
 BINS = 32
@@ -34,6 +38,7 @@ FLAT_BINS = (5, 16, 27)  # where a plane puts everything
 
 REFITS = 10  # of a pose to its inliers
 SURFACE_THICKNESS = 1.3  # points this far from a plane still count as its noise
+ICP_DAMPING = 1e-4  # holds still what the geometry leaves free
 PAIRED_COSINE = 0.7  # between the normals of two points that ICP pairs
 # A point lies on the other cloud within this height, radius and cosine between the normals.
 CONTACT_HEIGHT, CONTACT_RADIUS, CONTACT_COSINE = 0.6, 1.5, 0.75

@@ -41,13 +41,12 @@ def oriented_graph(
 ) -> Array:
     """The angles among two matches' normals and the line between them must agree too."""
     count = len(matches.bounds)
-    table = np.zeros((12, 64 * words_for(count)), np.float32)
-    for line, part in enumerate((matches.source, normals[0], matches.target, normals[1])):
-        table[3 * line : 3 * line + 3, :count] = part.T
+    ends = np.zeros((4, count, 4), np.float32)
+    ends[:, :, :3] = matches.source, normals[0], matches.target, normals[1]
     reach = 0.75 * float(matches.bounds[0])  # two errors rarely add up along the line
 
     def connect(graph: Array, start: int, stop: int) -> None:
-        kernels.graph.connect_oriented(graph, table, reach, slack, signed, start, stop)
+        kernels.graph.connect_oriented(graph, ends, reach, slack, signed, start, stop)
 
     return _built(count, connect, threads, budget)
 

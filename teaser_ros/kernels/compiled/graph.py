@@ -7,19 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ..types import Bits, Bits2, Doubles, Doubles2, Floats2, Ints, Ints2
+from ..types import Bits, Bits2, Doubles, Doubles2, Floats2, Floats3, Indices, Ints, Ints2
 from .jit import inner, kernel
 from .simd import (
     LANES,
     absolute,
+    append,
     below,
     bit,
     count_bits,
+    gather,
     load,
     lowest_bit,
+    root,
     splat,
     without_lowest,
 )
+
+_CACHED_COLUMNS = 1024  # that stay in the cache while a block of rows passes them
 
 
 @kernel
@@ -142,66 +147,59 @@ def connect(
 
 
 @inner
-def _between(table: Floats2, line: int, row: int, first: int) -> Any:
-    width = table.shape[1]
-    x = load(table, line * width + first) * splat(table[line, row])
-    y = load(table, (line + 1) * width + first) * splat(table[line + 1, row])
-    return x + y + load(table, (line + 2) * width + first) * splat(table[line + 2, row])
+def _cosines(points: Floats2, normals: Floats2, row: int, others: Indices, first: int) -> Any:
+    """Between one point and sixteen others: their distances, the products of the line between them with
+    each end's normal, and the product of those normals."""
+    (x, y, z), (p, q, r) = gather(others, first, points), gather(others, first, normals)
+    x, y, z = x - splat(points[row, 0]), y - splat(points[row, 1]), z - splat(points[row, 2])
+    u, v, w = splat(normals[row, 0]), splat(normals[row, 1]), splat(normals[row, 2])
+    return root(x * x + y * y + z * z), x * u + y * v + z * w, x * p + y * q + z * r, u * p + v * q + w * r
 
 
 @inner
-def _along(table: Floats2, line: int, row: int, other: int) -> Any:
-    """The length of the line between two points, and its products with their normals."""
-    k, i, j, one = np.uint64(line), np.uint64(row), np.uint64(other), np.uint64(1)
-    square = first = second = np.float32(0)
-    for _ in range(3):
-        offset, normal = table[k, j] - table[k, i], k + np.uint64(3)
-        square, first, second = (
-            square + offset * offset,
-            first + offset * table[normal, i],
-            second + offset * table[normal, j],
-        )
-        k += one
-    return np.sqrt(square), first, second
+def _is_within(first: Any, second: Any, slack: Any, signed: bool) -> Any:
+    return below(absolute(first - second if signed else absolute(first) - absolute(second)), slack)
 
 
 @kernel
 def connect_oriented(
-    graph: Bits2, table: Floats2, reach: float, slack: float, signed: bool, start: int, stop: int
+    graph: Bits2, ends: Floats3, reach: float, slack: float, signed: bool, start: int, stop: int
 ) -> None:
-    """Lengths and the angle between normals are tested in lanes; the few pairs that pass, one by one."""
-    tile, pairs = np.zeros(64, np.uint64), np.empty(64 * 64, np.int64)
+    """Lengths are tested for all pairs, and the angles only for the few that pass."""
+    count = len(graph)
+    likely, passed = np.empty(_CACHED_COLUMNS + LANES, np.int32), np.empty(_CACHED_COLUMNS + LANES, np.int32)
+    table = np.full((6, 64 * graph.shape[1]), np.nan, np.float32)
+    source, source_normals, target, target_normals = ends[0], ends[1], ends[2], ends[3]
+    for row in range(64 * start, count):
+        for axis in range(3):
+            table[axis, row], table[3 + axis, row] = source[row, axis], target[row, axis]
     for block in range(start, stop):
-        for word in range(block, graph.shape[1]):
-            count = 0
-            for row in range(64 * block, min(64 * block + 64, len(graph))):
-                likely = np.uint64(0)
-                for lane in range(0, 64, LANES):
-                    first = 64 * word + lane
+        for column in range(64 * block, table.shape[1], _CACHED_COLUMNS):
+            last = min(column + _CACHED_COLUMNS, table.shape[1])
+            for row in range(64 * block, min(64 * block + 64, count)):
+                size = 0
+                for first in range(column, last, LANES):
                     x, y, z = _offsets(table, 0, row, first)
                     a = x * x + y * y + z * z
-                    x, y, z = _offsets(table, 6, row, first)
+                    x, y, z = _offsets(table, 3, row, first)
                     b = x * x + y * y + z * z
-                    lengths = below((a - b) * (a - b), splat(2.001 * reach * reach) * (a + b))
-                    a, b = _between(table, 3, row, first), _between(table, 9, row, first)
-                    change = absolute(a - b if signed else absolute(a) - absolute(b))
-                    likely |= (lengths & below(change, splat(slack))) << np.uint64(lane)
-                tile[row & 63] = 0
-                while likely:
-                    pairs[np.uint64(count)] = (row & 63) << 6 | lowest_bit(likely)
-                    count += 1
-                    likely = without_lowest(likely)
-            for pair in pairs[:count]:
-                row, other = 64 * block + (pair >> 6), 64 * word + (pair & 63)
-                p, p1, p2 = _along(table, 0, row, other)
-                q, q1, q2 = _along(table, 6, row, other)
-                if not signed:
-                    p1, p2, q1, q2 = abs(p1), abs(p2), abs(q1), abs(q2)
-                worst = max(abs(p1 * q - q1 * p), abs(p2 * q - q2 * p))
-                agree = (abs(p - q) < np.float32(reach)) & (worst < np.float32(slack) * p * q)
-                tile[np.uint64(pair >> 6)] |= np.uint64(agree) << np.uint64(pair & 63)
-            for row in range(64 * block, min(64 * block + 64, len(graph))):
-                graph[row, word] = tile[row & 63] & _real(len(graph), word)
+                    alike = below((a - b) * (a - b), splat(2.001 * reach * reach) * (a + b))
+                    size = append(likely, size, first, alike)
+                for word in range(np.uint64(column >> 6), np.uint64(last >> 6)):
+                    graph[row, word] = 0
+                for lane in range(np.uint64(size), np.uint64(size + LANES)):
+                    likely[lane] = row  # which agrees with nothing, since it has no length
+                agreeing = 0
+                for first in range(0, size, LANES):
+                    p, p1, p2, p3 = _cosines(source, source_normals, row, likely, first)
+                    q, q1, q2, q3 = _cosines(target, target_normals, row, likely, first)
+                    agree = below(absolute(p - q), splat(reach)) & _is_within(p3, q3, splat(slack), signed)
+                    agree &= _is_within(p1 * q, q1 * p, splat(slack) * p * q, signed)
+                    agree &= _is_within(p2 * q, q2 * p, splat(slack) * p * q, signed)
+                    agreeing = append(passed, agreeing, first, agree)
+                for index in range(np.uint64(agreeing)):
+                    other = likely[np.uint32(passed[index])]
+                    graph[row, np.uint32(other) >> np.uint32(6)] |= bit(other)
 
 
 @kernel

@@ -1,7 +1,9 @@
 """Neighbour search. `vectorised.neighbours` states what each method does.
 
-The points come in Morton order, so splitting at the highest bit in which a run's keys differ gives a tree
-with no sorting. A leaf is one vector of lanes. Nodes are stored depth first, each with the node to skip to.
+The points come in Morton order, so cutting where neighbouring keys differ most gives a tree with no sorting.
+A node has up to sixteen children, whose boxes are tested as one vector of lanes, and a leaf as many points.
+The leaves are numbered first and the root last. All leaves lie equally deep, so a walk by levels ends with
+a list of leaves.
 """
 
 from __future__ import annotations
@@ -10,55 +12,69 @@ from typing import Any
 
 import numpy as np
 
-from ..types import Doubles2, Floats2, Indices, Ints, Ints2
+from ..types import SPARE_INDICES, Doubles2, Floats2, Indices, Ints, Ints2
 from .jit import inner, kernel
-from .simd import LANES, below, bit, least, load, lowest_bit, splat, without_lowest
+from .simd import (
+    LANES,
+    append,
+    below,
+    first_bits,
+    least,
+    load,
+    lowest_bit,
+    splat,
+    store,
+    where_below,
+)
+
+_FEWEST_CHILDREN = 4  # of a node above the leaves, except the last of its level
+_BATCH = 16  # queries that walk the tree together, so that none waits for its own last step
+_NODE_BITS = 27  # of an entry in their queue; the query's number is above these
 
 
 @kernel
-def _build(points: Floats2, keys: Ints, nodes: Ints2, boxes: Floats2) -> int:
-    """Each node is (first point, end, node to skip to), with its box as the lower and the upper corner."""
-    count, waiting, depth = 0, np.empty((130, 2), np.int64), 1
-    waiting[0, 0], waiting[0, 1] = 0, len(keys)
-    while depth:
-        depth -= 1
-        first, end = waiting[depth, 0], waiting[depth, 1]
-        nodes[count, 0], nodes[count, 1] = first, end
-        count += 1
-        if end - first > LANES:
-            differing, low, high = keys[first] ^ keys[end - 1], first, end - 1
-            while high - low > 1:
-                middle = (low + high) >> 1
-                if keys[middle] ^ keys[first] < keys[middle] ^ keys[first] ^ differing:
-                    low = middle
-                else:
-                    high = middle
-            waiting[depth, 0], waiting[depth + 1, 0], waiting[depth + 1, 1] = high, first, high
-            depth += 2
-    for node in range(count - 1, -1, -1):
-        first, end = nodes[node, 0], nodes[node, 1]
-        right = nodes[node + 1, 2] if end - first > LANES else 0
-        nodes[node, 2] = nodes[right, 2] if right else node + 1
-        for axis in range(3):
-            if right:
-                boxes[node, axis] = min(boxes[node + 1, axis], boxes[right, axis])
-                boxes[node, 3 + axis] = max(boxes[node + 1, 3 + axis], boxes[right, 3 + axis])
-                continue
-            boxes[node, axis] = boxes[node, 3 + axis] = points[axis, first]
-            for point in range(first + 1, end):
-                boxes[node, axis] = min(boxes[node, axis], points[axis, point])
-                boxes[node, 3 + axis] = max(boxes[node, 3 + axis], points[axis, point])
-    return count
+def _build(points: Floats2, keys: Ints, children: Ints2, boxes: Floats2) -> tuple[int, int]:
+    """Write each node's first child and their count, and its box. Gives the number of nodes and of leaves."""
+    first_keys = np.empty(len(children), np.int64)
+    start, stop, count, leaves = 0, len(keys), 0, 0
+    while not leaves or stop - start > 1:
+        level = count
+        while start < stop:
+            end, widest = stop, -1
+            if stop - start > LANES:
+                for cut in range(start + (_FEWEST_CHILDREN if leaves else 1), start + LANES + 1):
+                    step = first_keys[cut - 1] ^ first_keys[cut] if leaves else keys[cut - 1] ^ keys[cut]
+                    if step > widest:
+                        end, widest = cut, step
+            children[count, 0], children[count, 1] = start, end - start
+            first_keys[count] = first_keys[start] if leaves else keys[start]
+            for axis in range(3):
+                low, high = np.float32(np.inf), np.float32(-np.inf)
+                for child in range(start, end):
+                    low = min(low, boxes[axis, child] if leaves else points[axis, child])
+                    high = max(high, boxes[3 + axis, child] if leaves else points[axis, child])
+                boxes[axis, count], boxes[3 + axis, count] = low, high
+            start, count = end, count + 1
+        start, stop, leaves = level, count, leaves or count
+    return count, leaves
 
 
 @inner
-def _gap(boxes: Floats2, node: int, low: Any, high: Any) -> Any:
-    """The squared distance between a node's box and another."""
-    node, zero = np.uint64(node), np.float32(0)  # type: ignore[assignment]
-    x = max(max(boxes[node, 0] - high[0], low[0] - boxes[node, 3]), zero)
-    y = max(max(boxes[node, 1] - high[1], low[1] - boxes[node, 4]), zero)
-    z = max(max(boxes[node, 2] - high[2], low[2] - boxes[node, 5]), zero)
-    return x * x + y * y + z * z
+def _gap(boxes: Floats2, first: int, axis: int, low: float, high: float) -> Any:
+    before = load(boxes, axis * boxes.shape[1] + first) - splat(high)
+    after = splat(low) - load(boxes, (3 + axis) * boxes.shape[1] + first)
+    gap = where_below(after, before, before, after)
+    return where_below(splat(0), gap, gap, splat(0))
+
+
+@inner
+def _near_children(children: Ints2, boxes: Floats2, node: Any, low: Any, high: Any, reach: float) -> Any:
+    """A bit for each child whose box is nearer to another than the root of `reach`."""
+    first = children[node, 0]
+    x = _gap(boxes, first, 0, low[0], high[0])
+    y = _gap(boxes, first, 1, low[1], high[1])
+    z = _gap(boxes, first, 2, low[2], high[2])
+    return below(x * x + y * y + z * z, splat(reach)) & first_bits(children[node, 1])
 
 
 @inner
@@ -71,45 +87,43 @@ def _distances(points: Floats2, first: int, query: Any) -> Any:
 
 @kernel
 def _within(
-    points: Floats2, nodes: Ints2, boxes: Floats2, radius: float, start: int, ends: Ints, found: Indices
+    points: Floats2,
+    children: Ints2,
+    boxes: Floats2,
+    leaves: int,
+    radius: float,
+    start: int,
+    ends: Ints,
+    found: Indices,
 ) -> None:
-    """One walk of the tree serves all points of a leaf. Nearby leaves are joined into runs of points."""
-    runs, reach = np.empty((len(nodes), 2), np.int64), np.float32(radius * radius)
-    stop, size, leaf = start + len(ends) - 1, np.uint64(0), 0
-    ends[0] = 0
-    while leaf < len(nodes) and nodes[leaf, 0] < stop:
-        if nodes[leaf, 1] <= start or nodes[leaf, 2] != leaf + 1:
-            leaf = nodes[leaf, 2] if nodes[leaf, 1] <= start else leaf + 1
-            continue
-        low = boxes[leaf, 0], boxes[leaf, 1], boxes[leaf, 2]
-        high = boxes[leaf, 3], boxes[leaf, 4], boxes[leaf, 5]
-        node = near = 0
-        while node < len(nodes):
-            if _gap(boxes, node, low, high) >= reach:
-                node = nodes[node, 2]
-                continue
-            if nodes[node, 2] == node + 1:
-                if not near or runs[near - 1, 1] != nodes[node, 0]:
-                    runs[near, 0] = nodes[node, 0]
-                    near += 1
-                runs[near - 1, 1] = nodes[node, 1]
-            node += 1
-        for point in range(max(nodes[leaf, 0], start), min(nodes[leaf, 1], stop)):
+    """One walk of the tree serves all points of a leaf. Its nearby leaves are packed into full vectors."""
+    queue, vectors = np.empty(len(children) + LANES, np.int32), np.empty(leaves, np.int64)
+    stop, size, reach = start + len(ends) - 1, 0, np.float32(radius * radius)
+    ends[0], leaf, above = 0, 0, leaves
+    while above - leaf > 1:
+        middle = (leaf + above) >> 1
+        leaf, above = (middle, above) if children[middle, 0] <= start else (leaf, middle)
+    while leaf < leaves and children[leaf, 0] < stop:
+        low = boxes[0, leaf], boxes[1, leaf], boxes[2, leaf]
+        high = boxes[3, leaf], boxes[4, leaf], boxes[5, leaf]
+        queue[0], head, tail = len(children) - 1, 0, 1
+        while head < tail and queue[head] >= leaves:
+            node = np.uint32(queue[head])
+            near = _near_children(children, boxes, node, low, high, reach)
+            head, tail = head + 1, append(queue, tail, children[node, 0], near)
+        count = covered = 0
+        for index in range(np.uint64(head), np.uint64(tail)):
+            node = np.uint32(queue[index])
+            vectors[np.uint64(count)] = first = max(children[node, 0], covered)
+            is_new = children[node, 0] + children[node, 1] > covered
+            count, covered = count + is_new, first + LANES if is_new else covered
+        for point in range(max(children[leaf, 0], start), min(children[leaf, 0] + children[leaf, 1], stop)):
             query = points[0, point], points[1, point], points[2, point]
-            for run in range(near):
-                for first in range(runs[run, 0], runs[run, 1], 64):
-                    close, length = np.uint64(0), min(runs[run, 1] - first, 64)
-                    for lane in range(0, length, LANES):
-                        close |= below(_distances(points, first + lane, query), splat(reach)) << np.uint64(
-                            lane
-                        )
-                    close &= ~np.uint64(0) >> np.uint64(64 - length)
-                    if first <= point < first + length:
-                        close &= ~bit(point - first)
-                    while close:
-                        found[size] = first + lowest_bit(close)
-                        size += np.uint64(1)
-                        close = without_lowest(close)
+            for index in range(np.uint64(count)):
+                first = vectors[index]
+                close = below(_distances(points, first, query), splat(reach))
+                itself = np.uint64(1) << min(np.uint64(point - first), np.uint64(LANES))
+                size = append(found, size, first, close & ~itself)
             ends[point - start + 1] = size
         leaf += 1
 
@@ -117,53 +131,70 @@ def _within(
 @kernel
 def _nearest(
     points: Floats2,
-    nodes: Ints2,
+    children: Ints2,
     boxes: Floats2,
+    leaves: int,
     queries: Floats2,
     pose: Doubles2,
     radius: float,
     found: Ints,
 ) -> None:
-    for row in range(len(queries)):
-        x, y, z = queries[row, 0], queries[row, 1], queries[row, 2]
-        query = (
-            np.float32(pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3]),
-            np.float32(pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3]),
-            np.float32(pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + pose[2, 3]),
-        )
-        best, winner, node = np.float32(radius * radius), -1, 0
-        first = max(found[row] - LANES // 2, 0) if found[row] >= 0 else -1
-        while True:
-            if first >= 0:
-                # Lanes past the end of a leaf are other points, or padding far away: no harm in them.
-                distances = _distances(points, first, query)
-                if below(distances, splat(best)):
-                    best = least(distances)
-                    winner = first + lowest_bit(~below(splat(best), distances))
-                first = -1
-            if node == len(nodes):
+    """A guess only narrows the search. Lanes past the end of a leaf are other points, or far away."""
+    queue, moved = np.empty(_BATCH * len(children) + LANES, np.int32), np.empty((_BATCH, 4), np.float32)
+    best, best_leaf = np.empty((_BATCH, LANES), np.float32), np.zeros((_BATCH, LANES), np.float32)
+    for start in range(0, len(queries), _BATCH):
+        head, tail = 0, min(_BATCH, len(queries) - start)
+        batch = tail
+        for each in range(np.uint64(batch)):
+            row, reach = np.uint64(start) + each, np.float32(0)
+            x, y, z = queries[row, 0], queries[row, 1], queries[row, 2]
+            guess = np.uint64(found[row] if found[row] >= 0 else points.shape[1] - 1)
+            for axis in range(3):
+                moved[each, axis] = pose[axis, 0] * x + pose[axis, 1] * y + pose[axis, 2] * z + pose[axis, 3]
+                reach += (moved[each, axis] - points[axis, guess]) ** 2
+            moved[each, 3] = min(radius * radius, 1.001 * float(reach) + 1e-20)
+            store(best, LANES * np.int64(each), splat(moved[each, 3]))
+            queue[each] = np.int64(each) << _NODE_BITS | len(children) - 1
+        for head in range(len(queue)):
+            if head == tail or queue[head] & (1 << _NODE_BITS) - 1 < leaves:
                 break
-            if _gap(boxes, node, query, query) >= best:
-                node = nodes[node, 2]
-            else:
-                first = nodes[node, 0] if nodes[node, 2] == node + 1 else -1
-                node += 1
-        found[row] = winner
+            owner, node = np.uint64(queue[head] >> _NODE_BITS), np.uint64(queue[head] & (1 << _NODE_BITS) - 1)
+            query = moved[owner, 0], moved[owner, 1], moved[owner, 2]
+            near = _near_children(children, boxes, node, query, query, moved[owner, 3])
+            tail = append(queue, tail, queue[head] - np.int64(node) + children[node, 0], near)
+        for index in range(np.uint64(head), np.uint64(tail)):
+            owner, leaf = np.uint64(queue[index] >> _NODE_BITS), queue[index] & (1 << _NODE_BITS) - 1
+            query, at = (moved[owner, 0], moved[owner, 1], moved[owner, 2]), LANES * np.int64(owner)
+            new, old = _distances(points, children[np.uint64(leaf), 0], query), load(best, at)
+            store(best_leaf, at, where_below(new, old, splat(leaf), load(best_leaf, at)))
+            store(best, at, where_below(new, old, new, old))
+        for each in range(np.uint64(batch)):
+            distances = load(best, LANES * np.int64(each))
+            nearest = least(distances)
+            lane = lowest_bit(~below(splat(nearest), distances))
+            point = children[np.uint64(best_leaf[each, np.uint64(lane)]), 0] + lane
+            found[np.uint64(start) + each] = point if nearest < moved[each, 3] else -1
 
 
 class Tree:
     def __init__(self, points: Floats2, keys: Ints) -> None:
         self._points = np.full((3, len(points) + LANES), 1e15, np.float32)
         self._points[:, : len(points)] = points.T
-        nodes, boxes = np.empty((2 * len(points), 3), np.int64), np.empty((2 * len(points), 6), np.float32)
-        count = _build(self._points, keys, nodes, boxes) if len(points) else 0
-        self._parts = self._points, nodes[:count].copy(), boxes[:count].copy()
+        most = 2 * len(points) + 2 * LANES
+        children, boxes = np.empty((most, 2), np.int64), np.zeros((6, most), np.float32)
+        count, leaves = _build(self._points, keys, children, boxes) if len(points) else (0, 0)
+        self._parts = self._points, children[:count].copy(), boxes[:, : count + LANES].copy(), leaves
 
     def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Indices]:
         most = min(int(4.2 * (radius + 1.8) ** 3), self._points.shape[1])  # the voxels that a ball can touch
-        ends, found = np.empty(stop - start + 1, np.int64), np.empty((stop - start) * most, np.int32)
+        ends = np.empty(stop - start + 1, np.int64)
+        found = np.empty((stop - start) * most + SPARE_INDICES, np.int32)
         _within(*self._parts, radius, start, ends, found)
-        return ends, found[: ends[-1]].copy()
+        found[ends[-1] : ends[-1] + SPARE_INDICES] = 0
+        return ends, found[: ends[-1] + SPARE_INDICES].copy()
 
     def nearest(self, queries: Floats2, pose: Doubles2, radius: float, found: Ints) -> None:
-        _nearest(*self._parts, queries, pose, radius, found)
+        if self._points.shape[1] > LANES:
+            _nearest(*self._parts, queries, pose, radius, found)
+        else:
+            found[:] = -1

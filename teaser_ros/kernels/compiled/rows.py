@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...arrays import LARGEST_COORDINATE
-from ..types import GRID_REACH, Doubles, Doubles2, Floats2, Ints, Ints2
+from ..types import GRID_REACH, HASH_FACTOR, SKETCH_BITS, Bits, Doubles, Doubles2, Floats2, Ints, Ints2
 from .jit import helper, inner, kernel
 
-_MIX = np.uint64(0x9E3779B97F4A7C15)
+_MIX = np.uint64(HASH_FACTOR)
 
 
 @helper
@@ -139,3 +139,32 @@ def voxels(points: Any, corner: Doubles, size: float, flat: bool) -> tuple[Ints,
     return (_voxels_of_floats if points.dtype == np.float32 else _voxels_of_doubles)(
         points, corner, size, flat
     )
+
+
+@helper
+def _mark_voxels(points: Any, shell: Doubles, size: float, flat: bool, marks: Bits) -> None:
+    per_size, near, far = 1 / size, shell[0] ** 2, shell[1] ** 2
+    for row in range(np.uint64(len(points))):
+        x, y, z = np.float64(points[row, 0]), np.float64(points[row, 1]), np.float64(points[row, 2])
+        if near < x * x + y * y + z * z < far:
+            cell = np.floor(x * per_size) + np.floor(y * per_size) * math.e
+            cell += 0.0 if flat else np.floor(z * per_size) * math.pi
+            key = np.float64(cell).view(np.uint64) * _MIX
+            slot = (key ^ key >> np.uint64(32)) * _MIX >> np.uint64(64 - SKETCH_BITS)
+            marks[slot >> np.uint64(6)] |= np.uint64(1) << (slot & np.uint64(63))
+
+
+@kernel
+def _mark_floats(points: Floats2, shell: Doubles, size: float, flat: bool, marks: Bits) -> None:
+    _mark_voxels(points, shell, size, flat, marks)
+
+
+@kernel
+def _mark_doubles(points: Doubles2, shell: Doubles, size: float, flat: bool, marks: Bits) -> None:
+    _mark_voxels(points, shell, size, flat, marks)
+
+
+def voxel_sketch(points: Any, shell: Doubles, size: float, flat: bool) -> Bits:
+    marks = np.zeros(1 << SKETCH_BITS - 6, np.uint64)
+    (_mark_floats if points.dtype == np.float32 else _mark_doubles)(points, shell, size, flat, marks)
+    return marks

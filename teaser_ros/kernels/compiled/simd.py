@@ -1,9 +1,8 @@
 """Sixteen float32 lanes as one value, and bit counting, for use inside kernels.
 
 LLVM maps the lanes onto whatever vector unit the machine has. Its auto-vectoriser cannot turn comparisons
-into bit masks or keep running sums in registers, which is all that these loops do.
-
-Numba's cache does not see changes here: delete this folder's __pycache__ after one.
+into bit masks or keep running sums in registers, which is all that these loops do. Nothing here checks
+the bounds of an array, and offsets count its elements as if it were flat.
 """
 
 from __future__ import annotations
@@ -23,7 +22,11 @@ intrinsic: Callable[[Any], Any] = (
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_WORD = ir.IntType(64)
+_WORD, _INDEX, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
+# For each byte, the positions of its set bits.
+_SET_BITS = bytes(
+    place for mask in range(256) for place in sorted(range(8), key=lambda place: not mask >> place & 1)
+)
 
 
 class _Lanes(types.Type):
@@ -57,18 +60,24 @@ def _call(builder: Any, name: str, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any = _VECTOR) -> Any:
+    """Of the element that the first two arguments name, as a pointer to `kind`."""
     start = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(start, [values[1]]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(start, [values[1]]), kind.as_pointer())
 
 
-def _shuffled(builder: Any, vector: Any, indices: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)(indices))
+def _shuffled(builder: Any, vector: Any, indices: list[int], second: Any = None) -> Any:
+    return builder.shuffle_vector(vector, second or vector, ir.VectorType(_INDEX, len(indices))(indices))
+
+
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    empty = ir.VectorType(value.type, count)(None)
+    return _shuffled(builder, builder.insert_element(empty, value, _WORD(0)), [0] * count)
 
 
 @intrinsic
 def load(_: Any, array: Any, offset: Any) -> Any:
-    """The lanes at a flat offset into a contiguous float32 array. Nothing checks the bounds."""
+    """The lanes at a flat offset into a contiguous float32 array."""
     return _lanes(array, types.int64), lambda c, b, s, v: b.load(_address(c, b, s, v), align=4)
 
 
@@ -82,10 +91,88 @@ def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return _shuffled(builder, builder.insert_element(_VECTOR(None), values[0], _WORD(0)), [0] * LANES)
+    return _lanes(types.float32), lambda c, b, s, v: _repeated(b, v[0], LANES)
 
-    return _lanes(types.float32), emit
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    return _lanes(), lambda c, b, s, v: _VECTOR([float(lane) for lane in range(LANES)])
+
+
+@intrinsic
+def gather(_: Any, indices: Any, offset: Any, records: Any) -> Any:
+    """The x, y and z of the rows of an (N, 4) float32 array that sixteen int32 `indices` name.
+
+    Loading whole rows and transposing them is several times as quick as the processor's own gather.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        listed = _address(context, builder, signature, values, _INDEX)
+        start = context.make_array(records)(context, builder, values[2]).data
+        start = builder.bitcast(start, ir.VectorType(ir.FloatType(), 4).as_pointer())
+        parts = [builder.zext(builder.load(builder.gep(listed, [_WORD(k)])), _WORD) for k in range(LANES)]
+        parts = [builder.load(builder.gep(start, [row]), align=4) for row in parts]
+        for width in (8, 16):  # join rows k, k + 4, k + 8 and k + 12
+            pairs = [(k, k + 4) for k in range(len(parts)) if not k & 4]
+            parts = [_shuffled(builder, parts[i], list(range(width)), parts[j]) for i, j in pairs]
+
+        def mixed(two: list[Any], *picks: int) -> Any:
+            return _shuffled(
+                builder, two[0], [k + pick for k in range(0, LANES, 4) for pick in picks], two[1]
+            )
+
+        xy, zw = ([mixed(parts[k : k + 2], j, j + 16, j + 1, j + 17) for k in (0, 2)] for j in (0, 2))
+        axes = mixed(xy, 0, 1, 16, 17), mixed(xy, 2, 3, 18, 19), mixed(zw, 0, 1, 16, 17)
+        return context.make_tuple(builder, signature.return_type, axes)
+
+    return types.UniTuple(_lanes, 3)(indices, types.int64, records), emit
+
+
+@intrinsic
+def append(_: Any, indices: Any, size: Any, first: Any, mask: Any) -> Any:
+    """Add `first` + i to an int32 list for each of the sixteen bits i set in `mask`, and give the new size.
+
+    It has no branch to mispredict, but may write over sixteen entries however few it adds.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        table = context.insert_unique_const(builder.module, "set_bits", cgutils.make_bytearray(_SET_BITS))
+        table = builder.bitcast(table, ir.VectorType(_BYTE, 8).as_pointer())
+        array, size, first, mask = values
+        for half in (0, 8):
+            byte = builder.and_(builder.lshr(mask, _WORD(half)), _WORD(255))
+            places = builder.zext(builder.load(builder.gep(table, [byte]), align=1), ir.VectorType(_INDEX, 8))
+            base = _repeated(builder, builder.trunc(builder.add(first, _WORD(half)), _INDEX), 8)
+            end = _address(context, builder, signature, (array, size), places.type)
+            builder.store(builder.add(places, base), end, align=4)
+            size = builder.add(size, builder.ctpop(byte))
+        return size
+
+    return types.int64(indices, types.int64, types.int64, types.uint64), emit
+
+
+@intrinsic
+def store_bytes(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Store the whole parts of lanes from 0 to 127 in a uint8 array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        whole = builder.fptosi(values[2], ir.VectorType(_INDEX, LANES))
+        small = builder.trunc(whole, ir.VectorType(_BYTE, LANES))
+        builder.store(small, _address(context, builder, signature, values, small.type), align=1)
+
+    return types.void(array, types.int64, _lanes), emit
+
+
+@intrinsic
+def equal_bytes(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Bit i is set where byte i of the 64 at `offset` equals `value`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        found = builder.load(_address(context, builder, signature, values, ir.VectorType(_BYTE, 64)), align=1)
+        wanted = _repeated(builder, builder.trunc(values[2], _BYTE), 64)
+        return builder.bitcast(builder.icmp_unsigned("==", found, wanted), _WORD)
+
+    return types.uint64(array, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -147,6 +234,12 @@ def lowest_bit(_: Any, word: Any) -> Any:
 @intrinsic
 def without_lowest(_: Any, word: Any) -> Any:
     return types.uint64(types.uint64), lambda c, b, s, v: b.and_(v[0], b.sub(v[0], _WORD(1)))
+
+
+@intrinsic
+def first_bits(_: Any, count: Any) -> Any:
+    """The word in which the lowest `count` bits are set, for a count below 64."""
+    return types.uint64(types.int64), lambda c, b, s, v: b.sub(b.shl(_WORD(1), v[0]), _WORD(1))
 
 
 @intrinsic

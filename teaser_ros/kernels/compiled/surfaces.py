@@ -14,6 +14,7 @@ from ..types import (
     CONTACT_HEIGHT,
     CONTACT_RADIUS,
     CROSSING_COSINE,
+    ICP_DAMPING,
     OFF,
     ON,
     OVER_RADIUS,
@@ -27,6 +28,11 @@ from ..types import (
     Ints,
 )
 from .jit import inner, kernel
+from .simd import LANES, absolute, gather, lane_numbers, splat, total, where_below
+
+# The polynomial in cos(3a / 2) that gives cos(a) to 1e-11, from its highest power down. It solves a cubic.
+_NODES = (1 + np.cos(np.linspace(0, np.pi, 40))) / 2
+_TWO_THIRDS_COSINE = tuple(np.polyfit(_NODES, np.cos(2 / 3 * np.arccos(_NODES)), 12).tolist())
 
 
 @inner
@@ -36,61 +42,73 @@ def _thinnest(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) 
     a, b, c = xx - mean, yy - mean, zz - mean
     size = math.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6) + 1e-30
     determinant = a * (b * c - yz * yz) - xy * (xy * c - yz * xz) + xz * (xy * yz - b * xz)
-    cosine = math.cos(math.acos(min(max(determinant / (2 * size**3), -1.0), 1.0)) / 3)
-    low = mean - size * (cosine + math.sqrt(3 * max(1 - cosine * cosine, 0.0)))
+    half_cosine, cosine = math.sqrt(min(max(0.5 - determinant / (4 * size**3), 0.0), 1.0)), 0.0
+    for coefficient in _TWO_THIRDS_COSINE:
+        cosine = cosine * half_cosine + coefficient
+    low = mean - 2 * size * cosine
     a, b, c = xx - low, yy - low, zz - low
     first, second, third = b * c - yz * yz, a * c - xz * xz, a * b - xy * xy
-    if third >= first and third >= second:
-        x, y, z = xy * yz - b * xz, xy * xz - a * yz, third
+    x, y, z = first, xz * yz - c * xy, xy * yz - b * xz
+    if third >= max(first, second):
+        x, y, z = z, xy * xz - a * yz, third
     elif second >= first:
-        x, y, z = xz * yz - c * xy, second, xy * xz - a * yz
-    else:
-        x, y, z = first, xz * yz - c * xy, xy * yz - b * xz
+        x, y, z = y, second, xy * xz - a * yz
     length = math.sqrt(x * x + y * y + z * z)
     if length < 1e-12:
         x, y, z, length = 0.0, 0.0, 1.0, 1.0
     return x / length, y / length, z / length
 
 
+@inner
+def _offsets(points: Floats2, point: int, found: Indices, first: int) -> Any:
+    x, y, z = gather(found, first, points)
+    return x - splat(points[point, 0]), y - splat(points[point, 1]), z - splat(points[point, 2])
+
+
 @kernel
 def fit_planes(
     points: Floats2, start: int, ends: Ints, found: Indices, radius: float, flat: bool, out: Floats2
 ) -> None:
-    per_square, one = np.float32(1 / radius**2), np.float32(1)
-    for index in range(len(ends) - 1):
-        point, total = start + index, one
-        x = y = z = xx = xy = xz = yy = yz = zz = np.float32(0)
-        for pair in range(np.uint64(ends[index]), np.uint64(ends[index + 1])):
-            other = np.uint32(found[pair])
-            u = points[other, 0] - points[point, 0]
-            v = points[other, 1] - points[point, 1]
-            w = points[other, 2] - points[point, 2]
-            weight = one - (u * u + v * v + w * w) * per_square
-            weight *= weight
+    """Three passes, so that the long chain of sums for one point's normal overlaps the next point's."""
+    count, zero, one = len(ends) - 1, splat(0), splat(1)
+    sums = np.empty((10, count), np.float32)
+    for index in range(count):
+        mass = x = y = z = xx = xy = xz = yy = yz = zz = zero
+        for first in range(ends[index], ends[index + 1], LANES):
+            u, v, w = _offsets(points, start + index, found, first)
+            weight = one - (u * u + v * v + w * w) * splat(1 / radius**2)
+            weight = where_below(lane_numbers(), splat(ends[index + 1] - first), weight * weight, zero)
             p, q, r = weight * u, weight * v, weight * w
-            total, x, y, z = total + weight, x + p, y + q, z + r
+            mass, x, y, z = mass + weight, x + p, y + q, z + r
             xx, xy, xz, yy, yz, zz = xx + p * u, xy + p * v, xz + p * w, yy + q * v, yz + q * w, zz + r * w
-        share = 1 / np.float64(total)
-        a, b, c = x * share, y * share, z * share
-        a, b, c = _thinnest(
-            xx * share - a * a,
-            xy * share - a * b,
-            xz * share - a * c,
-            yy * share - b * b,
-            yz * share - b * c,
-            zz * share - c * c + flat * radius**2,
+        sums[0, index], sums[1, index], sums[2, index] = total(x), total(y), total(z)
+        sums[3, index], sums[4, index], sums[5, index] = total(xx), total(xy), total(xz)
+        sums[6, index], sums[7, index], sums[8, index] = total(yy), total(yz), total(zz)
+        sums[9, index] = total(mass)
+    for index in range(count):
+        share = 1 / (1 + np.float64(sums[9, index]))
+        a, b, c = sums[0, index] * share, sums[1, index] * share, sums[2, index] * share
+        sums[0, index], sums[1, index], sums[2, index] = _thinnest(
+            sums[3, index] * share - a * a,
+            sums[4, index] * share - a * b,
+            sums[5, index] * share - a * c,
+            sums[6, index] * share - b * b,
+            sums[7, index] * share - b * c,
+            sums[8, index] * share - c * c + flat * radius**2,
         )
-        p, q, r, total, lift = np.float32(a), np.float32(b), np.float32(c), one, np.float32(0)
-        for pair in range(np.uint64(ends[index]), np.uint64(ends[index + 1])):
-            other = np.uint32(found[pair])
-            u = points[other, 0] - points[point, 0]
-            v = points[other, 1] - points[point, 1]
-            w = points[other, 2] - points[point, 2]
-            height = u * p + v * q + w * r
-            weight = max(one - (u * u + v * v + w * w - height * height) * np.float32(0.5), np.float32(0))
-            weight *= weight * np.float32(abs(height) < np.float32(SURFACE_THICKNESS))
-            total, lift = total + weight, lift + weight * height
-        out[point, 0], out[point, 1], out[point, 2], out[point, 3] = p, q, r, lift / total
+    for index in range(count):
+        mass = lift = zero
+        for first in range(ends[index], ends[index + 1], LANES):
+            u, v, w = _offsets(points, start + index, found, first)
+            height = u * splat(sums[0, index]) + v * splat(sums[1, index]) + w * splat(sums[2, index])
+            weight = one - (u * u + v * v + w * w - height * height) * splat(0.5)
+            weight = where_below(zero, weight, weight * weight, zero)
+            weight = where_below(absolute(height), splat(SURFACE_THICKNESS), weight, zero)
+            weight = where_below(lane_numbers(), splat(ends[index + 1] - first), weight, zero)
+            mass, lift = mass + weight, lift + weight * height
+        for axis in range(3):
+            out[start + index, axis] = sums[axis, index]
+        out[start + index, 3] = total(lift) / (1 + total(mass))
 
 
 @inner
@@ -135,6 +153,44 @@ def plane_equations(
         equations[count, 7] = row
         count += 1
     return count
+
+
+@kernel
+def take_step(equations: Doubles2, motions: Doubles2, pose: Doubles2) -> float:
+    full, size = np.zeros((7, 7)), motions.shape[1]
+    for row in range(len(equations)):
+        for i in range(7):
+            for j in range(i + 1):
+                full[i, j] += equations[row, i] * equations[row, j]
+    system = np.zeros((size, size + 2))  # the Hessian, and the gradient twice
+    for k in range(size):
+        for i in range(6):
+            system[k, size] += motions[i, k] * full[6, i]
+            for j in range(6):
+                for m in range(size):
+                    system[k, m] += motions[i, k] * full[max(i, j), min(i, j)] * motions[j, m]
+        system[k, k] += ICP_DAMPING * (system[k, k] + len(equations))
+        system[k, size + 1] = system[k, size]
+    for k in range(size):  # Gauss-Jordan, which needs no pivoting on a positive definite matrix
+        for m in range(size):
+            factor = 0.0 if m == k else system[m, k] / system[k, k]
+            for j in range(size + 1):
+                system[m, j] -= factor * system[k, j]
+    step, gain = np.zeros(6), 0.0
+    for k in range(size):
+        gain += system[k, size] / system[k, k] * system[k, size + 1]
+        for i in range(6):
+            step[i] += motions[i, k] * system[k, size] / system[k, k]
+    a, b, c = step[3], step[4], step[5]
+    angle = math.sqrt(a * a + b * b + c * c) + 1e-100
+    sine, versine = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    for j in range(4):  # Rodrigues' formula
+        x, y, z = pose[0, j], pose[1, j], pose[2, j]
+        u, v, w = b * z - c * y, c * x - a * z, a * y - b * x
+        pose[0, j] += sine * u + versine * (b * w - c * v) + step[0] * pose[3, j]
+        pose[1, j] += sine * v + versine * (c * u - a * w) + step[1] * pose[3, j]
+        pose[2, j] += sine * w + versine * (a * v - b * u) + step[2] * pose[3, j]
+    return math.sqrt(abs(gain) / len(equations))
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..bitsets import pack, sizes, unpack
-from ..types import Bits2, Doubles, Doubles2, Flags, Floats2, Ints, Ints2
+from ..types import Bits2, Doubles, Doubles2, Flags, Floats2, Floats3, Ints, Ints2
 
 
 def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> tuple[Floats2, Doubles]:
@@ -60,13 +60,14 @@ def connect(
 
 
 def connect_oriented(
-    graph: Bits2, table: Floats2, reach: float, slack: float, signed: bool, start: int, stop: int
+    graph: Bits2, ends: Floats3, reach: float, slack: float, signed: bool, start: int, stop: int
 ) -> None:
     """Join two matches if their lengths differ by under `reach`, and three cosines by under `slack`.
 
-    The cosines are those among their two normals and the line between them. The table's twelve lines are
-    the source's points and normals, then the target's, padded to whole blocks.
+    The cosines are those among their two normals and the line between them. `ends` is (4, N, 4):
+    the source's points and normals, then the target's, each in the first three of four columns.
     """
+    table = ends[:, :, :3].transpose(0, 2, 1).reshape(12, -1)
     sides = [(table[line : line + 3].T.astype(float), table[line + 3 : line + 6]) for line in (0, 6)]
     for block in range(start, stop):
         rows, rest = slice(64 * block, min(64 * block + 64, len(graph))), slice(64 * block, len(graph))

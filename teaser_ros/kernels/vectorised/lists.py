@@ -1,4 +1,7 @@
-"""Arithmetic on neighbour lists, with one column for each pair."""
+"""Arithmetic on neighbour lists, with one column for each pair.
+
+Points and normals come as rows of four, as `clouds.normals.padded` makes them.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +11,11 @@ from ..types import Floats2, Indices, Ints
 
 
 def own_ends(values: Floats2, start: int, ends: Ints) -> Floats2:
-    return np.repeat(values[start : start + len(ends) - 1].T, np.diff(ends), axis=1)
+    return np.repeat(values[start : start + len(ends) - 1, :3].T, np.diff(ends), axis=1)
 
 
 def far_ends(values: Floats2, found: Indices) -> Floats2:
-    return np.ascontiguousarray(values.take(found, axis=0).T)
+    return np.ascontiguousarray(values.take(found, axis=0).T[:3])
 
 
 def summed(values: Floats2, ends: Ints) -> Floats2:

@@ -16,7 +16,10 @@ class Tree:
         self._tree = cKDTree(points, balanced_tree=False)
 
     def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Indices]:
-        """For a range of points, the others nearer than `radius`: the k-th has found[ends[k]:ends[k + 1]]."""
+        """For a range of points, the others nearer than `radius`: the k-th has found[ends[k]:ends[k + 1]].
+
+        The lists serve only the kernels of the same back end.
+        """
         part = cKDTree(self._tree.data[start:stop], balanced_tree=False)
         pairs = part.sparse_distance_matrix(self._tree, radius, output_type="ndarray")
         codes = (pairs["i"] << 32 | pairs["j"])[(pairs["i"] + start != pairs["j"]) & (pairs["v"] < radius)]

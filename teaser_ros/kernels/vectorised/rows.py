@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import in_range
-from ..types import GRID_REACH, Doubles, Doubles2, Floats2, Ints, Ints2
+from ..bitsets import pack
+from ..types import GRID_REACH, HASH_FACTOR, SKETCH_BITS, Bits, Doubles, Doubles2, Floats2, Ints, Ints2
 
 
 def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
@@ -58,3 +59,19 @@ def voxels(
     sums = np.stack([np.bincount(groups, line, len(keys)) for line in (*moved, np.ones(len(rows)))], axis=1)
     order = np.argsort(firsts)
     return keys[order], sums[order].astype(float), rows[firsts[order]]
+
+
+def voxel_sketch(points: Floats2 | Doubles2, shell: Doubles, size: float, flat: bool) -> Bits:
+    """A bit set in which each occupied voxel sets the bit of its hash.
+
+    Only the points count whose distance from the origin lies between the two numbers of `shell`.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        squares = np.einsum("ij,ij->i", points, points, dtype=float)
+    x, y, z = np.floor(
+        points[(squares > shell[0] ** 2) & (squares < shell[1] ** 2)].T.astype(float) * (1 / size)
+    )
+    keys = (x + y * np.e + (0.0 if flat else z * np.pi)).view(np.uint64) * np.uint64(HASH_FACTOR)
+    marked = np.zeros(1 << SKETCH_BITS, bool)
+    marked[(keys ^ keys >> np.uint64(32)) * np.uint64(HASH_FACTOR) >> np.uint64(64 - SKETCH_BITS)] = True
+    return pack(marked)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...geometry import apply
+from ...geometry import apply, rotation_from_vector, transform_from
 from ..types import (
     APART,
     CLEAR_HEIGHT,
@@ -12,6 +12,7 @@ from ..types import (
     CONTACT_HEIGHT,
     CONTACT_RADIUS,
     CROSSING_COSINE,
+    ICP_DAMPING,
     OFF,
     ON,
     OVER_RADIUS,
@@ -78,6 +79,20 @@ def plane_equations(
     )
     equations[: len(rows), 7] = rows
     return len(rows)
+
+
+def take_step(equations: Doubles2, motions: Doubles2, pose: Doubles2) -> float:
+    """Move `pose` by the damped Gauss-Newton step, within the span of the columns of `motions`.
+
+    Gives the RMS distance by which that moves the points along their normals.
+    """
+    jacobian = equations[:, :6] @ motions
+    hessian, gradient = jacobian.T @ jacobian, equations[:, 6] @ jacobian
+    hessian += ICP_DAMPING * np.diag(hessian.diagonal() + len(equations))
+    solution = np.linalg.solve(hessian, gradient)
+    step = motions @ solution
+    pose[:] = transform_from(rotation_from_vector(step[3:]), step[:3]) @ pose
+    return float(np.sqrt(abs(solution @ gradient) / len(equations)))
 
 
 def contact(
