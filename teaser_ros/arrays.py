@@ -13,6 +13,7 @@ Array = NDArray[Any]
 
 # Fourth powers of coordinates must stay finite; nothing that a sensor measures comes near.
 LARGEST_COORDINATE = 1e30
+_FLOAT64 = np.dtype(np.float64)
 
 
 def as_numbers(value: Any, name: str) -> Array:
@@ -23,14 +24,14 @@ def as_numbers(value: Any, name: str) -> Array:
         raise InputError(f"{name} must be a rectangular array of numbers") from error
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers, not {array.dtype.name}")
-    if isinstance(value, np.ma.MaskedArray):
+    if array is not value and isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.float64), np.nan)
     return array
 
 
 def as_float64(array: Array) -> Array:
     """Contiguous, aligned, writable float64. It may be the caller's own memory, so never write to it."""
-    if array.dtype == np.float64 and array.flags.carray:
+    if array.dtype == _FLOAT64 and array.flags.carray:
         return array
     return np.array(array, dtype=np.float64, order="C")
 
@@ -54,7 +55,7 @@ def as_points(value: Any, name: str, limit: int, limit_name: str) -> Array:
 
 
 def as_paired_rows(source: Any, target: Any, limit: int) -> tuple[Array, Array]:
-    """Two float64 (N, 3) arrays whose rows correspond."""
+    """Two float64 (N, 3) arrays whose rows correspond. They are copies, which a result may keep."""
     first, second = as_numbers(source, "source"), as_numbers(target, "target")
     if first.shape != second.shape or (first.shape[1:] != (3,) and first.shape != (0,)):
         transposed = first.ndim == 2 and first.shape[0] == 3 and first.shape[1] != 3
@@ -67,7 +68,9 @@ def as_paired_rows(source: Any, target: Any, limit: int) -> tuple[Array, Array]:
             f"{len(first):,} correspondences are more than max_correspondences = {limit:,}. "
             "For clouds without matches, use register_clouds"
         )
-    return as_float64(first).reshape(-1, 3), as_float64(second).reshape(-1, 3)
+    if first.ndim == 1:
+        return np.zeros((0, 3)), np.zeros((0, 3))
+    return first.astype(_FLOAT64, "C"), second.astype(_FLOAT64, "C")
 
 
 def as_bounds(value: Any, rows: int) -> Array:
@@ -75,7 +78,9 @@ def as_bounds(value: Any, rows: int) -> Array:
     if value is None:
         raise InputError("noise_bound is needed: the largest error of a right match, in the points' unit")
     if type(value) is float and 1 / LARGEST_COORDINATE < value < LARGEST_COORDINATE:
-        return np.full(rows, value)
+        bounds = np.empty(rows)
+        bounds.fill(value)  # in a third of the time of np.full
+        return bounds
     array = as_float64(as_numbers(value, "noise_bound"))
     if array.shape not in ((), (rows,)):
         raise InputError(f"noise_bound must be one number or one per row ({rows}), not shape {array.shape}")

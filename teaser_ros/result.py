@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
+from .deferred import Deferring, deferrable
 from .settings import Settings
 
 
@@ -190,12 +191,24 @@ class Alternative:
     overlap: float | None = None
 
 
+@deferrable(
+    "inlier_points",
+    "covariance",
+    "error_bounds",
+    "evidence",
+    "alternatives",
+    "rotation_problem",
+    "pose_problem",
+)
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Deferring):
     """`target ≈ scale * rotation @ source + translation`, and whether to act on it.
 
     `covariance` is over (x, y, z, rx, ry, rz) in the target's frame, as in ROS: the true translation is
     `translation + d[:3]` and the true rotation `exp(d[3:]) @ rotation`.
+
+    The pose, the verdict and the inliers are settled within the call. For correspondences, the fields that
+    only describe them are worked out when they are first read, from the result's own copy of the input.
     """
 
     rotation: Array

@@ -297,17 +297,27 @@ _DEFAULTS = Settings()
 
 
 def resolve(settings: Settings | None, changes: Mapping[str, Any]) -> Settings:
-    """A call's settings. Only the changes are checked, since this is a tenth of a small solve otherwise."""
-    if settings is None:
-        settings = _DEFAULTS
-    elif not isinstance(settings, Settings):
+    """A call's settings. Recent answers are kept, since checking the changes is much of a small solve."""
+    if settings is not None and not isinstance(settings, Settings):
         raise InputError(f"settings must be a teaser_ros.Settings, not {type(settings).__name__}")
     if not changes:
-        return settings
+        return _DEFAULTS if settings is None else settings
+    try:
+        return _recently_changed(settings, **changes)
+    except TypeError:  # a value such as a list cannot be looked up
+        return _changed(settings, changes)
+
+
+@functools.lru_cache(maxsize=32, typed=True)
+def _recently_changed(settings: Settings | None, /, **changes: Any) -> Settings:
+    return _changed(settings, changes)
+
+
+def _changed(settings: Settings | None, changes: Mapping[str, Any]) -> Settings:
     known = specs(Settings)
     refuse_unknown(changes, known)
     copy = object.__new__(Settings)
-    values = vars(settings).copy()
+    values = vars(settings or _DEFAULTS).copy()
     for name, value in changes.items():
         values[name] = known[name].checked(value)
     object.__setattr__(copy, "__dict__", values)

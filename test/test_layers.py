@@ -23,7 +23,7 @@ LAYERS = [
     {"solver", "certify", "clouds"},
     {"kernels", "simulation"},
     {"geometry"},
-    {"settings", "result", "errors", "budget", "arrays"},
+    {"settings", "result", "errors", "budget", "arrays", "deferred"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 EDGES = LAYERS[1]

@@ -65,9 +65,11 @@ def _scatter_bounds(
     scale: float,
     estimated: bool,
 ) -> ErrorBounds:
-    """The identity above, summed over the centred inliers. It uses scalars, since every call pays for it."""
+    """The identity above, summed over the centred inliers."""
     count = len(bounds)
-    mean, scatter, residuals, allowed = kernels.fit.misfit(*map(as_float64, (source, target, bounds, linear)))
+    mean, scatter, residuals, allowed = kernels.evidence.misfit(
+        *map(as_float64, (source, target, bounds, linear))
+    )
     anchor, moments = mean[:3], scatter.tolist()
     x, y, z, u, v, w, mean_bound = mean.tolist()
     (mx, my, mz), (tx, ty, tz) = linear.dot(anchor).tolist(), translation.tolist()

@@ -57,7 +57,9 @@ class Run:
         source, target, bounds, _ = inliers
         self.pairs = tim_pairs(len(bounds), self._settings.rotation_tims)
         tims = kernels.fit.differences(source, target, bounds, self.pairs, self.scale)
-        self.rotation, self.rotation_mask = solve_rotation(*tims, self._settings, Budget())
+        self.rotation, outliers = solve_rotation(*tims, self._settings, Budget())
+        self.rotation_mask = np.ones(len(self.pairs), bool)
+        self.rotation_mask[outliers] = False
         offsets = target - self.scale * source @ self.rotation.T
         self.translation = solve_translation(offsets, bounds, self._settings, Budget())
         self.translation_mask = np.abs(offsets - self.translation).max(axis=1) <= bounds

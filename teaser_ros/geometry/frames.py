@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, as_finite
 from ..errors import InputError
-from .transforms import rotation_from_vector, skew
+from .transforms import rotation_from_vector, skew, transform_from
 
 
 class LocalFrames(NamedTuple):
@@ -39,12 +39,14 @@ class LocalFrames(NamedTuple):
         """The target's local points in its own frame."""
         return self.target_origin + self.direction(local if self.unit == 1 else self.unit * local)
 
+    def split(self, local: Array) -> tuple[Array, Array]:
+        """A local pose as the 3×3 corner and the translation of `T_target_source`, in new arrays."""
+        linear = self.rotation(local[:3, :3].copy())
+        return linear, self.in_target(local[:3, 3]) - linear.dot(self.source_origin)
+
     def transform(self, local: Array) -> Array:
         """A local pose as `T_target_source`."""
-        matrix = local.copy()
-        matrix[:3, :3] = linear = self.rotation(local[:3, :3])
-        matrix[:3, 3] = self.in_target(local[:3, 3]) - linear.dot(self.source_origin)
-        return matrix
+        return transform_from(*self.split(local))
 
 
 def levelling(gravity: Any, name: str = "gravity") -> Array:

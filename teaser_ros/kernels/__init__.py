@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         boxes,
         clique,
         colours,
+        evidence,
         features,
         fit,
         graph,
@@ -38,6 +39,7 @@ __all__ = [
     "boxes",
     "clique",
     "colours",
+    "evidence",
     "features",
     "fit",
     "graph",
@@ -53,6 +55,7 @@ __all__ = [
 
 _FOLDERS = {"numba": "compiled", "numpy": "vectorised"}
 _chosen: str | None = None
+_loaded: set[str] = set()
 
 
 def backend() -> str:
@@ -84,8 +87,8 @@ def _choose(wanted: str) -> str:
 
 def ready(*families: str) -> None:
     """Load or compile these families now, so that no deadline pays for it."""
-    for family in families:
-        if family not in globals():
+    if not _loaded.issuperset(families):
+        for family in families:
             __getattr__(family)
 
 
@@ -103,6 +106,7 @@ def using(name: str) -> Iterator[None]:
 def _switch(name: str | None) -> None:
     global _chosen
     _chosen = name
+    _loaded.clear()
     for family in __all__:
         globals().pop(family, None)
 
@@ -111,4 +115,5 @@ def __getattr__(family: str) -> ModuleType:
     if family not in __all__:
         raise AttributeError(family)
     module = globals()[family] = importlib.import_module(f".{_FOLDERS[backend()]}.{family}", __name__)
+    _loaded.add(family)
     return module

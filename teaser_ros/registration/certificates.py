@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, as_bounds, as_paired_rows
 from ..budget import Budget
 from ..certify import certify_problem, certify_whole_pose
+from ..deferred import with_fields
 from ..errors import InputError
 from ..geometry import angle_between, as_rotation, as_transform, nearest_yaw, transform_from
 from ..geometry.frames import LocalFrames
@@ -150,7 +151,7 @@ def _after_stage(result: Result, stage: str, proof: Any, settings: Settings, bud
     """The stage has the name of the field that it fills."""
     before = budget.timings.get(stage, 0.0)
     budget.lap(stage)
-    return dataclasses.replace(
+    return with_fields(
         result,
         settings=settings,
         timings=result.timings | {stage: budget.timings[stage] - before},
@@ -168,9 +169,9 @@ def cloud_pose_problem(matches: Matches, frames: LocalFrames, upright: LocalFram
 def match_pose_problem(
     source: Array, target: Array, bounds: Array, frames: LocalFrames, gate: PriorGate | None
 ) -> PoseProblem:
-    """A caller's correspondences. They are copied, since the caller may reuse the arrays."""
+    """A caller's correspondences. They are copied, since other fields of the result come from them."""
     admits = None if gate is None else functools.partial(_admits, gate)
-    return PoseProblem(source.copy(), target.copy(), bounds, _levels_of(frames), True, admits)
+    return PoseProblem(source.copy(), target.copy(), bounds.copy(), _levels_of(frames), True, admits)
 
 
 def _admits(gate: PriorGate, T_target_source: Array) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from typing import Any
 
@@ -23,10 +22,11 @@ from ..solver.graph import distance_graph, to_networkx
 from ..solver.matches import Matches
 from ..solver.scale import vote_scale
 from ..solver.search import Found, Limits, build_graph, find_rivals, solve_pairs, unexplained, with_rival
-from ..verdict.matches import MatchVerdict, judge_matches
+from ..verdict.matches import judge_matches
 from .certificates import with_certificate
 from .inputs import SOLVER_KERNELS, start_budget, with_gravity
-from .problem import build_problem, candidate_scales, make_claim, make_result, refuse
+from .match_results import Judged, make_result, refuse
+from .problem import Problem, build_problem, candidate_scales, make_claim
 
 _CONVINCED = 2.0  # the confidence at which no further scale is tried
 
@@ -55,7 +55,7 @@ def register_correspondences(
     networkx graph or a list of pairs of rows, replaces the complete graph. With `one_to_one`, rows that
     share a point exclude each other. Any field of `Settings` is a keyword too.
     """
-    if isinstance(noise_bound, float | int):
+    if isinstance(noise_bound, (float, int)):
         changes["noise_bound"], noise_bound = noise_bound, None
     settings, levels = with_gravity(resolve(settings, changes), source_gravity, target_gravity)
     first, second = as_paired_rows(source, target, settings.max_correspondences)
@@ -65,22 +65,24 @@ def register_correspondences(
     problem = build_problem(first, second, bounds, levels, expected, tim_graph, one_to_one, settings)
     budget.lap("input")
 
-    best: tuple[Found, MatchVerdict] | None = None
-    with contextlib.suppress(OutOfTime):
+    best: Judged | None = None
+    try:
         for scale in candidate_scales(problem, settings, budget):
             if problem.pairs is None:
                 found = solve_at_scale(problem.matches, scale, problem.limits, settings, budget)
             else:
                 found = solve_pairs(problem.matches, problem.pairs, scale, settings, budget)
-            verdict = judge_matches(make_claim(problem, found, settings), problem.frames, settings)
-            if best is None or _rank(found, verdict) > _rank(*best):
-                best = found, verdict
-            if verdict.confidence >= _CONVINCED:
+            judged = _judge(problem, found, settings)
+            if best is None or _rank(judged) > _rank(best):
+                best = judged
+            if judged.verdict.confidence >= _CONVINCED:
                 break
-        if best and settings.estimate_scale and problem.pairs is None and best[1].reason is Reason.OK:
-            found = _with_rival_scale(problem.matches, best[0], problem.limits, settings, budget)
-            best = found, judge_matches(make_claim(problem, found, settings), problem.frames, settings)
-    result = make_result(problem, *best, settings, budget) if best else refuse(problem, settings, budget)
+        if best and settings.estimate_scale and problem.pairs is None and best.verdict.reason is Reason.OK:
+            found = _with_rival_scale(problem.matches, best.found, problem.limits, settings, budget)
+            best = _judge(problem, found, settings)
+    except OutOfTime:
+        pass  # the budget has noted the stage, and the result will say so
+    result = make_result(problem, best, settings, budget) if best else refuse(problem, settings, budget)
     return with_certificate(result, settings, budget)
 
 
@@ -110,8 +112,13 @@ def _with_rival_scale(
     )
 
 
-def _rank(found: Found, verdict: MatchVerdict) -> tuple[float, int]:
-    return verdict.confidence, found.estimate.fit.support
+def _judge(problem: Problem, found: Found, settings: Settings) -> Judged:
+    claim = make_claim(problem, found, settings)
+    return Judged(found, claim, judge_matches(claim, problem.frames, settings))
+
+
+def _rank(judged: Judged) -> tuple[float, int]:
+    return judged.verdict.confidence, judged.claim.support
 
 
 def register_all_to_all(

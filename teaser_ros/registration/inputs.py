@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..geometry.frames import levelling
 from ..settings import Settings, resolve
 
-SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit")
+SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit", "evidence")
 CLOUD_KERNELS = ("neighbours", "surfaces", "visibility", "features", "matching", "maps")
 POSE_KERNELS = ("graph", "clique", "fit", "colours", "poses")
 Levels = tuple[Array | None, Array | None]  # for source and target, the rotation that makes z point up

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,38 +16,42 @@ from ..settings import Settings
 _WORK_PER_CALL = {"numba": 1_000_000, "numpy": 100_000}  # a few milliseconds
 
 
-class Clique(NamedTuple):
+@dataclass(slots=True)
+class Clique:
     members: Array  # ascending
     upper_bound: int  # no clique is larger; equal to the size when the search ended
 
 
 def select_inliers(graph: Array, degrees: Array, settings: Settings, budget: Budget) -> Clique:
     """The matches that `settings.inlier_selection` keeps."""
-    count, trivial = len(graph), degrees.item(degrees.argmax()) + 1
-    if settings.inlier_selection == "none":
+    choice, count = settings.inlier_selection, len(graph)
+    if choice == "exact":
+        return _largest_clique(graph, degrees, settings.clique_work, budget)
+    trivial = int(degrees.max()) + 1
+    if choice == "none":
         return Clique(np.arange(count), trivial)
-    if settings.inlier_selection == "k_core":
+    if choice == "k_core":
         core, degree = innermost_core(graph, degrees, budget)
         if degree > settings.k_core_share * count:
             return Clique(core, trivial)
-    greedy = greedy_clique(graph, degrees)
-    if settings.inlier_selection != "exact":
-        return Clique(greedy, trivial)
+    return Clique(kernels.clique.greedy(graph, degrees)[0], trivial)
+
+
+def _largest_clique(graph: Array, degrees: Array, work: int, budget: Budget) -> Clique:
+    greedy, contenders = kernels.clique.greedy(graph, degrees)
+    if contenders <= len(greedy):
+        return Clique(greedy, len(greedy))
     # A hundred agreeing matches fix the pose. Proving that no clique has one more can take for ever in a
     # dense graph, so it gets about the time that the graph took.
-    work = settings.clique_work if len(greedy) < 100 else min(settings.clique_work, 8 * graph.size + 100_000)
+    if len(greedy) >= 100:
+        work = min(work, 8 * graph.size + 100_000)
     return improve(graph, degrees, greedy, work, budget)
 
 
 def maximum_clique(graph: Array, work: int, budget: Budget) -> Clique:
     """Exact, unless `work` word operations or the budget run out first."""
     degrees = kernels.graph.degrees(graph)
-    return improve(graph, degrees, greedy_clique(graph, degrees), work, budget)
-
-
-def greedy_clique(graph: Array, degrees: Array) -> Array:
-    _, cliques = kernels.clique.grow(graph, np.array([degrees.argmax()]), np.zeros(len(graph), bool), 1)
-    return members(cliques[0])
+    return improve(graph, degrees, kernels.clique.greedy(graph, degrees)[0], work, budget)
 
 
 def improve(graph: Array, degrees: Array, known: Array, work: int, budget: Budget, beat: int = 0) -> Clique:

@@ -13,10 +13,9 @@ from ..kernels.types import SCALE
 from ..settings import Settings
 from .matches import Matches, model_of
 from .rotation import solve_rotation, tim_pairs
-from .translation import solve_translation
+from .translation import rough_translation
 
 _MIRROR_LEAD = 1.25  # times the inliers of the best rotation
-_VOTERS = 100  # the vote on the translation only starts the refit, so a sample of a large set will do
 
 
 class Fit(NamedTuple):
@@ -43,27 +42,23 @@ def estimate_pose(
     """`pairs` are the TIMs among `rows`, as indices into `matches`, where the caller chose them."""
     source, target, bounds, _ = matches
     if pairs is None:
-        pairs = rows[tim_pairs(len(rows), settings.rotation_tims)]
+        pairs = rows.take(tim_pairs(len(rows), settings.rotation_tims))
     tims = kernels.fit.differences(source, target, bounds, pairs, scale)
-    rotation, kept = solve_rotation(*tims, settings, budget)
-    if 0 < np.count_nonzero(kept) < len(kept):
-        rows = np.unique(pairs[kept])
-    pose = np.zeros((4, 4))
-    pose[:3, :3] = linear = scale * rotation
-    voters = rows[:: len(rows) // _VOTERS + 1]
-    offsets = target.take(voters, axis=0) - source.take(voters, axis=0).dot(linear.T)
-    pose[:3, 3] = solve_translation(offsets, bounds[voters], settings, budget)
-    pose[3, 3] = 1.0
-    return Estimate(refit(matches, pose, rows, model_of(settings)), tims, rotation)
+    rotation, outliers = solve_rotation(*tims, settings, budget)
+    if 0 < len(outliers) < len(pairs):
+        rows = np.unique(np.delete(pairs, outliers, axis=0))
+    translation = rough_translation(matches, rows, rotation, scale, settings, budget)
+    return Estimate(refit(matches, rotation, scale, translation, rows, model_of(settings)), tims, rotation)
 
 
-def refit(matches: Matches, pose: Array, rows: Array, model: int) -> Fit:
-    """Least squares on the inliers of `pose`, repeated until they stay the same.
+def refit(
+    matches: Matches, rotation: Array, scale: float, translation: Array, rows: Array, model: int
+) -> Fit:
+    """Least squares on the inliers of a pose, repeated until they stay the same.
 
     The pose can be too coarse for rows with small bounds, so if it loses any, `rows` get their own try.
     """
-    inliers = (kernels.fit.squared_residuals(pose, *matches[:3]) <= 1).nonzero()[0]
-    fit = settle(matches, inliers if len(inliers) >= 2 else rows, model)
+    fit = Fit(*kernels.fit.settle_from(*matches, rotation, scale, translation, rows, model))
     if len(fit.inliers) >= len(rows):
         return fit
     return min(fit, settle(matches, rows, model), key=lambda each: each.cost - len(each.inliers))

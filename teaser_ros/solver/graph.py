@@ -20,6 +20,7 @@ from .matches import Matches
 
 # Tiles of 64×64 pairs: how many are worth waking a thread for, and how many take a few milliseconds.
 _TILES_PER_THREAD, _TILES_PER_CALL = 100, 300
+_FEW = 13 * 64  # matches, whose tiles are too few to wake a thread for
 
 
 def distance_graph(matches: Matches, scale: float, threads: int, budget: Budget) -> Array:
@@ -27,11 +28,14 @@ def distance_graph(matches: Matches, scale: float, threads: int, budget: Budget)
 
     The inliers of any transform with this scale form a clique.
     """
-    source, target = matches[:2]
-    table, bounds = kernels.graph.columns(source, target, matches.bounds, scale)
+    source, target, bounds, _ = matches
+    if len(bounds) <= _FEW:
+        budget.check("graph")
+        return kernels.graph.whole(source, target, bounds, scale)
+    table, padded = kernels.graph.columns(source, target, bounds, scale)
 
     def connect(graph: Array, start: int, stop: int) -> None:
-        kernels.graph.connect(graph, table, source, target, bounds, scale, start, stop)
+        kernels.graph.connect(graph, table, source, target, padded, scale, start, stop)
 
     return _built(len(bounds), connect, threads, budget)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ class Matches(NamedTuple):
         return Matches(self.source[rows], self.target[rows], self.bounds[rows], numbered(*self.ids[rows].T))
 
 
-class Screened(NamedTuple):
+@dataclass(slots=True)
+class Screened:
     matches: Matches
     rows: Array  # the caller's row for each match
     source_centre: Array
@@ -35,23 +37,13 @@ class Screened(NamedTuple):
 
 def screen(source: Array, target: Array, bounds: Array) -> Screened:
     """Drop the rows that are not finite, keep the first of equal rows, and centre both sides."""
-    rows, ids, repeats = kernels.rows.identify(source, target)
+    rows, ids, repeats, points, centres, radii = kernels.rows.screen(source, target)
     finite = len(rows)
     if repeats:
-        firsts = np.sort(np.unique(ids[:, 0] * finite + ids[:, 1], return_index=True)[1])
-        rows, ids = rows[firsts], numbered(*ids[firsts].T)
-    first, first_centre, first_radius = kernels.rows.centred(source, rows)
-    second, second_centre, second_radius = kernels.rows.centred(target, rows)
-    return Screened(
-        Matches(first, second, bounds[rows], ids),
-        rows,
-        first_centre,
-        second_centre,
-        first_radius,
-        second_radius,
-        len(source) - finite,
-        finite - len(rows),
-    )
+        rows = rows[np.sort(np.unique(ids[:, 0] * finite + ids[:, 1], return_index=True)[1])]
+        _, ids, _, points, centres, radii = kernels.rows.screen(source[rows], target[rows])
+    matches = Matches(points[0], points[1], bounds if len(rows) == len(bounds) else bounds[rows], ids)
+    return Screened(matches, rows, centres[0], centres[1], *radii, len(source) - finite, finite - len(rows))
 
 
 def numbered(source_points: Array, target_points: Array) -> Array:

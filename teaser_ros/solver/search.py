@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,8 @@ class Limits(NamedTuple):
         return self.gate is None or self.gate.admits(pose)
 
 
-class Found(NamedTuple):
+@dataclass(slots=True)
+class Found:
     estimate: Estimate
     rivals: list[tuple[Array, int]]  # different poses and their support, best first
     most_inliers: int | None = None  # of any rigid transform, where the graph proves that
@@ -53,31 +55,42 @@ def find_rivals(
     budget: Budget,
 ) -> Found:
     """Grow more cliques from the matches that `estimate` leaves. The best supported pose of all wins."""
-    used = kernels.fit.squared_residuals(estimate.fit.pose, *matches[:3]) <= NEAR_INLIER
-    misfit = len(estimate.fit.inliers) < _FITTED_SHARE * len(clique.members)
+    pose, inliers, support, _ = estimate.fit
+    misfit = len(inliers) < _FITTED_SHARE * len(clique.members)
     image = mirrored(matches, clique.members, estimate.fit, model_of(settings)) if misfit else None
-    if image is not None:
-        used[image] = True
-        _isolate(graph, ~np.isin(np.arange(len(graph)), image))
-    valid = image is None and limits.admits(estimate.fit.pose)
-    candidates = [estimate.fit[:3]] if valid else []
-    needed = max(int(estimate.fit.support / max(2 * settings.strictness, 2)) if valid else 0, 3)
-    candidates += _grow_others(matches, graph, degrees, used, needed, limits, settings, budget)
-    candidates.sort(key=lambda candidate: -candidate[2])
-    replaced = bool(candidates) and candidates[0][0] is not estimate.fit.pose
-    if replaced:
-        estimate = estimate_pose(matches, candidates[0][1], scale, settings, budget)
-    rivals = _distinct_rivals(matches, estimate.fit.pose, candidates[1:])
+    valid = image is None and limits.admits(pose)
+    needed = _least_rival_support(support if valid else 0, settings.strictness)
+    highest_degree, all_degrees = kernels.fit.degrees_apart(pose, *matches[:3], NEAR_INLIER, degrees)
+    rivals, replaced = [], False
+    if highest_degree >= needed - 1:
+        used = kernels.fit.squared_residuals(pose, *matches[:3]) <= NEAR_INLIER
+        if image is not None:
+            used[image] = True
+            _isolate(graph, ~np.isin(np.arange(len(graph)), image))
+        candidates = [(pose, inliers, support)] if valid else []
+        candidates += _grow_others(matches, graph, degrees, used, needed, limits, settings, budget)
+        candidates.sort(key=lambda candidate: -candidate[2])
+        replaced = bool(candidates) and candidates[0][0] is not pose
+        if replaced:
+            estimate = estimate_pose(matches, candidates[0][1], scale, settings, budget)
+        rivals = _distinct_rivals(matches, estimate.fit.pose, candidates[1:])
     budget.lap("hypotheses")
 
-    count, inliers = len(graph), estimate.fit.inliers
-    edges = int(np.add.reduce(degrees)) - len(inliers) * (len(inliers) - 1)
-    agreement = max(edges, 0) / max(count * (count - 1) - len(inliers) * (len(inliers) - 1), 1)
+    count, explained = len(graph), len(estimate.fit.inliers)
+    among_inliers = explained * (explained - 1)
+    edges, pairs = all_degrees - among_inliers, count * (count - 1) - among_inliers
+    agreement = edges / pairs if edges > 0 else 0.0
     # The clique number bounds the inliers of every pose only in the graph of distances at a known scale.
     plain = not (settings.motion == "yaw" or limits.one_to_one or settings.estimate_scale or limits.gate)
     proved = clique.upper_bound if plain else None
     measured = agreement if limits.gate is None and image is None else None  # else edges were removed
     return Found(estimate, rivals, proved, measured, image is not None and not replaced)
+
+
+def _least_rival_support(support: int, strictness: float) -> int:
+    """A rival is looked for down to half of the winner's support, or less where the verdict is stricter."""
+    least = int(support / (2 * strictness if strictness > 1 else 2))
+    return least if least > 3 else 3
 
 
 def solve_pairs(matches: Matches, pairs: Array, scale: float, settings: Settings, budget: Budget) -> Found:
@@ -102,7 +115,7 @@ def with_rival(found: Found, rival: Found) -> Found:
     pose, _, support, _ = rival.estimate.fit
     if rival.mirror or support < 4 or (found.rivals and found.rivals[0][1] >= support):
         return found
-    return found._replace(rivals=[(pose, support), *found.rivals[: _RIVALS - 1]])
+    return replace(found, rivals=[(pose, support), *found.rivals[: _RIVALS - 1]])
 
 
 def build_graph(matches: Matches, scale: float, limits: Limits, settings: Settings, budget: Budget) -> Array:
@@ -131,11 +144,9 @@ def _grow_others(
     budget: Budget,
 ) -> list[tuple[Array, Array, int]]:
     """Poses with their inliers and support, grown from matches that `needed` unexplained ones agree with."""
+    if not settings.max_hypotheses or budget.stops("hypotheses"):
+        return []
     among_rest = np.where(used, -1, degrees)
-    if among_rest.item(among_rest.argmax()) < needed - 1 or not settings.max_hypotheses:
-        return []
-    if budget.stops("hypotheses"):
-        return []
     kernels.clique.peel(graph, among_rest, np.arange(len(graph)), needed - 1)
     seeds = by_degree(among_rest, among_rest >= needed - 1)
     if len(seeds) < needed:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
 from ..settings import Settings
+from .matches import Matches
 from .voting import vote_each
 
 _STARTS = 64
+_VOTERS = 100  # where a refit follows, a sample of a large set will do
 
 
 def solve_translation(offsets: Array, bounds: Array, settings: Settings, budget: Budget) -> Array:
@@ -18,6 +21,21 @@ def solve_translation(offsets: Array, bounds: Array, settings: Settings, budget:
     if settings.translation_solver == "componentwise":
         return voted
     return _whole_vector(offsets, bounds, voted, budget)
+
+
+def rough_translation(
+    matches: Matches, rows: Array, rotation: Array, scale: float, settings: Settings, budget: Budget
+) -> Array:
+    """`solve_translation` on a sample of these rows, which is enough to start a refit."""
+    source, target, bounds, _ = matches
+    if len(rows) >= _VOTERS:
+        rows = rows[:: len(rows) // _VOTERS + 1].copy()
+    voted = kernels.voting.translation(
+        source, target, bounds, rows, rotation, scale, settings.voting != "tls"
+    )
+    if settings.translation_solver == "componentwise":
+        return voted
+    return _whole_vector(target[rows] - scale * source[rows] @ rotation.T, bounds[rows], voted, budget)
 
 
 def _whole_vector(offsets: Array, bounds: Array, voted: Array, budget: Budget) -> Array:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Literal
-
 import numpy as np
 
 from .. import kernels
 from ..arrays import Array
+
+_FEW = 30  # values, below which the stable sort is as quick as any
 
 
 def vote_each(values: Array, bounds: Array, method: str = "tls") -> Array:
@@ -15,23 +15,13 @@ def vote_each(values: Array, bounds: Array, method: str = "tls") -> Array:
 
     With the method "consensus", an x that lies within the bound of as many values as any.
     """
-    values = np.ascontiguousarray(values)
+    values, count, consensus = np.ascontiguousarray(values), len(bounds), method != "tls"
     ends = np.concatenate((values - bounds, values + bounds), axis=1)
-    # Lower ends must come first among equals: intervals that touch share a point.
-    order = ends.argsort(axis=1, kind="stable" if method != "tls" or len(bounds) < 30 else _safe_sort(ends))
-    if method == "tls":
-        return kernels.voting.sweep(values, bounds, order, False)
-    firsts = kernels.voting.sweep(values, bounds, order, True)[:, None]
-    lower, upper = np.split(ends, 2, axis=1)
-    slack = 4 * np.spacing(np.abs(firsts))
-    lasts = np.where((lower <= firsts + slack) & (upper >= firsts - slack), upper, np.inf).min(axis=1)
-    return (firsts[:, 0] + np.where(lasts < np.inf, lasts, firsts[:, 0])) / 2
-
-
-def _safe_sort(ends: Array) -> Literal["stable", "quicksort"]:
-    """The quicker sort does for truncated least squares, unless an interval's own ends are equal."""
-    count = ends.shape[1] // 2
-    return "stable" if np.count_nonzero(ends[:, :count] == ends[:, count:]) else "quicksort"
+    # Lower ends must come first among equals: intervals that touch share a point. Truncated least squares
+    # can do with the quicker sort, unless an interval's own ends are equal.
+    stable = consensus or count < _FEW or np.count_nonzero(ends[:, :count] == ends[:, count:])
+    order = ends.argsort(axis=1, kind="stable" if stable else "quicksort")
+    return kernels.voting.sweep(values, bounds, order, consensus)
 
 
 def vote(values: Array, bounds: Array, method: str = "tls") -> float:

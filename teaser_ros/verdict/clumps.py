@@ -14,15 +14,6 @@ _NEIGHBOURS = 5
 _EXCESS, _SIGMAS = 2.0, 4.0  # by which the count must pass what independent matches give
 
 
-def count_clumps(points: Array, radius: float, most: int) -> int:
-    """How many balls of this radius it takes to cover the points, chosen greedily, up to `most`."""
-    centres: list[list[float]] = []
-    for point in points.tolist():
-        if len(centres) < most and all(math.dist(point, centre) > radius for centre in centres):
-            centres.append(point)
-    return len(centres)
-
-
 def go_wrong_together(source: Array, target: Array) -> bool:
     """Whether wrong matches that are neighbours in the source tend to be neighbours in the target too."""
     from scipy.spatial import cKDTree  # slow to import, and seldom needed

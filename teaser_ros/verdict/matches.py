@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..geometry.frames import LocalFrames
 from ..kernels.types import TILT
 from ..result import Reason
 from ..settings import Settings
-from .clumps import count_clumps, go_wrong_together
+from .clumps import go_wrong_together
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
 from .observability import FreeDirection
 from .thresholds import THRESHOLDS as LIMITS
@@ -25,9 +26,11 @@ _PRIOR_PAIRS = 20  # the weight of the expected share of compatible pairs beside
 _WRONG_PAIRINGS = 4000
 _FREE_ANGLE_VARIANCE = 10.0
 _SIGMAS_IN_BOUND = 4.0  # what is assumed of the noise until the residuals say otherwise
+_XYZ = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 
 
-class Claim(NamedTuple):
+@dataclass(slots=True)
+class Claim:
     """A pose and what it explains, among matches in local coordinates."""
 
     source: Array
@@ -46,32 +49,47 @@ class Claim(NamedTuple):
     within_prior: bool = True
 
 
-class MatchVerdict(NamedTuple):
+@dataclass(slots=True)
+class InlierSpread:
+    """How firmly the inliers hold the pose, in the target's local frame. Stiffness is in noise bounds."""
+
+    centroid: Sequence[float]
+    axes: Sequence[Sequence[float]]
+    stiffness: Sequence[float]  # of a turn about each axis; infinite where the motion allows none
+    total: float  # the sum of the squared distances from the centroid
+    weight: float  # the stiffness of a shift
+
+    @property
+    def conditioning(self) -> float:
+        """How evenly the rotation is held, from 0 to 1."""
+        return min(max(1.5 * min(self.stiffness) / self.total, 0.0), 1.0) if self.total > 0 else 0.0
+
+
+@dataclass(slots=True)
+class MatchVerdict:
     reason: Reason
     confidence: float
     chance_support: float
-    conditioning: float
+    spread: InlierSpread | None  # None without two distinct inliers
     free_directions: tuple[FreeDirection, ...]
-    precision: Precision | None
     failed_test: str
 
 
 def judge_matches(claim: Claim, frames: LocalFrames, settings: Settings) -> MatchVerdict:
-    own = claim.bounds[claim.inliers] if len(claim.inliers) else claim.bounds
-    bound = own.item(own.argmax())
-    surprise, chance = _surprise(claim, bound, settings)
+    bound = kernels.evidence.largest(claim.bounds, claim.inliers)
+    relative_bound = _relative_bound(bound, claim.radius)
+    surprise, chance = _surprise(claim, relative_bound, settings)
     needed = settings.strictness * math.log(LIMITS.odds)
-    confidence, shortfall = max(surprise, 0.0) / needed, ("Log of the odds against chance", surprise, needed)
+    confidence = surprise / needed if surprise > 0 else 0.0
+    shortfall = "Log of the odds against chance", surprise, needed
     if confidence >= 1 and (clumps := _too_few_clumps(claim, bound, settings)):
         needed = settings.strictness * LIMITS.min_clumps
         what = "Neighbouring matches go wrong together. Separate clumps of inliers"
         confidence, shortfall = clumps / needed, (what, clumps, needed)
-    precision, conditioning = None, 0.0
-    free: tuple[FreeDirection, ...] = ()
-    if claim.support >= 2:
-        precision, conditioning, free = _precision(claim, frames, settings)
+    spread = _spread_of(claim, settings) if claim.support >= 2 else None
+    free = _free_axes(spread, len(claim.inliers), frames) if spread else ()
     if confidence >= 1 and not free:
-        free = _free_but_for_luck(claim, bound, frames, settings)
+        free = _free_but_for_luck(claim, relative_bound, frames, settings)
     most_rival_support = LIMITS.rival_support_ratio * claim.support / settings.strictness
     if free and (confidence >= 1 or claim.support == len(claim.bounds)):
         reason, test = Reason.DEGENERATE, too_high("Axes about which the inliers can turn", len(free), 0)
@@ -89,7 +107,7 @@ def judge_matches(claim: Claim, frames: LocalFrames, settings: Settings) -> Matc
         reason, confidence, test = Reason.NO_CONSENSUS, 0.0, "A mirror image fits the matches better."
     elif not claim.within_prior:
         reason, test = Reason.OUTSIDE_PRIOR, too_low("Poses found within the prior", 0, 1)
-    return MatchVerdict(reason, confidence, chance, conditioning, free, precision, test)
+    return MatchVerdict(reason, confidence, chance, spread, free, test)
 
 
 def _too_few_clumps(claim: Claim, bound: float, settings: Settings) -> int | None:
@@ -98,23 +116,26 @@ def _too_few_clumps(claim: Claim, bound: float, settings: Settings) -> int | Non
         return None
     needed = math.ceil(settings.strictness * LIMITS.min_clumps)
     radius = max(LIMITS.clump_bounds * bound, LIMITS.clump_scene_share * claim.radius)
-    clumps = count_clumps(claim.target[claim.inliers], radius, needed)
+    clumps = kernels.evidence.count_clumps(claim.target, claim.inliers, radius, needed)
     if clumps == needed:
         return None
     others = (np.delete(side, claim.inliers, axis=0) for side in (claim.source, claim.target))
     return clumps if go_wrong_together(*others) else None
 
 
-def _relative_bound(claim: Claim, bound: float) -> float:
-    return min(max(bound / claim.radius, 1e-30), 1.0) if claim.radius > 0 else 1.0
+def _relative_bound(bound: float, radius: float) -> float:
+    """The noise bound as a share of the scene's radius, above 0 and at most 1."""
+    if bound >= radius:
+        return 1.0
+    return bound / radius if radius < 1e30 * bound else 1e-30
 
 
 def _free_but_for_luck(
-    claim: Claim, bound: float, frames: LocalFrames, settings: Settings
+    claim: Claim, relative_bound: float, frames: LocalFrames, settings: Settings
 ) -> tuple[FreeDirection, ...]:
     """Inliers on a line can turn about it until some outlier fits, so a few off the line prove nothing."""
     count = len(claim.inliers)
-    catchable = (len(claim.bounds) - count) * min(_relative_bound(claim, bound), claim.agreement or 1.0) ** 2
+    catchable = (len(claim.bounds) - count) * min(relative_bound, claim.agreement or 1.0) ** 2
     spare = min(2 + int(math.sqrt(catchable)), count // 4, _MOST_LUCKY)
     if catchable < 1 / LIMITS.odds or spare < 1:
         return ()
@@ -125,30 +146,29 @@ def _free_but_for_luck(
     return (FreeDirection("rotation", frames.direction(claim.pose[:3, :3] @ axis)),)
 
 
-def _surprise(claim: Claim, bound: float, settings: Settings) -> tuple[float, float]:
+def _surprise(claim: Claim, relative_bound: float, settings: Settings) -> tuple[float, float]:
     """Minus the log of how many poses wrong matches would support as well, and the support that they reach.
 
     Each compatible triple of matches (pair, for a yaw) proposes a pose, which then explains others by luck.
     The rate of that luck is measured by pairing the same points wrongly.
     """
     count, minimal = len(claim.bounds), 3 if settings.motion == "free" else 2
-    relative_bound = _relative_bound(claim, bound)
-    agreement = min(4 * relative_bound, 1.0)
+    agreement = 4 * relative_bound if relative_bound < 1 / 4 else 1.0
     if claim.agreement is not None:
         others = (count - len(claim.inliers)) ** 2 / 2
         agreement = (others * claim.agreement + _PRIOR_PAIRS * agreement) / (others + _PRIOR_PAIRS)
     constraints = (3 if minimal == 3 else 1) - settings.estimate_scale
     log_poses = math.log(math.comb(count, minimal)) + constraints * math.log(agreement)
     shifts = _shifts(count)
-    hits = kernels.fit.coincidences(claim.pose, claim.source, claim.target, claim.bounds, shifts)
+    hits = kernels.evidence.coincidences(claim.pose, claim.source, claim.target, claim.bounds, shifts)
     if claim.all_to_all:
         # Every wrong pairing is itself a match, so the rate comes from the pairings just outside the bound.
-        near = kernels.fit.coincidences(claim.pose, claim.source, claim.target, 3 * claim.bounds, shifts)
+        near = kernels.evidence.coincidences(claim.pose, claim.source, claim.target, 3 * claim.bounds, shifts)
         hits = math.ceil((near - hits) / (2 if settings.motion == "planar" else 8))
     # No hits does not mean no luck: add the rate of an evenly filled scene, but at most one hit's worth.
     even = count * relative_bound ** (2 if settings.motion == "planar" else 3)
     rate = hits / len(shifts) + min(even, 1 / len(shifts))
-    chance = minimal + rate + math.sqrt(2 * rate * max(log_poses, 0.0))
+    chance = minimal + rate + (math.sqrt(2 * rate * log_poses) if log_poses > 0 else 0.0)
     if claim.support < 3:
         return 0.0, chance
     return -log_poses - _log_tail(claim.support - minimal, rate), chance
@@ -166,20 +186,35 @@ def _log_tail(events: int, rate: float) -> float:
     if events <= rate:
         return 0.0
     first = events * math.log(rate) - rate - math.lgamma(events + 1)
-    return min(first - math.log(1 - rate / (events + 1)), 0.0)
+    whole = first - math.log(1 - rate / (events + 1))
+    return whole if whole < 0 else 0.0
 
 
-def _precision(
-    claim: Claim, frames: LocalFrames, settings: Settings
-) -> tuple[Precision, float, tuple[FreeDirection, ...]]:
-    """The least-squares covariance, how evenly the inliers hold the rotation, and any free axis."""
-    pivot, spreads, axes, weight = kernels.fit.principal_axes(
+def _spread_of(claim: Claim, settings: Settings) -> InlierSpread:
+    centroid, (a, b, c), axes, weight = kernels.fit.principal_axes(
         claim.source, claim.bounds, claim.inliers, claim.pose
     )
-    count, total = len(claim.inliers), sum(spreads.tolist())
-    stiffness = [total - spread for spread in spreads.tolist()]
-    if settings.motion != "free":
-        axes, stiffness = np.eye(3), [math.inf, math.inf, total - float(axes[2] ** 2 @ spreads)]
+    total = a + b + c
+    if settings.motion == "free":
+        return InlierSpread(centroid, axes, (total - a, total - b, total - c), total, weight)
+    vertical = sum(axis[2] ** 2 * spread for axis, spread in zip(axes, (a, b, c), strict=True))
+    return InlierSpread(centroid, _XYZ, (math.inf, math.inf, total - vertical), total, weight)
+
+
+def _free_axes(spread: InlierSpread, inliers: int, frames: LocalFrames) -> tuple[FreeDirection, ...]:
+    least = LIMITS.min_axis_spread * inliers
+    if min(spread.stiffness) >= least:
+        return ()
+    return tuple(
+        FreeDirection("rotation", frames.direction(np.array(axis)))
+        for axis, stiffness in zip(spread.axes, spread.stiffness, strict=True)
+        if stiffness < least
+    )
+
+
+def precision_of(claim: Claim, spread: InlierSpread, settings: Settings) -> Precision:
+    """The covariance of the least-squares fit."""
+    count, axes = len(claim.inliers), np.array(spread.axes)
     # Repeated points repeat their errors, and the last factor is Student's for a variance from few residuals.
     degrees_of_freedom = max((2 if settings.motion == "planar" else 3) * count - 6, 0) + 1
     variance = (
@@ -189,17 +224,11 @@ def _precision(
         / claim.support
         * (1 + 6 / degrees_of_freedom)
     )
-    turns = [_angle_variance(variance, held) for held in stiffness]
+    turns = [_angle_variance(variance, held) for held in spread.stiffness]
     covariance = np.zeros((6, 6))
-    covariance[0, 0] = covariance[1, 1] = covariance[2, 2] = variance / weight
-    covariance[3:, 3:] = (axes * turns).dot(axes.T)
-    free = tuple(
-        FreeDirection("rotation", frames.direction(axes[:, axis]))
-        for axis in range(3)
-        if stiffness[axis] < LIMITS.min_axis_spread * count
-    )
-    conditioning = min(max(1.5 * min(stiffness) / total, 0.0), 1.0) if total > 0 else 0.0
-    return Precision(covariance, pivot), conditioning, free
+    covariance[0, 0] = covariance[1, 1] = covariance[2, 2] = variance / spread.weight
+    covariance[3:, 3:] = (axes.T * turns).dot(axes)
+    return Precision(covariance, np.array(spread.centroid))
 
 
 def _angle_variance(variance: float, stiffness: float) -> float:

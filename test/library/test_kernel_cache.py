@@ -8,7 +8,7 @@ from library.test_start_up import PACKAGE, run
 
 pytest.importorskip("numba")
 
-LOAD = "from teaser_ros import kernels; kernels.ready('voting')"
+LOAD = "from teaser_ros import kernels; kernels.ready('maps')"
 # Permissions do not stop root, so this refuses every new file instead.
 READ_ONLY = """
 import os, sys
@@ -35,6 +35,6 @@ def test_compiled_kernels_survive_an_image_but_not_a_change_or_a_power_cut(tmp_p
         shared_source.write("# changed\n")
     assert compiles()
 
-    (index,) = folder.glob("__pycache__/*.nbi")
+    index = next(folder.glob("__pycache__/*.nbi"))
     index.write_bytes(b"")
     assert compiles() and index.stat().st_size > 0

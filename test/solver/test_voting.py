@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from teaser_ros import Budget, Settings
-from teaser_ros.solver.translation import solve_translation
+from teaser_ros.solver.matches import Matches
+from teaser_ros.solver.translation import rough_translation, solve_translation
 from teaser_ros.solver.voting import vote
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -40,6 +41,15 @@ def problems():
 def test_voting_equals_brute_force():
     for values, bounds in problems():
         assert cost(vote(values, bounds), values, bounds) <= least_cost(values, bounds) + 1e-5
+
+
+def test_the_vote_on_matches_equals_brute_force():
+    quarter_turn = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
+    for values, bounds in problems():
+        source = np.tile([1.0, 0, 0], (len(values), 1))
+        matches = Matches(source, values[:, None] + [0, 2, 0], bounds, None)
+        voted = rough_translation(matches, np.arange(len(values)), quarter_turn, 2.0, Settings(), Budget())
+        assert max(cost(x, values, bounds) for x in voted) <= least_cost(values, bounds) + 1e-5
 
 
 def test_consensus_finds_the_largest_set():

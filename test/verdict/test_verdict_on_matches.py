@@ -1,5 +1,7 @@
 """The verdict on correspondences, called directly, on both sides of each threshold."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from teaser_ros import Reason, Settings
@@ -35,8 +37,8 @@ def test_confidence_is_the_strictness_that_the_pose_would_just_pass():
 
 def test_a_rival_makes_it_ambiguous():
     limit = round(T.rival_support_ratio * 100)
-    assert judge(claim(100)._replace(rival_support=limit - 1)).reason is Reason.OK
-    assert judge(claim(100)._replace(rival_support=limit)).reason is Reason.AMBIGUOUS
+    assert judge(replace(claim(100), rival_support=limit - 1)).reason is Reason.OK
+    assert judge(replace(claim(100), rival_support=limit)).reason is Reason.AMBIGUOUS
 
 
 def test_points_near_an_axis_leave_the_turn_about_it_free():
@@ -49,10 +51,10 @@ def test_points_near_an_axis_leave_the_turn_about_it_free():
 
 def test_a_bound_as_large_as_the_scene_is_named():
     limit = T.min_scene_radius * BOUND
-    assert judge(claim(4)._replace(radius=1.01 * limit)).reason is Reason.NO_CONSENSUS
-    assert judge(claim(4)._replace(radius=0.99 * limit)).reason is Reason.NOISE_BOUND_TOO_LARGE
+    assert judge(replace(claim(4), radius=1.01 * limit)).reason is Reason.NO_CONSENSUS
+    assert judge(replace(claim(4), radius=0.99 * limit)).reason is Reason.NOISE_BOUND_TOO_LARGE
 
 
 def test_a_mirror_image_and_a_pose_outside_the_prior_are_refused():
-    assert judge(claim(100)._replace(mirror=True)).reason is Reason.NO_CONSENSUS
-    assert judge(claim(100)._replace(within_prior=False)).reason is Reason.OUTSIDE_PRIOR
+    assert judge(replace(claim(100), mirror=True)).reason is Reason.NO_CONSENSUS
+    assert judge(replace(claim(100), within_prior=False)).reason is Reason.OUTSIDE_PRIOR

@@ -83,6 +83,19 @@ def grow(graph: Bits2, order: Ints, used: Flags, most: int) -> tuple[Ints, Bits2
 
 
 @kernel
+def greedy(graph: Bits2, degrees: Ints) -> tuple[Ints, int]:
+    seed, members = np.zeros(1, np.int64), np.empty(len(graph), np.int64)
+    for vertex in range(len(graph)):
+        if degrees[vertex] > degrees[seed[0]]:
+            seed[0] = vertex
+    size = _listed(grow(graph, seed, np.zeros(len(graph), np.bool_), 1)[1][0], members)
+    contenders = 0
+    for vertex in range(len(graph)):
+        contenders += degrees[vertex] >= size
+    return members[:size], contenders
+
+
+@kernel
 def peel(graph: Bits2, degrees: Ints, kept: Ints, least: int) -> Ints:
     alive, stay = np.zeros(graph.shape[1], np.uint64), np.empty(len(kept), np.int64)
     count = 0

@@ -11,6 +11,8 @@ from ..types import REFITS, SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Int
 from .jit import helper, inner, kernel
 from .simd import bit, lowest_bit, without_lowest
 
+Triple = tuple[float, float, float]
+
 
 @helper
 def _diagonalise(matrix: Doubles2) -> int:
@@ -70,20 +72,20 @@ def _best_rotation(h: Doubles2, model: int, out: Doubles2) -> None:
 
 
 @inner
-def _moved(pose: Doubles2, points: Doubles2, row: int) -> tuple[float, float, float]:
-    x, y, z = points[row, 0], points[row, 1], points[row, 2]
+def _offset(turn: Doubles2, scale: float, source: Doubles2, target: Doubles2, row: int) -> Triple:
+    """A target point less its source point, which the 3×3 corner of `turn` and `scale` act on."""
+    x, y, z = scale * source[row, 0], scale * source[row, 1], scale * source[row, 2]
     return (
-        pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3],
-        pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3],
-        pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + pose[2, 3],
+        target[row, 0] - (turn[0, 0] * x + turn[0, 1] * y + turn[0, 2] * z),
+        target[row, 1] - (turn[1, 0] * x + turn[1, 1] * y + turn[1, 2] * z),
+        target[row, 2] - (turn[2, 0] * x + turn[2, 1] * y + turn[2, 2] * z),
     )
 
 
 @inner
 def _miss(pose: Doubles2, source: Doubles2, target: Doubles2, row: int) -> float:
-    x, y, z = _moved(pose, source, row)
-    dx, dy, dz = x - target[row, 0], y - target[row, 1], z - target[row, 2]
-    return dx * dx + dy * dy + dz * dz
+    x, y, z = _offset(pose, 1.0, source, target, row)
+    return (x - pose[0, 3]) ** 2 + (y - pose[1, 3]) ** 2 + (z - pose[2, 3]) ** 2
 
 
 @kernel
@@ -95,16 +97,30 @@ def squared_residuals(pose: Doubles2, source: Doubles2, target: Doubles2, bounds
 
 
 @kernel
-def turn(source: Doubles2, target: Doubles2, bounds: Doubles, weights: Doubles, model: int) -> Doubles2:
-    h, pose = np.zeros((3, 3)), np.zeros((4, 4))
+def degrees_apart(
+    pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles, limit: float, degrees: Ints
+) -> tuple[int, int]:
+    highest, total = -1, 0
     for row in range(len(bounds)):
-        weight = weights[row] / bounds[row] ** 2
+        if degrees[row] > highest and _miss(pose, source, target, row) > limit * bounds[row] ** 2:
+            highest = degrees[row]
+        total += degrees[row]
+    return highest, total
+
+
+@kernel
+def turn(source: Doubles2, target: Doubles2, bounds: Doubles, weights: Doubles, model: int) -> Any:
+    h, rotation, worst = np.zeros((3, 3)), np.empty((3, 3)), 0.0
+    for row in range(len(bounds)):
+        weight = (weights[row] if len(weights) else 1.0) / bounds[row] ** 2
         for i in range(3):
             for j in range(3):
                 h[i, j] += weight * target[row, i] * source[row, j]
-    _best_rotation(h, model, pose)
-    pose[3, 3] = 1.0
-    return pose
+    _best_rotation(h, model, rotation)
+    for row in range(len(bounds)):
+        x, y, z = _offset(rotation, 1.0, source, target, row)
+        worst = max(worst, (x * x + y * y + z * z) / bounds[row] ** 2)
+    return rotation, worst
 
 
 @kernel
@@ -147,7 +163,7 @@ def _moments(first: Doubles2, second: Doubles2, bounds: Doubles, rows: Ints) -> 
 @kernel
 def principal_axes(points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2) -> Any:
     moments, weight, _ = _moments(points, points, bounds, rows)
-    matrix, centroid, spreads = np.zeros((8, 4)), np.zeros(3), np.zeros(3)
+    matrix, centroid = np.zeros((8, 4)), np.zeros(3)
     for i in range(3):
         centroid[i] = pose[i, 3]
         for j in range(3):
@@ -155,13 +171,16 @@ def principal_axes(points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2
             for k in range(9):
                 matrix[i, j] += pose[i, k // 3] * moments[2 + k // 3, k % 3] * pose[j, k % 3]
     _diagonalise(matrix)
-    for i in range(3):
-        spreads[i] = matrix[i, i]
-    return centroid, spreads, matrix[4:7, :3], weight
+    axes = (
+        (matrix[4, 0], matrix[5, 0], matrix[6, 0]),
+        (matrix[4, 1], matrix[5, 1], matrix[6, 1]),
+        (matrix[4, 2], matrix[5, 2], matrix[6, 2]),
+    )
+    return (centroid[0], centroid[1], centroid[2]), (matrix[0, 0], matrix[1, 1], matrix[2, 2]), axes, weight
 
 
 @kernel
-def off_axis(points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: int) -> tuple[float, Doubles]:
+def off_axis(points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: int) -> tuple[float, Triple]:
     kept, axis, total = np.empty(len(rows), np.int64), np.zeros(3), 0.0
     for index in range(len(rows)):
         kept[index] = rows[index]
@@ -183,27 +202,7 @@ def off_axis(points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: i
             if own > worst:
                 furthest, worst = index, own
         kept[furthest] = kept[count - 1]
-    return total, axis
-
-
-@kernel
-def misfit(source: Doubles2, target: Doubles2, bounds: Doubles, pose: Doubles2) -> Any:
-    count, mean, scatter = len(bounds), np.zeros(7), np.zeros((3, 3))
-    for row in range(count):
-        for axis in range(3):
-            mean[axis] += source[row, axis] / count
-            mean[3 + axis] += target[row, axis] / count
-        mean[6] += bounds[row] / count
-    residuals = allowed = 0.0
-    for row in range(count):
-        allowed += bounds[row] ** 2
-        for i in range(3):
-            residual = target[row, i] - mean[3 + i]
-            for j in range(3):
-                residual -= pose[i, j] * (source[row, j] - mean[j])
-                scatter[i, j] += (source[row, i] - mean[i]) * (source[row, j] - mean[j])
-            residuals += residual**2
-    return mean, scatter, residuals, allowed
+    return total, (axis[0], axis[1], axis[2])
 
 
 @helper
@@ -264,6 +263,27 @@ def settle(
 
 
 @kernel
+def settle_from(
+    source: Doubles2,
+    target: Doubles2,
+    bounds: Doubles,
+    ids: Ints2,
+    rotation: Doubles2,
+    scale: float,
+    translation: Doubles,
+    fallback: Ints,
+    model: int,
+) -> Any:
+    rows, among, count = np.empty(len(bounds), np.int64), np.empty(len(bounds), np.int64), 0
+    for row in range(len(bounds)):
+        x, y, z = _offset(rotation, scale, source, target, row)
+        miss = (x - translation[0]) ** 2 + (y - translation[1]) ** 2 + (z - translation[2]) ** 2
+        rows[count] = among[row] = row
+        count += miss <= bounds[row] ** 2
+    return settle(source, target, bounds, ids, rows[:count] if count >= 2 else fallback, among, model)
+
+
+@kernel
 def settle_each(
     source: Doubles2, target: Doubles2, bounds: Doubles, ids: Ints2, sets: Bits2, among: Bits2, model: int
 ) -> tuple[Doubles3, Ints]:
@@ -289,15 +309,3 @@ def settle_each(
             for j in range(4):
                 poses[each, i, j] = pose[i, j]
     return poses, supports
-
-
-@kernel
-def coincidences(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles, shifts: Ints) -> int:
-    count, hits = len(bounds), 0
-    for row in range(count):
-        x, y, z = _moved(pose, source, row)
-        for shift in shifts:
-            other = np.uint64(row + shift if row + shift < count else row + shift - count)
-            dx, dy, dz = x - target[other, 0], y - target[other, 1], z - target[other, 2]
-            hits += dx * dx + dy * dy + dz * dz <= bounds[row] ** 2
-    return hits

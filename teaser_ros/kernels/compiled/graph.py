@@ -115,9 +115,10 @@ def connect(
             for other in range(64 * word, 64 * word + 64):
                 widest = max(widest, table[7, other])
             for row in range(64 * block, min(64 * block + 64, count)):
-                sure = never = np.uint64(0)
+                skipped = (row & 63) // LANES * LANES if word == block else 0  # `mirror` fills those lanes
+                sure, never = np.uint64(0), bit(skipped) - np.uint64(1)
                 loosest = splat(np.float32(2.001) * (widest + table[7, row]) ** 2)
-                for lane in range(0, 64, LANES):
+                for lane in range(skipped, min(64, count - 64 * word), LANES):
                     first = 64 * word + lane
                     x, y, z = _offsets(table, 0, row, first)
                     a = x * x + y * y + z * z
@@ -144,6 +145,16 @@ def connect(
                         sure |= bit(other)
                     doubtful = without_lowest(doubtful)
                 graph[row, word] = sure & _real(count, word)
+
+
+@kernel
+def whole(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> Bits2:
+    table, padded = columns(source, target, bounds, scale)
+    words = table.shape[1] // 64
+    graph = np.empty((len(bounds), words), np.uint64)
+    connect(graph, table, source, target, padded, scale, np.int64(0), words)
+    mirror(graph, np.int64(0), words)
+    return graph
 
 
 @inner

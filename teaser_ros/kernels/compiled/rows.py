@@ -42,8 +42,8 @@ def _number_points(points: Doubles2, kept: Ints, ids: Ints2, side: int) -> None:
         ids[index, side] = table[slot] - 1
 
 
-@kernel
-def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
+@helper
+def _identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
     kept, count = np.empty(len(source), np.int64), 0
     for row in range(len(source)):
         usable = True
@@ -73,8 +73,8 @@ def _ranked(values: Doubles, rank: int) -> float:
     return found
 
 
-@kernel
-def centred(points: Doubles2, kept: Ints) -> tuple[Doubles2, Doubles, float]:
+@helper
+def _centre(points: Doubles2, kept: Ints, out: Doubles2, centre: Doubles) -> float:
     samples = min(len(kept), 31)
     values, middle = np.full(32, math.inf), np.zeros(4)
     for axis in range(4 if samples else 0):
@@ -86,11 +86,20 @@ def centred(points: Doubles2, kept: Ints) -> tuple[Doubles2, Doubles, float]:
                 x, y, z = points[row, 0] - middle[0], points[row, 1] - middle[1], points[row, 2] - middle[2]
                 values[sample] = math.sqrt(x * x + y * y + z * z)
         middle[axis] = _ranked(values, samples // 2 if axis < 3 else 3 * samples // 4)
-    out = np.empty((len(kept), 3))
+    for axis in range(3):
+        centre[axis] = middle[axis]
     for index in range(len(kept)):
         for axis in range(3):
             out[index, axis] = points[kept[index], axis] - middle[axis]
-    return out, middle[:3], middle[3]
+    return middle[3]
+
+
+@kernel
+def screen(source: Doubles2, target: Doubles2) -> Any:
+    kept, ids, repeats = _identify(source, target)
+    points, centres = np.empty((2, len(kept), 3)), np.empty((2, 3))
+    radii = _centre(source, kept, points[0], centres[0]), _centre(target, kept, points[1], centres[1])
+    return kept, ids, repeats, points, centres, radii
 
 
 @helper

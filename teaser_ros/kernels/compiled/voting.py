@@ -1,10 +1,10 @@
-"""Adaptive voting. `vectorised.voting` states what it does."""
+"""Adaptive voting. `vectorised.voting` states what each function does."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..types import Doubles, Doubles2, Ints2
+from ..types import Doubles, Doubles2, Ints, Ints2
 from .jit import kernel
 
 
@@ -17,7 +17,8 @@ def sweep(values: Doubles2, bounds: Doubles, order: Ints2, consensus: bool) -> D
     for line in range(len(values)):
         size, best, centre = 0, np.inf, 0.0
         weight = first = second = heaviest = 0.0
-        for end in order[line]:
+        for event in range(2 * count):
+            end = order[line, event]
             row = end if end < count else end - count
             step = values[line, row] + (bounds[row] if end >= count else -bounds[row]) - centre
             centre += step
@@ -44,6 +45,40 @@ def sweep(values: Doubles2, bounds: Doubles, order: Ints2, consensus: bool) -> D
                 cost = (spread / (count + 1) if consensus else spread) - size
                 if cost < best - 1e-9:
                     best, winners[line] = cost, centre + first / weight
-                    if consensus:
-                        winners[line] = centre
+                    if consensus:  # the largest set begins at a lower end, and an upper end comes next
+                        closing = order[line, event + 1] % count
+                        lower, upper = (
+                            values[line, row] - bounds[row],
+                            values[line, closing] + bounds[closing],
+                        )
+                        winners[line] = (lower + upper) / 2
     return winners
+
+
+@kernel
+def translation(
+    source: Doubles2,
+    target: Doubles2,
+    bounds: Doubles,
+    rows: Ints,
+    rotation: Doubles2,
+    scale: float,
+    consensus: bool,
+) -> Doubles:
+    """An insertion sort is stable, and quickest for a few values."""
+    count = len(rows)
+    offsets, allowed = np.empty((3, count)), np.empty(count)
+    order, ends = np.empty((3, 2 * count), np.int64), np.empty(2 * count)
+    for axis in range(3):
+        for index in range(count):
+            offsets[axis, index], allowed[index] = target[rows[index], axis], bounds[rows[index]]
+            for other in range(3):
+                offsets[axis, index] -= scale * rotation[axis, other] * source[rows[index], other]
+        for end in range(2 * count):
+            index = end if end < count else end - count
+            value, slot = offsets[axis, index] + (allowed[index] if end >= count else -allowed[index]), end
+            while slot and value < ends[slot - 1]:
+                ends[slot], order[axis, slot] = ends[slot - 1], order[axis, slot - 1]
+                slot -= 1
+            ends[slot], order[axis, slot] = value, end
+    return sweep(offsets, allowed, order, consensus)

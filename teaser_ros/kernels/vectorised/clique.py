@@ -39,6 +39,12 @@ def grow(graph: Bits2, order: Ints, used: Flags, most: int) -> tuple[Ints, Bits2
     return np.array(seeds, np.int64), cliques[: len(seeds)]
 
 
+def greedy(graph: Bits2, degrees: Ints) -> tuple[Ints, int]:
+    """The clique that grows from the best connected vertex, and how many have the degree for a larger one."""
+    clique = members(_grown(graph, int(degrees.argmax())))
+    return clique, int(np.count_nonzero(degrees >= len(clique)))
+
+
 def _grown(graph: Bits2, seed: int) -> Bits:
     clique, candidates = 1 << seed, _as_integer(graph[seed])
     while candidates:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...geometry import apply, nearest_rotation, nearest_yaw, transform_from
@@ -19,9 +21,24 @@ def squared_residuals(pose: Doubles2, source: Doubles2, target: Doubles2, bounds
     return np.einsum("ij,ij->i", residuals, residuals) / bounds**2
 
 
-def turn(source: Doubles2, target: Doubles2, bounds: Doubles, weights: Doubles, model: int) -> Doubles2:
-    """The pose without translation that best turns vectors onto vectors."""
-    return transform_from(_best_rotation((target.T * (weights / bounds**2)) @ source, model), 0.0)
+def degrees_apart(
+    pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles, limit: float, degrees: Ints
+) -> tuple[int, int]:
+    """The highest of `degrees` where `squared_residuals` is beyond `limit`, or -1; and the sum of all."""
+    apart = squared_residuals(pose, source, target, bounds) > limit
+    return int(degrees[apart].max(initial=-1)), int(degrees.sum())
+
+
+def turn(
+    source: Doubles2, target: Doubles2, bounds: Doubles, weights: Doubles, model: int
+) -> tuple[Doubles2, float]:
+    """The 3×3 rotation that best turns vectors onto vectors, and the largest of its `squared_residuals`.
+
+    Empty `weights` count as ones.
+    """
+    rotation = _best_rotation((target.T * ((weights if len(weights) else 1) / bounds**2)) @ source, model)
+    costs = squared_residuals(transform_from(rotation, 0.0), source, target, bounds)
+    return rotation, float(costs.max(initial=0.0))
 
 
 def differences(
@@ -34,35 +51,28 @@ def differences(
 
 def principal_axes(
     points: Doubles2, bounds: Doubles, rows: Ints, pose: Doubles2
-) -> tuple[Doubles, Doubles, Doubles2, float]:
-    """Of these rows, moved: the centroid, the scatter's eigenvalues and vectors, and the total weight."""
+) -> tuple[Sequence[float], Sequence[float], Sequence[Sequence[float]], float]:
+    """Of these rows, moved: the centroid, the scatter's eigenvalues and vectors, and the total weight.
+
+    They are plain numbers, which a compiled kernel hands back far more quickly than arrays.
+    """
     weights, moved = bounds[rows] ** -2, apply(pose, points[rows])
     centroid = weights @ moved / weights.sum()
     spreads, axes = np.linalg.eigh(((moved - centroid).T * weights) @ (moved - centroid))
-    return centroid, spreads, axes, float(weights.sum())
+    return centroid.tolist(), spreads.tolist(), axes.T.tolist(), float(weights.sum())
 
 
-def off_axis(points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: int) -> tuple[float, Doubles]:
+def off_axis(
+    points: Doubles2, bounds: Doubles, rows: Ints, spare: int, model: int
+) -> tuple[float, Sequence[float]]:
     """The weighted squared distances of these rows from their long axis (the vertical, for a yaw), and that
     axis, once the `spare` furthest have been dropped one by one."""
     for left in range(spare, -1, -1):
         centroid, _, axes, _ = principal_axes(points, bounds, rows, np.eye(4))
-        axis, offsets = axes[:, 2] if model & TILT else np.eye(3)[2], points[rows] - centroid
-        distances = ((offsets**2).sum(axis=1) - (offsets @ axis) ** 2) / bounds[rows] ** 2
+        axis, arms = axes[2] if model & TILT else (0.0, 0.0, 1.0), points[rows] - centroid
+        distances = ((arms**2).sum(axis=1) - (arms @ axis) ** 2) / bounds[rows] ** 2
         rows = np.delete(rows, distances.argmax()) if left else rows
     return float(distances.sum()), axis
-
-
-def misfit(
-    source: Doubles2, target: Doubles2, bounds: Doubles, pose: Doubles2
-) -> tuple[Doubles, Doubles2, float, float]:
-    """Unweighted: the mean of (source, target, bound), the source's scatter, and the sums of the squared
-    centred residuals and of the squared bounds. Only the pose's 3×3 corner is read."""
-    rows = np.concatenate((source.T, target.T, bounds[None]))
-    mean = rows.mean(axis=1)
-    rows -= mean[:, None]
-    residuals = rows[3:6] - pose[:3, :3] @ rows[:3]
-    return mean, rows[:3] @ rows[:3].T, float(np.vdot(residuals, residuals)), float(bounds @ bounds)
 
 
 def _fit(source: Doubles2, target: Doubles2, bounds: Doubles, model: int) -> Doubles2:
@@ -96,6 +106,25 @@ def settle(
     return pose, rows, support, float(costs[costs <= 1].sum())
 
 
+def settle_from(
+    source: Doubles2,
+    target: Doubles2,
+    bounds: Doubles,
+    ids: Ints2,
+    rotation: Doubles2,
+    scale: float,
+    translation: Doubles,
+    fallback: Ints,
+    model: int,
+) -> tuple[Doubles2, Ints, int, float]:
+    """`settle` among all rows, from the inliers of a pose, or from `fallback` if it has fewer than two."""
+    pose = transform_from(scale * rotation, translation)
+    rows = np.flatnonzero(squared_residuals(pose, source, target, bounds) <= 1)
+    return settle(
+        source, target, bounds, ids, rows if len(rows) >= 2 else fallback, np.arange(len(ids)), model
+    )
+
+
 def settle_each(
     source: Doubles2, target: Doubles2, bounds: Doubles, ids: Ints2, sets: Bits2, among: Bits2, model: int
 ) -> tuple[Doubles3, Ints]:
@@ -109,10 +138,3 @@ def settle_each(
         flags[inliers] = True
         sets[each] = pack(flags)
     return poses, supports
-
-
-def coincidences(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles, shifts: Ints) -> int:
-    """How many wrong pairings the pose explains, when the target's rows are rolled by each of `shifts`."""
-    others = (np.arange(len(bounds)) + shifts[:, None]) % len(bounds)
-    residuals = apply(pose, source) - target.take(others, axis=0)
-    return int((np.einsum("sij,sij->si", residuals, residuals) <= bounds**2).sum())

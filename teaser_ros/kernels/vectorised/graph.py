@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..bitsets import pack, sizes, unpack
+from ..bitsets import pack, sizes, unpack, words_for
 from ..types import Bits2, Doubles, Doubles2, Flags, Floats2, Floats3, Ints, Ints2
 
 
@@ -57,6 +57,15 @@ def connect(
         change -= cdist(target[rows], target[rest])
         allowed = 2 * widest if uniform else bounds[rows, None] + bounds[rest]
         _store_block(graph, block, np.abs(change, out=change) <= allowed)
+
+
+def whole(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> Bits2:
+    """`columns`, `connect` and `mirror` in one call, for a graph that is too small to be cut into pieces."""
+    words = words_for(len(bounds))
+    graph, (table, padded) = np.empty((len(bounds), words), np.uint64), columns(source, target, bounds, scale)
+    connect(graph, table, source, target, padded, scale, 0, words)
+    mirror(graph, 0, words)
+    return graph
 
 
 def connect_oriented(

@@ -6,15 +6,31 @@ import numpy as np
 
 from ...arrays import in_range
 from ..bitsets import pack
-from ..types import GRID_REACH, HASH_FACTOR, SKETCH_BITS, Bits, Doubles, Doubles2, Floats2, Ints, Ints2
+from ..types import (
+    GRID_REACH,
+    HASH_FACTOR,
+    SKETCH_BITS,
+    Bits,
+    Doubles,
+    Doubles2,
+    Doubles3,
+    Floats2,
+    Ints,
+    Ints2,
+)
 
 
-def identify(source: Doubles2, target: Doubles2) -> tuple[Ints, Ints2, bool]:
+def screen(
+    source: Doubles2, target: Doubles2
+) -> tuple[Ints, Ints2, bool, Doubles3, Doubles2, tuple[float, float]]:
     """The finite rows; for each, the first index among them of its source and of its target point; and
-    whether some row repeats both."""
+    whether some row repeats both. Then, for both sides, what `_centred` gives."""
     kept = np.flatnonzero(in_range(source) & in_range(target))
     ids = np.stack([_first_indices(source[kept]), _first_indices(target[kept])], axis=1)
-    return kept, ids, bool((ids != np.arange(len(kept))[:, None]).all(axis=1).any())
+    repeats = bool((ids != np.arange(len(kept))[:, None]).all(axis=1).any())
+    first, second = _centred(source, kept), _centred(target, kept)
+    points, centres = np.array([first[0], second[0]]), np.array([first[1], second[1]])
+    return kept, ids, repeats, points, centres, (first[2], second[2])
 
 
 def _first_indices(points: Doubles2) -> Ints:
@@ -25,7 +41,7 @@ def _first_indices(points: Doubles2) -> Ints:
     return firsts[groups]
 
 
-def centred(points: Doubles2, kept: Ints) -> tuple[Doubles2, Doubles, float]:
+def _centred(points: Doubles2, kept: Ints) -> tuple[Doubles2, Doubles, float]:
     """The kept rows less a centre, that centre, and the radius that holds three quarters of them.
 
     Both come from ranks in a sample, which a stray far point cannot move.
