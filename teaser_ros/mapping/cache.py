@@ -59,9 +59,17 @@ class CloudCache:
                     self._preparing.pop(evicted, None)
             return cloud
 
+    @property
+    def nbytes(self) -> int:
+        return self._held
+
     def keep_only(self, names: Collection[Hashable]) -> None:
+        self.discard(lambda name: name not in names)
+
+    def discard(self, is_unwanted: Callable[[Any], bool]) -> None:
+        """Free the clouds whose names pass this test."""
         with self._lock:
-            for key in [key for key in {*self._clouds, *self._preparing} if key[0] not in names]:
+            for key in [key for key in {*self._clouds, *self._preparing} if is_unwanted(key[0])]:
                 self._drop(key)
                 self._preparing.pop(key, None)
 

@@ -31,6 +31,7 @@ from .parameters import MEGABYTE, MIN_LOOP_TRAVEL_M
 from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME, KeyframeError, StoreError
 
 _REMEMBERED_EVICTIONS = 100_000
+_RUNS_NAMED = 5  # in a message
 _FOR_SUBMAPS = {
     "certifier": "none",
     "pose_certificate": "never",
@@ -101,6 +102,7 @@ class Keyframes:
         """Store a scan of (N, 3) or (N, 2) points. Once this returns, it survives a crash; if it raises,
         nothing has changed.
 
+        A scan with too few usable points raises `KeyframeError`.
         `T_odom_sensor` is the pose of the points' frame in one with z up. Gravity and the viewpoint are as in
         `register_clouds`. Beyond `max_bytes` of stored points, the least recently used are evicted.
         """
@@ -239,9 +241,12 @@ class Keyframes:
                 with self._file.transaction():
                     yield
             except BaseException:
+                self.cache.keep_only(())
                 with contextlib.suppress(StoreError):
                     self._read()
                 raise
+            if retired := self._site.release():
+                self.cache.discard(retired.__contains__)
 
     def _derive(self, key: Key, settings: Settings) -> None:
         self._site.derive(self._file.get(key), settings.voxel_size)
@@ -252,9 +257,18 @@ class Keyframes:
             message = f"Keyframe {key} was evicted; add it again, or raise max_keyframe_mb."
             raise KeyframeError(EVICTED_KEYFRAME, message)
         if key not in self._sizes:
-            raise KeyframeError(UNKNOWN_KEYFRAME, f"There is no keyframe {key}; add it first.")
+            raise KeyframeError(UNKNOWN_KEYFRAME, self._explain_unknown(key))
         self._sizes.move_to_end(key)
         return key
+
+    def _explain_unknown(self, key: Key) -> str:
+        """The usual mistake is to name the run when adding a keyframe, and not when asking for it."""
+        runs = [run for run in self.runs() if Key(run, key.id) in self._sizes]
+        if not runs:
+            return f"There is no keyframe {key}; add it first."
+        own, *others = (f"run {run!r}" if run else "the default run" for run in (key.run, *runs))
+        listed = ", ".join(others[:_RUNS_NAMED]) + (" and more" if len(others) > _RUNS_NAMED else "")
+        return f"There is no keyframe {key.id} in {own}, but there is in {listed}; name its run."
 
     def _runs_among(self, among: Iterable[str] | None) -> list[str]:
         if among is None:

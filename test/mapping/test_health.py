@@ -39,3 +39,11 @@ def test_rate_latency_and_troubles_are_of_the_last_ten_seconds():
     values = health.values()
     assert (values["rate_hz"], values["max_latency_s"], values["attempts"]) == ("4.00", "0.250", 80)
     assert health.warnings(options, NAMES) == []
+
+
+def test_old_troubles_take_no_memory():
+    now = [0.0]
+    health = Health(lambda: now[0])
+    for now[0] in range(100):
+        health.trouble(f"lookup of frame {now[0]}", "text")
+    assert len(health._troubles) == 10

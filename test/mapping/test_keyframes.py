@@ -71,6 +71,24 @@ def test_georeferenced_clouds_without_a_viewpoint_can_be_stored_and_registered(o
     assert np.linalg.norm(apply(store.register(1, 0).T_target_source, utm) - utm) < 0.1
 
 
+def test_an_id_that_is_only_in_other_runs_is_pointed_to():
+    store = Keyframes()
+    for id, run in ((1, "monday"), (1, "tuesday"), (2, "")):
+        store.add(id, POINTS[::8], run=run)
+    for id, run, said in (
+        (
+            1,
+            "",
+            "no keyframe 1 in the default run, but there is in run 'monday', run 'tuesday'; name its run",
+        ),
+        (2, "monday", "no keyframe 2 in run 'monday', but there is in the default run;"),
+        (3, "monday", "no keyframe 3 of run 'monday'; add it first"),
+    ):
+        with pytest.raises(InputError, match=said) as error:
+            store.find_loops(id, run=run)
+        assert error.value.reason == "unknown_keyframe"
+
+
 def test_the_least_recently_used_is_evicted_and_says_so():
     store = Keyframes()
     for id in (1, 2):

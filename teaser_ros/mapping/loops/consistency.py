@@ -57,6 +57,8 @@ class Ledger:
             if ends[0] == key or not only_as_query:
                 for end in ends:
                     del self._by_end[end][ends]
+                    if not self._by_end[end]:
+                        del self._by_end[end]
 
     def around(self, query: Key, path: Path) -> dict[str, list[Record]]:
         """By the run that they lead to, the loops from the other keyframes of the query's segment."""

@@ -77,6 +77,15 @@ _ROW = np.dtype(
 )
 
 
+def _added_by(step: Motion | None, pose: Array) -> tuple[float, Array]:
+    """What a step that ends at `pose` adds to the travel and to the sums."""
+    if step is None:
+        return _UNKNOWN_STEP_M, np.zeros(6)
+    position, turn = pose[:3, 3], step.turn_variance
+    sums = np.array([step.shift_variance, turn, *(turn * position), turn * (position @ position)])
+    return float(np.linalg.norm(step.pose[:3, 3])), sums
+
+
 class Path:
     """Steps are chained into poses. A break starts a new segment, whose poses have a frame of their own."""
 
@@ -107,7 +116,24 @@ class Path:
             step = None if first is None or second is None else first.then(second)
             self.stations[index + 1] = self.stations[index + 1]._replace(step=step)
         del self.ids[index], self.stations[index]
-        self._current = min(self._current, index)
+        if index + 1 < self._current:
+            self._close_gap(index)
+        else:
+            self._current = min(self._current, index)
+
+    def _close_gap(self, index: int) -> None:
+        """Take a row out of the table, and leave the later ones as they are.
+
+        A full store evicts an old keyframe for each new one, and must not chain all of its steps again each
+        time. Only differences between rows have a meaning, so the earlier rows can take up the change.
+        """
+        self._table[1 : index + 1] = self._table[:index].copy()
+        table = self._table = self._table[1:]
+        self._current -= 1
+        if index > 0:
+            travel, sums = _added_by(self.stations[index].step, table[index]["pose"])
+            table["travel"][:index] += table[index]["travel"] - table[index - 1]["travel"] - travel
+            table["sums"][:index] += table[index]["sums"] - table[index - 1]["sums"] - sums
 
     @property
     def poses(self) -> Array:
@@ -146,9 +172,8 @@ class Path:
                 self._table[index] = np.eye(4), travel, before["segment"] + 1, np.zeros(6), planar
             else:
                 pose = before["pose"] @ step.pose
-                position, turn = pose[:3, 3], step.turn_variance
-                added = [step.shift_variance, turn, *(turn * position), turn * (position @ position)]
-                travel = before["travel"] + np.linalg.norm(step.pose[:3, 3])
+                length, added = _added_by(step, pose)
+                travel = before["travel"] + length
                 self._table[index] = pose, travel, before["segment"], before["sums"] + added, planar
         self._current = len(self)
         return self._table[: len(self)]

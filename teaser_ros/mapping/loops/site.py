@@ -32,8 +32,9 @@ class Site:
         self.load = load
         self.paths: dict[str, Path] = {}
         self.places = PlaceIndex()
-        self._cache = CloudCache()
+        self.cache = CloudCache()  # a view is under its keyframe's name, a submap under those of its members
         self.names: dict[Key, int] = {}  # in the cache; a keyframe gets a new one whenever it changes
+        self._retired: set[int] = set()
 
     def station(self, key: Key) -> Station:
         path = self.paths[key.run]
@@ -64,6 +65,8 @@ class Site:
     def _put(self, key: Key, station: Station, place: Array) -> None:
         self.paths.setdefault(key.run, Path()).put(key.id, station)
         self.places.put(key, place)
+        if key in self.names:
+            self._retired.add(self.names[key])
         self.names[key] = next(_NAMES)
 
     def remove(self, key: Key) -> None:
@@ -71,7 +74,16 @@ class Site:
         if not self.paths[key.run]:
             del self.paths[key.run]
         self.places.remove(key)
-        del self.names[key]
+        self._retired.add(self.names.pop(key))
+
+    def release(self) -> set[int]:
+        """Free what was cached of the keyframes that have since changed or gone, and return their names."""
+        retired, self._retired = self._retired, set()
+        if retired:
+            self.cache.discard(
+                lambda name: not retired.isdisjoint(name if isinstance(name, tuple) else [name])
+            )
+        return retired
 
     def derive(self, keyframe: Keyframe, voxel_size: float | None) -> None:
         """Link a stored keyframe to the one before it, and describe its place."""
@@ -111,7 +123,7 @@ class Site:
             return Submap.of(views, voxel_size, station.up if station.up_is_known else None)
 
         name = tuple(self.names[member] for member in keys)
-        return self._cache.get(name, _sized(voxel_size), merge, _CACHE_BYTES)
+        return self.cache.get(name, _sized(voxel_size), merge, _CACHE_BYTES)
 
     def orientations(self, key: Key, submap: Submap) -> list[Submap]:
         """The submap, and the same the other way up where nothing says which is right."""
@@ -121,7 +133,7 @@ class Site:
         return [submap, submap.levelled(-submap.level[2])] if doubtful else [submap]
 
     def _view(self, key: Key, voxel_size: float) -> View:
-        return self._cache.get(
+        return self.cache.get(
             self.names[key], _sized(voxel_size), lambda: View.of(self.load(key), voxel_size), _CACHE_BYTES
         )
 
