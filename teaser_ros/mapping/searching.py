@@ -66,7 +66,7 @@ class MapSearch:
                 self._running = self._worker.submit(self._search, *job)
             else:
                 self._found = self._search(*job)
-        if self._running and self._running.done():
+        elif self._running and self._running.done():
             finished, self._running = self._running, None
             self._found = finished.result()
         return self._found.moved(odometry.pose)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -36,10 +37,12 @@ class Call:
         self.settings, self.options = self.shared.settings, self.shared.options
         self._executor: Any = self.shared.node.executor
         self.future = Future(executor=self._executor)
+        self._answered = threading.Lock()  # taken by the first reply, and never released
 
     def reply(self, response: Any) -> None:
-        self.future.set_result(response)
-        self._executor.wake()  # rclpy does not notice a result set by another thread
+        if self._answered.acquire(blocking=False):
+            self.future.set_result(response)
+            self._executor.wake()  # rclpy does not notice a result set by another thread
 
     def fail(self, error: Exception) -> None:
         self.reply(self.refusal_response(self, self.shared.refusal(error, self.name)))
@@ -60,7 +63,7 @@ class Calls:
     """All services share one lane, so a keyframe is stored before the call after it looks for it."""
 
     def __init__(self, shared: Shared) -> None:
-        self.in_progress = 0
+        self.in_progress: set[Call] = set()
         self._shared = shared
         self._group = ReentrantCallbackGroup()
 
@@ -74,12 +77,17 @@ class Calls:
         async def answer(request: Any, _: Any) -> Any:
             call = Call(name, request, self._shared, refusal_response)
             self._admit(call, Job(steps(call), call.fail))
-            self.in_progress += 1
+            self.in_progress.add(call)
             response = await call.future
-            self.in_progress -= 1
+            self.in_progress.remove(call)
             return response
 
         self._shared.node.create_service(kind, name, answer, qos_profile=_QOS, callback_group=self._group)
+
+    def cancel(self) -> None:
+        """Answer the calls that the workers have not, so that no caller waits for a node that has gone."""
+        for call in self.in_progress:
+            call.fail(OutOfTime())
 
     def _admit(self, call: Call, job: Job) -> None:
         shared, most = self._shared, call.options.max_waiting_calls

@@ -93,7 +93,7 @@ class Certifier:
         self._worker = Worker("certifier", on_fault)
         self._lock = threading.Lock()
         self._taken = 0  # submissions that are running or waiting
-        self._skipped = self._poses_skipped = 0
+        self._skipped = self._poses_skipped = self._poses_made = self._poses_certified = 0
         self._last_proof: PoseCertificate | None = None
 
     def submit(
@@ -140,6 +140,9 @@ class Certifier:
         last = self._last_proof
         return {
             "certificates_skipped": self._skipped,
+            "certificates_waiting": self._worker.load(),
+            "pose_certificates_made": self._poses_made,
+            "pose_certificates_certified": self._poses_certified,
             "pose_certificates_skipped": self._poses_skipped,
             "pose_certificate_status": last.status.value if last else "none",
             "pose_certificate_rotation_rad": f"{last.rotation_rad:.3g}" if last else "none",
@@ -179,6 +182,9 @@ class Certifier:
             return _without_proof(result, str(Refusal.of(error)))
         if budget.gave_way and proved.pose_certificate.status is CertificateStatus.TIMED_OUT:
             return self._skip(result, _BUSY)
+        with self._lock:
+            self._poses_made += 1
+            self._poses_certified += proved.pose_certificate.status is CertificateStatus.CERTIFIED
         return proved
 
     def _skip(self, result: Result, why: str) -> Result:

@@ -90,8 +90,11 @@ class Frames:
 
     def find_if_joined(self, target: str, source: str, stamp_ns: int) -> Array:
         """Waits for a transform that is late, but not for frames that TF has never joined."""
-        latest = self.find(target, source, 0, wait=False)
-        return self.find(target, source, stamp_ns) if stamp_ns else latest
+        try:
+            return self.find(target, source, stamp_ns, wait=False)
+        except InputError:
+            self.find(target, source, 0, wait=False)  # raises if they were never joined
+            return self.find(target, source, stamp_ns)
 
     def lookup(self, target: str, source: str, stamp_ns: int, wait: bool = True) -> Array | None:
         """As `find`, but a failure is diagnosed and gives None."""

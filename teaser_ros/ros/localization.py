@@ -108,6 +108,10 @@ class LocalizationNode(TeaserNode):
             self._forget_time()
 
     def status(self) -> tuple[list[str], dict[str, object]]:
+        # The counts are read first, so that the rest is never older than the scans that they include.
+        counts = {
+            key: value for key, value in self.shared.health.values().items() if key not in _OF_REGISTRATION
+        }
         health, maps, last = self.shared.health, self._maps, self._last
         warnings = [maps.trouble] if maps.trouble else []
         if maps.current is None and not warnings:
@@ -123,7 +127,7 @@ class LocalizationNode(TeaserNode):
             "base_frame": last.base_frame if last else "none",
             "odometry": str(bool(last and last.has_odometry)).lower(),
             "alternatives": len(last.fix.alternatives) if last else 0,
-            **{key: value for key, value in health.values().items() if key not in _OF_REGISTRATION},
+            **counts,
             "waiting": self.shared.solver.waiting("source"),
             "time_jumps": self._time_jumps,
             **{f"{item.name}_qos": item.qos for item in (self._scans, maps.input)},

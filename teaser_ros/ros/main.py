@@ -75,7 +75,7 @@ def _spin_once(executor: Executor, node: TeaserNode, timeout_s: float) -> None:
 def _wind_down(executor: Executor, node: TeaserNode) -> bool:
     """Cancel the work, and send the replies that callers still wait for."""
     finished = node.stop(timeout_s=0.8)
-    deadline = time.monotonic() + 0.3
+    deadline = time.monotonic() + 5  # every reply is ready by now; the limit only prevents a hang
     while node.calls_in_progress and time.monotonic() < deadline:
         _spin_once(executor, node, 0.02)
     return finished

@@ -25,13 +25,15 @@ class RegistrationNode(TeaserNode):
 
     @property
     def calls_in_progress(self) -> int:
-        return self._calls.in_progress
+        return len(self._calls.in_progress)
 
     def stop(self, timeout_s: float) -> bool:
         self._topics.abandon()
         ended = super().stop(timeout_s)
         if ended:
             self._loops.close()
+        else:
+            self._calls.cancel()
         return ended
 
     def on_ready(self) -> None:

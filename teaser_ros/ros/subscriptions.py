@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +19,6 @@ except ImportError:  # Humble
 # Deep enough that dropping happens in our own queue, where it is counted.
 _DEPTH = 20
 _LOSSLESS_DEPTH = 400
-_REPLAY_WINDOW_S = 2.0
 _FOR_LOCALIZATION = {"sensor_msgs/msg/LaserScan", "nav_msgs/msg/OccupancyGrid"}
 
 
@@ -42,7 +40,8 @@ class Input:
         self._type = next(iter(self._kinds))
         self._subscription: Any = None
         self._state = (True, False, 0)  # reliable, latched, depth
-        self._recent: deque[tuple[float, tuple[int, str]]] = deque(maxlen=_DEPTH)
+        self._publishers: set[bytes] = set()
+        self._recent: deque[tuple[int, str]] = deque(maxlen=_DEPTH)  # what those have sent: stamp and frame
         self._replayed: set[tuple[int, str]] = set()
 
     @property
@@ -53,6 +52,11 @@ class Input:
     def follow(self) -> None:
         """Adapt to the publishers as they are now, and warn of those that cannot be heard."""
         publishers = self._node.get_publishers_info_by_topic(self.name)  # rclpy remaps the name
+        before, self._publishers = self._publishers, {bytes(item.endpoint_gid) for item in publishers}
+        if (
+            self._publishers < before
+        ):  # one has gone, and a later one may send its stamps again, as a bag does
+            self._recent.clear()
         published = {publisher.topic_type for publisher in publishers}
         usable = [name for name in self._kinds if name in published]
         mismatch = self._wrong_type(published) if published and not usable else None
@@ -96,9 +100,8 @@ class Input:
 
     def _subscribe(self, reliable: bool, latched: bool, depth: int) -> None:
         self._unsubscribe()
-        # What a latched publisher sent just before we noticed its QoS is about to come a second time.
-        since = time.monotonic() - _REPLAY_WINDOW_S
-        self._replayed = {key for when, key in self._recent if latched and when > since and key[0]}
+        # What a latched publisher sent before we adopted its QoS is about to come a second time.
+        self._replayed = {key for key in self._recent if latched and key[0]}
         profile = QoSProfile(
             depth=depth,
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
@@ -117,5 +120,5 @@ class Input:
             self._replayed.remove(key)
             return
         self._replayed.clear()
-        self._recent.append((time.monotonic(), key))
+        self._recent.append(key)
         self._receive(message)

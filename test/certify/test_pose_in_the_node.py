@@ -41,6 +41,8 @@ def test_accepted_poses_are_proved_unless_the_settings_say_otherwise(node):
         assert result.pose_certificate.status == "not_requested"
     alone = answer(*good, certifier="none", pose_certificate="accepted")
     assert (alone.pose_certificate.status, alone.certificate.status) == ("certified", "not_requested")
+    counts = [certifier.values()[f"pose_certificates_{what}"] for what in ("made", "certified", "skipped")]
+    assert counts == [2, 2, 0]
 
 
 def test_the_pose_certificate_gives_way_to_a_backlog_and_the_rotations_does_not(node):
@@ -54,7 +56,7 @@ def test_the_pose_certificate_gives_way_to_a_backlog_and_the_rotations_does_not(
     assert result.pose_certificate.status == "inconclusive" and "skipped" in result.pose_certificate.detail
     assert (
         certifier.values()["pose_certificates_skipped"] == 1
-        and certifier.values()["certificates_skipped"] == 0
+        and certifier.values()["certificates_skipped"] == certifier.values()["pose_certificates_made"] == 0
     )
 
 
