@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import os
+import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -21,9 +23,21 @@ from sensor_msgs_py.point_cloud2 import create_cloud_xyz32
 from teaser_ros.ros.geometry import header
 
 
+@functools.cache
+def _reserve_domain() -> tuple[int, socket.socket]:
+    """A domain that no other example or test has. Its holder binds the TCP twin of its first UDP port."""
+    token = socket.socket()
+    for offset in range(80):
+        domain = 20 + (os.getpid() + offset) % 80
+        with contextlib.suppress(OSError):
+            token.bind(("127.0.0.1", 7400 + 250 * domain))
+            return domain, token
+    raise SystemExit("The ROS domains from 20 to 99 are all in use.")
+
+
 def keep_private() -> None:
     """Stay on this machine and off its usual domain, so that no robot hears of our made-up poses."""
-    os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 80)
+    os.environ["ROS_DOMAIN_ID"] = str(_reserve_domain()[0])
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"

@@ -98,8 +98,9 @@ def through_the_node(site: np.ndarray) -> Iterator[Locate]:
         def on_diagnostics(message: DiagnosticArray) -> None:
             report.update((item.key, item.value) for item in message.status[0].values)
 
-        node.create_subscription(DiagnosticArray, "/diagnostics", on_diagnostics, 1)
+        # Subscribers are discovered in order, so once diagnostics arrive, no pose can be missed.
         node.create_subscription(PoseWithCovarianceStamped, "teaser/pose", poses.append, 10)
+        node.create_subscription(DiagnosticArray, "/diagnostics", on_diagnostics, 1)
         tf, scans = (
             node.create_publisher(TFMessage, "/tf", 10),
             node.create_publisher(PointCloud2, "source", 1),

@@ -1,4 +1,13 @@
-"""The node in its own process, and everything needed to talk to it over DDS."""
+"""The node in its own process, and everything needed to talk to it over DDS.
+
+Nothing here may depend on how fast the machine is. Three facts of DDS shape the waits:
+
+- A message reaches only the subscribers that its publisher has discovered. So we wait for a match before we
+  publish. For the node's messages and replies we subscribe to /diagnostics last: a process's subscribers are
+  discovered in order, so once a report has come, the node knows them all.
+- There is no order between two topics. A result does not mean that its pose or its counter has arrived.
+- A message that has just arrived may be old. Only the time at which it was sent tells.
+"""
 
 import contextlib
 import itertools
@@ -13,12 +22,14 @@ from pathlib import Path
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from rcl_interfaces.srv import SetParametersAtomically
+from rcl_interfaces.srv import DescribeParameters, GetParameters, SetParametersAtomically
 from rclpy.exceptions import InvalidHandle
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
 from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
 from teaser_ros_interfaces import msg, srv
 from tf2_msgs.msg import TFMessage
 
@@ -37,8 +48,13 @@ SERVICES = {
     "find_loops": srv.FindLoops,
     "remove_from_run": srv.RemoveFromRun,
     "close_loop": srv.CloseLoop,
+    "relocalize": Trigger,
+    "describe_parameters": DescribeParameters,
+    "get_parameters": GetParameters,
     "set_parameters_atomically": SetParametersAtomically,
 }
+INPUTS = ("source", "target", "correspondences")
+PATIENCE_S = 120  # only keeps a broken node from hanging the tests
 _numbers = itertools.count()
 
 
@@ -46,11 +62,23 @@ def parameters(**values):
     return [Parameter(name, value=value).to_parameter_msg() for name, value in values.items()]
 
 
+def new_namespace():
+    """A node that has gone may stay in the graph for a while, so no later one takes its name."""
+    return f"robot{next(_numbers)}"
+
+
+def _with_sent_ns(callback):
+    """Humble does not tell a callback when its message was sent, so there the arrival stands in."""
+    if hasattr(Subscription, "CallbackType"):
+        return lambda message, info: callback(message, info["source_timestamp"])
+    return lambda message: callback(message, time.time_ns())
+
+
 class Teaser:
     """Lists fill with what the node publishes: `results`, `poses`, `transforms`, `reports`."""
 
     def __init__(self, folder, *, gated=False, command=None, namespace=None, environment=(), **values):
-        self.namespace = namespace or f"robot{next(_numbers)}"
+        self.namespace = namespace or new_namespace()
         self.folder = folder / self.namespace
         self.folder.mkdir()
         if command is None:
@@ -67,14 +95,22 @@ class Teaser:
     def _connect(self):
         self.node = rclpy.create_node("probe", namespace=self.namespace, start_parameter_services=False)
         self.child = f"{self.namespace}/teaser_source"
-        self._passing, self._publishers, self._clients = [], {}, {}
+        self._passing, self._publishers = [], {}
         self.results, self.poses, self.transforms, self.reports = [], [], [], []
-        listen = self.node.create_subscription
-        listen(msg.Registration, "teaser/registration", self.results.append, LATCHED)
-        listen(PoseWithCovarianceStamped, "teaser/pose", self.poses.append, RELIABLE)
-        listen(TFMessage, "/tf", lambda message: self.transforms.extend(message.transforms), RELIABLE)
-        listen(DiagnosticArray, "/diagnostics", self._on_diagnostics, RELIABLE)
-        self._before = {}
+        self._before, self._began_ns, self._lossless = {}, 0, False
+        self.clients = {
+            name: self.node.create_client(kind, f"teaser/{name}", qos_profile=RELIABLE)
+            for name, kind in SERVICES.items()
+        }
+        for kind, topic, keep, qos in (
+            (msg.Registration, "teaser/registration", self.results.append, LATCHED),
+            (PoseWithCovarianceStamped, "teaser/pose", self.poses.append, RELIABLE),
+            (TFMessage, "/tf", lambda message: self.transforms.extend(message.transforms), RELIABLE),
+        ):
+            self.node.create_subscription(kind, topic, self._of_this_test(keep), qos)
+        self.node.create_subscription(
+            DiagnosticArray, "/diagnostics", _with_sent_ns(self._on_report), RELIABLE
+        )
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self.node)
         self._closing = False
@@ -86,22 +122,24 @@ class Teaser:
             with contextlib.suppress(InvalidHandle):  # an entity that was ready has just been dropped
                 self._executor.spin_once(0.1)
 
-    def _on_diagnostics(self, report):
+    def _of_this_test(self, keep):
+        return _with_sent_ns(lambda message, sent_ns: sent_ns > self._began_ns and keep(message))
+
+    def _on_report(self, report, sent_ns):
         for status in report.status:
             if status.name.startswith(f"/{self.namespace}/teaser: "):
                 values = {item.key: item.value for item in status.values}
                 values.update(message=status.message, level=status.level, stamp=report.header.stamp)
-                self.reports.append(values)
+                self.reports.append({**values, "sent_ns": sent_ns})
 
     @property
     def log(self):
         return (self.folder / "log").read_text()
 
-    def until(self, condition, timeout_s=60):
-        """The limit only keeps a broken node from hanging the tests."""
+    def until(self, condition, timeout_s=PATIENCE_S, *, while_alive=True):
         deadline = time.monotonic() + timeout_s
         while not (value := condition()):
-            alive = self.process.poll() is None
+            alive = not while_alive or self.process.poll() is None
             assert alive and time.monotonic() < deadline, f"{self.reports[-1:]}\n{self.log}"
             time.sleep(0.005)
         return value
@@ -111,9 +149,9 @@ class Teaser:
         return self
 
     def report(self):
-        """Diagnostics that were made after this call began."""
-        seen = len(self.reports)
-        self.until(lambda: len(self.reports) > seen + 1)
+        """Diagnostics that were made after this call began, since the report before them was sent after."""
+        began_ns = time.time_ns()
+        self.until(lambda: len(self.reports) > 1 and self.reports[-2]["sent_ns"] > began_ns)
         return self.reports[-1]
 
     def count(self, key):
@@ -142,6 +180,41 @@ class Teaser:
             self.until(publisher.get_subscription_count)
         return publisher
 
+    def types_of(self, topic):
+        """Waits until this topic of the node's namespace is in the graph."""
+        return self.until(
+            lambda: dict(self.node.get_topic_names_and_types()).get(f"/{self.namespace}{topic}")
+        )
+
+    def tf_publisher(self):
+        """We listen to /tf ourselves, so one match does not show that the node's listener is among them."""
+        publisher = self.publisher("/tf", kind=TFMessage)
+        self.until(lambda: self._readers("/tf"))
+        self.until(lambda: publisher.get_subscription_count() >= self.node.count_subscribers("/tf"))
+        return publisher
+
+    def _readers(self, topic):
+        """The node's subscriptions to a topic, as far as we have discovered them."""
+        found = self.node.get_subscriptions_info_by_topic(topic)
+        return [
+            item for item in found if (item.node_name, item.node_namespace[1:]) == ("teaser", self.namespace)
+        ]
+
+    def _plain_inputs(self):
+        """Waits until each input has one subscription, with ROS's default QoS, and gives their ids."""
+
+        def settled():
+            readers = [self._readers(topic) for topic in INPUTS]
+            offers = [
+                [(item.qos_profile.reliability, item.qos_profile.durability) for item in each]
+                for each in readers
+            ]
+            plain = offers == [[(ReliabilityPolicy.RELIABLE, DurabilityPolicy.VOLATILE)]] * len(INPUTS)
+            agreed = all(self.reports[-1][f"{topic}_qos"] == "reliable" for topic in INPUTS)
+            return plain and agreed and {bytes(item.endpoint_gid) for (item,) in readers}
+
+        return self.until(settled)
+
     def listen(self, topic, kind, qos=RELIABLE):
         """The node may not have discovered the subscriber yet."""
         heard = []
@@ -156,33 +229,38 @@ class Teaser:
         self._publishers[topic].publish(message)
         self.until(lambda: int(self.reports[-1][f"{topic}_received"]) > before)
 
+    def begun(self):
+        """Waits until the solver has taken what was sent, which a newer input would otherwise replace."""
+        self.until(lambda: self.report()["waiting"] == "0")
+
     def attempt(self, topic, message):
         seen = len(self.results)
         self.send(topic, message)
         return self.result(seen)
 
-    def ask(self, name, kind=None, /, **fields):
-        kind = kind or SERVICES[name]
-        if name not in self._clients:
-            self._clients[name] = self.node.create_client(kind, f"teaser/{name}", qos_profile=RELIABLE)
-            self.until(self._clients[name].service_is_ready)
-        return self._clients[name].call_async(kind.Request(**fields))
+    def ask(self, name, /, **fields):
+        self.until(lambda: self.reports and self.clients[name].service_is_ready())
+        return self.clients[name].call_async(SERVICES[name].Request(**fields))
 
     def answer(self, future):
         self.until(future.done)
         return future.result()
 
-    def call(self, name, kind=None, /, **fields):
-        return self.answer(self.ask(name, kind, **fields))
+    def call(self, name, /, **fields):
+        return self.answer(self.ask(name, **fields))
 
     def try_set(self, **values):
         return self.call("set_parameters_atomically", parameters=parameters(**values)).result
 
     def set(self, **values):
+        """A change of `lossless` renews the subscriptions, and what is sent to the old ones is lost."""
+        lossless = values.get("lossless", self._lossless)
+        old = self._plain_inputs() if lossless != self._lossless else None
         outcome = self.try_set(**values)
         assert outcome.successful, outcome.reason
-        if "lossless" in values:  # which renews the subscriptions
-            self.report()
+        self._lossless = lossless
+        if old:
+            self.until(lambda: old.isdisjoint(self._plain_inputs()))
 
     @contextlib.contextmanager
     def gate(self, name, order=""):
@@ -204,17 +282,26 @@ class Teaser:
         self.until(self._executor.create_task(destroy, entity).done)
 
     def settle(self):
+        """End what a test began. A reply comes after the step that the solver was in."""
         for entity in list(self._passing):
             self.drop(entity)
         self._publishers.clear()
+        self.set(pairing="previous_scan", use_sim_time=False)  # a change of pairing starts the stream afresh
+        self.set(pairing="nearest_stamp", correct_odometry=False)  # other nodes would hear the correction
+        self.begun()
         self.call("remove_keyframes", all=True)
 
     def reset(self):
         defaults = {name: parameter_default(spec) for name, spec in all_specs().items()}
-        self.set(pairing="previous_scan", use_sim_time=False)  # a change of pairing starts the stream afresh
-        self.set(pairing="nearest_stamp")
-        self.set(**{**defaults, **USUAL})
-        self._before = self.report()
+        self.set(**{**defaults, **USUAL, "lossless": self._lossless})
+        self.until(lambda: self.report()["certificates_waiting"] == "0")
+        self._before = self.reports[-1]
+        self._plain_inputs()
+        self.set(lossless=False)
+        self.until(self._executor.create_task(self._forget_messages).done)
+
+    def _forget_messages(self):
+        self._began_ns = time.time_ns()
         for heard in (self.results, self.poses, self.transforms):
             heard.clear()
 
@@ -225,6 +312,6 @@ class Teaser:
         self.node.destroy_node()
         self.process.send_signal(signal.SIGINT)
         try:
-            self.process.wait(20)
+            self.process.wait(PATIENCE_S)
         finally:
             self.process.kill()

@@ -5,12 +5,14 @@ It exits without waiting for acknowledgements unless it is asked to. As on
 Humble, it plays a recorded /clock even beside its own, which tells the time of recording.
 
 The real player waits for no subscriber, only for --delay. With --until-matched this one waits for subscribers
-instead, so that no test depends on how long discovery takes on a busy machine.
+instead, so that no test depends on how long discovery takes on a busy machine. It then also waits until each
+topic's first message is acknowledged, which shows that the subscriber has discovered the player in turn.
 """
 
 import argparse
 import contextlib
 import importlib
+import itertools
 import time
 from pathlib import Path
 
@@ -59,15 +61,21 @@ def play(node, bag, options):
     clock = node.create_publisher(Clock, "/clock", 10) if options.clock else None
     while options.until_matched and not all(item.get_subscription_count() for item in publishers.values()):
         time.sleep(0.02)
-    while True:
-        time.sleep(0.5 if options.until_matched else options.delay)
+    # The node takes /clock with best effort, and so never acknowledges it.
+    unheard = {item for topic, item in publishers.items() if options.until_matched and topic != "/clock"}
+    for lap in itertools.count():
+        time.sleep(0 if options.until_matched and not lap else options.delay)
         last_ns = bag.start_time
         for link, recorded_ns, data in bag.messages():
             time.sleep((recorded_ns - last_ns) / 1e9 / options.rate)
             last_ns = recorded_ns
             if clock:
                 clock.publish(Clock(clock=Time(nanoseconds=recorded_ns).to_msg()))
-            publishers[link.topic].publish(bytes(data))
+            publisher = publishers[link.topic]
+            publisher.publish(bytes(data))
+            if publisher in unheard:
+                unheard.remove(publisher)
+                publisher.wait_for_all_acked(Duration(seconds=120))
         if not options.loop:
             break
     if options.wait_for_all_acked:

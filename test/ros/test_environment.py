@@ -1,4 +1,9 @@
-"""The only ROS test that is collected without ROS, so that its absence shows."""
+"""The only ROS tests that are collected without ROS, so that its absence shows."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 
 def test_every_reason_has_a_constant_in_the_messages(ros):
@@ -15,3 +20,15 @@ def test_every_reason_has_a_constant_in_the_messages(ros):
         assert getattr(Registration, reason.upper()) == reason
     for status in CertificateStatus:
         assert getattr(Certificate, status.name) == status.value
+
+
+def test_another_process_keeps_out_of_our_domain_even_if_it_would_choose_it_first(ros):
+    ours = int(os.environ["ROS_DOMAIN_ID"])
+    program = (
+        f"import os, common; os.getpid = lambda: {ours - 20}; "
+        "common.keep_private(); print(os.environ['ROS_DOMAIN_ID'])"
+    )
+    theirs = subprocess.check_output(
+        [sys.executable, "-c", program], cwd=Path(__file__).parents[2] / "examples"
+    )
+    assert int(theirs) != ours

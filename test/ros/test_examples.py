@@ -40,8 +40,8 @@ def test_the_asynchronous_client_gets_every_answer_even_from_a_busy_node(teaser)
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as client:
         try:
             with teaser.gate("solve"):
-                teaser.counts("busy_calls", 1)
-            said = client.communicate(timeout=120)[0]
+                teaser.until(lambda: teaser.count("busy_calls"))
+            said = client.communicate(timeout=300)[0]
         finally:
             client.kill()
     places = {
@@ -69,8 +69,7 @@ def test_slam_cuts_its_error_fivefold_and_finds_no_false_loop(ros, tmp_path):
 def test_rviz_shows_topics_that_the_node_has_with_their_types(teaser):
     config = yaml.safe_load((ROOT / "config/registration.rviz").read_text())
     shown = [display for display in config["Visualization Manager"]["Displays"] if "Topic" in display]
-    types = dict(teaser.node.get_topic_names_and_types())
     assert len(shown) >= 4
     for display in shown:
-        (kind,) = types[f"/{teaser.namespace}{display['Topic']['Value']}"]
+        (kind,) = teaser.types_of(display["Topic"]["Value"])
         assert kind.split("/")[-1].startswith(display["Class"].split("/")[-1])

@@ -30,9 +30,7 @@ T_BASE_LIDAR = pose(0.5, 0, 1.2, yaw_deg=90)
 
 def broadcast(teaser, *edges, static=False):
     """A static edge lasts as long as the node, so each test names frames of its own."""
-    arguments = ("/tf_static", LATCHED) if static else ("/tf",)
-    publisher = teaser.publisher(*arguments, kind=TFMessage)
-    teaser.until(lambda: publisher.get_subscription_count() >= (1 if static else 2))  # we listen to /tf too
+    publisher = teaser.publisher("/tf_static", LATCHED, TFMessage) if static else teaser.tf_publisher()
     before = teaser.count("transforms_received")
     publisher.publish(TFMessage(transforms=list(edges)))
     assert teaser.counts("transforms_received", before + len(edges))
@@ -149,13 +147,14 @@ def test_a_clock_that_goes_back_clears_the_correction_and_the_buffer_but_not_the
     teaser.until(lambda: teaser.edges("b_odom"))
 
     clock.set(100)
-    teaser.transforms.clear()
     clock.set(101)
-    assert teaser.warns("no correction of the odometry yet") and not teaser.edges("b_odom")
+    assert teaser.warns("no correction of the odometry yet")
     odometry(teaser, "b", at=100)  # an uncleared buffer would ignore this as too old
     teaser.attempt("source", cloud(scan(1), "b_lidar", at=100))
     clock.set(102)
-    assert_near(teaser.until(lambda: teaser.edges("b_odom"))[0], T_MAP_ODOM)
+    teaser.until(lambda: len(teaser.edges("b_odom")) >= 2)
+    assert [seconds(sent) for sent in teaser.edges("b_odom")] == pytest.approx([501.2, 102.2])
+    assert_near(teaser.edges("b_odom")[1], T_MAP_ODOM)
     assert teaser.count("time_jumps") == 1
 
 

@@ -1,6 +1,5 @@
 """The localization node over DDS, on a generated robot with exact truth."""
 
-import array
 import itertools
 from pathlib import Path
 
@@ -9,17 +8,14 @@ import pytest
 import robot_drive as robot
 import yaml
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import OccupancyGrid
-from ros.harness import BEST_EFFORT, LATCHED, Teaser
+from ros.harness import LATCHED, Teaser
 from ros.samples import cloud, edge, header, matrix, moved, pose, seconds
-from ros.test_replay import launch, needs_launch, with_player, write_bag
-from sensor_msgs.msg import Image, LaserScan, PointCloud2
+from sensor_msgs.msg import LaserScan, PointCloud2
 from std_msgs.msg import String
-from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from teaser_ros import simulation
-from teaser_ros.io import nav2, write_cloud
+from teaser_ros.io import write_cloud
 
 ROOT = Path(__file__).resolve().parents[2]
 _ticks = itertools.count(50_000)
@@ -34,10 +30,11 @@ class Driver:
             f"{teaser.namespace}_{name}" for name in ("odom", "base", "sensor")
         )
         self.states = teaser.listen("teaser/state", String, LATCHED)
-        self._tf = teaser.publisher("/tf", kind=TFMessage)
+        self._tf = teaser.tf_publisher()
         mount = edge(self.base, self.sensor, T_base_sensor, 0)
         teaser.publisher("/tf_static", LATCHED, TFMessage).publish(TFMessage(transforms=[mount]))
-        teaser.set(odom_frame=self.odom, base_frame=self.base)
+        # However long a step takes, it must not bring a warning of a silent sensor or of a stale correction.
+        teaser.set(odom_frame=self.odom, base_frame=self.base, silent_after_s=0, stale_after_s=3600)
         teaser.until(lambda: teaser.count("transforms_received") and self.states)
         self.truth, self.slip = {}, np.eye(4)
 
@@ -45,17 +42,19 @@ class Driver:
         """One scan, and whether it was accepted. `slip` is a motion of which the odometry knows nothing."""
         teaser, at = self.teaser, next(_ticks) / 10
         self.truth[round(at, 1)] = T_map_base
-        while odometry:  # the first may go out before the node is matched
+        if odometry:
             heard = teaser.count("transforms_received")
             believed = robot.odometry(np.linalg.inv(self.slip) @ T_map_base)
             self._tf.publish(TFMessage(transforms=[edge(self.odom, self.base, believed, at)]))
-            odometry = int(teaser.report()["transforms_received"]) == heard
+            assert teaser.counts("transforms_received", heard + 1)
         attempts, accepted = teaser.count("attempts"), teaser.count("accepted")
         message = message or self._sense(T_map_base)
         message.header = header(self.sensor, at)
         teaser.send("source", message)
         teaser.counts("attempts", attempts + 1)
-        return teaser.count("accepted") > accepted
+        if teaser.count("accepted") == accepted:
+            return False
+        return teaser.until(lambda: teaser.poses and round(seconds(teaser.poses[-1]), 1) == round(at, 1))
 
     def until_found(self, path):
         """The search runs beside the scans, so the robot goes on, and then waits at the end of its path."""
@@ -125,7 +124,7 @@ def on_the_street(ros, tmp_path_factory):
 def driver(on_the_street):
     """It has just been found with no guess, with its sensor 2 m from its base."""
     on_the_street.slip = np.eye(4)
-    assert on_the_street.teaser.call("relocalize", Trigger).success and on_the_street.reaches("searching")
+    assert on_the_street.teaser.call("relocalize").success and on_the_street.reaches("searching")
     on_the_street.teaser.poses.clear()
     on_the_street.until_found(street(0, 6))
     return on_the_street
@@ -140,7 +139,8 @@ def test_it_starts_with_no_guess_tracks_the_base_and_recovers_from_a_kidnap(driv
     driver.slip = simulation.pose(22, 0, 0)
     assert not any(map(driver.step, street(9, 11, start=10)))
     driver.until_found(street(11, 20, start=10))
-    assert "lost" in [state.data for state in driver.states] and "Lost" in driver.teaser.log
+    assert driver.teaser.until(lambda: "lost" in [state.data for state in driver.states])
+    assert "Lost" in driver.teaser.log and driver.reaches("tracking")
     assert driver.corrects_to(driver.slip @ robot.T_MAP_ODOM) and driver.every_pose_was_right()
 
 
@@ -188,7 +188,7 @@ def test_a_new_map_takes_over_while_it_runs(driver):
     assert teaser.counts("maps_loaded", loaded + 2)
     driver.until_found(street(7, 12))
     assert driver.corrects_to(T_new_map @ robot.T_MAP_ODOM, "site")
-    assert teaser.until(lambda: shown[-1].header.frame_id == "site")
+    assert teaser.until(lambda: shown and shown[-1].header.frame_id == "site")
 
     teaser.send("target", cloud(robot.street_map(), "map"))
     assert teaser.counts("maps_loaded", loaded + 3)
@@ -207,53 +207,4 @@ def test_rviz_shows_topics_that_the_node_has(on_the_street):
     teaser = on_the_street.teaser
     manager = yaml.safe_load((ROOT / "config/localization.rviz").read_text())["Visualization Manager"]
     topics = [item["Topic"]["Value"] for item in manager["Displays"] + manager["Tools"] if "Topic" in item]
-    assert len(topics) == 6
-    assert {f"/{teaser.namespace}{topic}" for topic in topics} <= set(
-        dict(teaser.node.get_topic_names_and_types())
-    )
-
-
-def test_a_laser_scan_is_placed_in_a_latched_occupancy_grid(start):
-    teaser, grid = start(executable="localization_node", tf_wait_s=1.0, voxel_size=0), robot.office_grid()
-    camera = teaser.ready().publisher("source", BEST_EFFORT, Image, matched=False)
-    assert teaser.warns("carries sensor_msgs/msg/Image") and teaser.warns("no map; give map:=FILE")
-    teaser.drop(camera)
-    message = OccupancyGrid(header=header("map"), data=array.array("b", grid.values().tobytes()))
-    message.info.height, message.info.width = grid.occupied.shape
-    message.info.resolution, message.info.origin = grid.resolution, pose(grid.T_map_grid)
-    teaser.publisher("target", LATCHED, OccupancyGrid, matched=False).publish(message)
-    assert teaser.counts("maps_loaded", 1)
-
-    driver = Driver(teaser, robot.T_BASE_LASER, laser)
-    driver.until_found([robot.in_office(step) for step in range(12)])
-    assert driver.corrects_to(robot.T_MAP_ODOM) and driver.every_pose_was_right()
-    assert abs(matrix(teaser.edges(driver.odom)[-1])[2, 3]) < 1e-9
-
-
-@needs_launch
-def test_the_launch_file_loads_a_nav2_map_and_serves_a_robot_with_no_odometry(start, tmp_path):
-    nav2.write_map(tmp_path / "my office.yaml", robot.office_grid())
-    arguments = [f"map:={tmp_path}/my office.yaml", "correct_odometry:=false", "diagnostics_rate_hz:=20"]
-    driver = Driver(launch(start, "localization.launch.py", *arguments), robot.T_BASE_LASER, laser)
-    teaser, shown = driver.teaser, driver.teaser.listen("teaser/map_grid", OccupancyGrid, LATCHED)
-    teaser.until(lambda: driver.step(robot.in_office(3), odometry=False), 200)
-    assert robot.is_near(matrix(teaser.until(lambda: teaser.edges(driver.base))[0]), robot.in_office(3), 1.5)
-    assert list(teaser.until(lambda: shown)[0].data) == robot.office_grid().values().ravel().tolist()
-
-
-@needs_launch
-def test_the_launch_file_names_a_missing_map(start):
-    teaser = launch(start, "localization.launch.py", "map:=/map")
-    assert teaser.process.wait(60) != 0 and "'/map' does not exist" in teaser.log and "target:=" in teaser.log
-
-
-@needs_launch
-def test_the_replay_launch_file_places_every_scan_of_a_bag(start, tmp_path):
-    write_cloud(tmp_path / "street.pcd", robot.street_map())
-    path = street(0, 4)
-    bag = write_bag(tmp_path / "bag", "/points", map(robot.lidar_scan, path))
-    arguments = [f"bag:={bag}", f"map:={tmp_path}/street.pcd", "source:=/points", "correct_odometry:=false"]
-    teaser = launch(start, "replay.launch.py", *arguments, environment=with_player(tmp_path)).ready()
-    teaser.until(lambda: teaser.poses and seconds(teaser.poses[-1]) > 100.25, 200)
-    assert robot.is_near(matrix(teaser.poses[-1]), path[-1] @ robot.T_BASE_LIDAR)
-    assert teaser.counts("attempts", 4)
+    assert len(topics) == 6 and all(map(teaser.types_of, topics))

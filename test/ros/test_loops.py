@@ -65,7 +65,7 @@ def test_keyframes_in_a_file_outlive_a_killed_node_and_keep_a_second_node_out(st
     path = str(tmp_path / "site.db")
     first = start(keyframe_file=path, max_keyframe_mb=0.001).ready()
     assert add(first, 7, 0, run="monday").success
-    second = subprocess.run(node_command(keyframe_file=path), capture_output=True, text=True, timeout=120)
+    second = subprocess.run(node_command(keyframe_file=path), capture_output=True, text=True, timeout=300)
     assert second.returncode == 2 and "another writer" in second.stderr
     first.process.kill()
     first.process.wait()

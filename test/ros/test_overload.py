@@ -3,6 +3,7 @@
 import signal
 
 import pytest
+from ros.harness import PATIENCE_S
 from ros.samples import cloud, matches, planted, scan, seconds
 
 PROBLEM = planted()
@@ -116,16 +117,18 @@ def test_a_signal_during_a_solve_ends_the_node_quietly_and_callers_are_told(star
         teaser.counts("calls", 2)
         said = teaser.log
         teaser.process.send_signal(number)
-        assert teaser.process.wait(20) == 0
+        assert teaser.process.wait(PATIENCE_S) == 0
     assert teaser.log == said
-    assert [call.done() and call.result().result.reason for call in calls] == ["cancelled"] * 2
+    teaser.until(lambda: all(call.done() for call in calls), while_alive=False)
+    assert [call.result().result.reason for call in calls] == ["cancelled"] * 2
 
 
-def test_a_solve_that_ignores_the_signal_does_not_hold_the_node(start):
+def test_a_solve_that_ignores_the_signal_holds_neither_the_node_nor_its_caller(start):
     teaser = start(gated=True).ready()
     with teaser.gate("solve", "deaf") as reached:
-        teaser.send("correspondences", matches(*PROBLEM))
+        call = teaser.ask("register_correspondences", correspondences=matches(*PROBLEM))
         reached()
         teaser.process.terminate()
-        assert teaser.process.wait(20) == 0
-    assert "Traceback" not in teaser.log
+        assert teaser.process.wait(PATIENCE_S) == 0
+    teaser.until(call.done, while_alive=False)
+    assert call.result().result.reason == "cancelled" and "Traceback" not in teaser.log

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from ament_index_python.packages import get_package_share_directory
-from rcl_interfaces.srv import DescribeParameters, GetParameters
+from ros.harness import PATIENCE_S
 from ros.samples import matches, planted
 
 from examples.common import node_command
@@ -17,7 +17,7 @@ FIELDS = dataclasses.fields(Settings) + dataclasses.fields(NodeSettings)
 
 def test_every_setting_is_described_once(teaser):
     names = [field.name for field in FIELDS]
-    described = teaser.call("describe_parameters", DescribeParameters, names=names).descriptors
+    described = teaser.call("describe_parameters", names=names).descriptors
     assert len(set(names)) == len(names)
     assert [item.description for item in described] == [field.metadata["help"] for field in FIELDS]
     assert all(item.additional_constraints and not item.read_only for item in described)
@@ -37,7 +37,7 @@ def test_every_setting_is_described_once(teaser):
 def test_a_bad_value_is_refused_and_changes_nothing(teaser, values, named):
     outcome = teaser.try_set(**values)
     assert not outcome.successful and named in outcome.reason
-    assert teaser.call("get_parameters", GetParameters, names=["voxel_size"]).values[0].double_value == 0.5
+    assert teaser.call("get_parameters", names=["voxel_size"]).values[0].double_value == 0.5
 
 
 def test_a_change_applies_to_the_next_input_and_a_whole_number_serves_as_a_real_one(teaser):
@@ -54,7 +54,7 @@ def test_a_change_applies_to_the_next_input_and_a_whole_number_serves_as_a_real_
 )
 def test_a_bad_parameter_at_the_start_ends_the_node_with_one_line(start, values, named):
     teaser = start(**values)
-    assert teaser.process.wait(60) == 2
+    assert teaser.process.wait(PATIENCE_S) == 2
     (line,) = teaser.log.splitlines()
     assert named in line
 
@@ -65,5 +65,5 @@ def test_the_shipped_file_loads_in_any_namespace_beside_the_keys_of_other_nodes(
     file.write_text(shipped.read_text() + "    wheels: {radius: 0.1}\n    transform_tolerance: 0.5\n")
     teaser = start(command=[*node_command(), "--params-file", str(file), "-r", "__ns:=/far"], namespace="far")
     teaser.until(lambda: "wheels.radius" in teaser.log and "transform_tolerance" in teaser.log)
-    teaser.until(lambda: "/far/teaser/close_loop" in dict(teaser.node.get_service_names_and_types()), 400)
+    teaser.until(teaser.clients["close_loop"].service_is_ready, 400)
     assert teaser.until(lambda: "Ready" in teaser.log) and teaser.report()["ready"] == "true"

@@ -21,9 +21,13 @@ def test_a_latched_map_and_a_best_effort_driver_are_received(teaser):
     teaser.publisher("target", LATCHED, matched=False).publish(cloud(scan(2), "latched"))
     assert adopts(teaser, "target", "reliable, latched") and teaser.counts("target_received", 1)
     driver = teaser.publisher("source", BEST_EFFORT)
-    while not teaser.count("source_received"):  # best effort may lose one
+
+    def arrived():  # best effort may lose one
         driver.publish(cloud(scan(1)))
         teaser.report()
+        return teaser.count("source_received")
+
+    teaser.until(arrived)
     assert teaser.result().header.frame_id == "latched"
     assert_near(teaser.result(), between(2, 1))
     teaser.until(
@@ -64,12 +68,24 @@ def test_a_latched_cloud_is_not_taken_twice_when_the_qos_changes(teaser):
     assert teaser.count("target_received") == 2
 
 
+def test_a_latched_cloud_counts_again_when_a_new_publisher_sends_it(teaser):
+    same = cloud(scan(0)[:10])
+    for times in (1, 2):
+        publisher = teaser.publisher("target", LATCHED, matched=False)
+        publisher.publish(same)
+        assert adopts(teaser, "target", "reliable, latched") and teaser.counts("target_received", times)
+        teaser.drop(publisher)
+        assert adopts(teaser, "target", "reliable")
+
+
 def test_an_override_is_obeyed_and_a_publisher_that_it_shuts_out_is_diagnosed(teaser):
     teaser.set(source_qos="reliable", target_qos="best_effort")
     teaser.publisher("target", RELIABLE)
-    teaser.publisher("source", BEST_EFFORT, matched=False)
+    driver = teaser.publisher("source", BEST_EFFORT, matched=False)
     assert teaser.warns("source_qos is reliable, which a publisher")
     assert adopts(teaser, "target", "best_effort")
+    teaser.drop(driver)
+    teaser.until(lambda: "which a publisher" not in teaser.reports[-1]["message"])
 
 
 def test_a_silent_topic_is_diagnosed_by_its_full_name_until_it_speaks(teaser):

@@ -36,6 +36,6 @@ def test_the_released_parameter_file_starts_a_node_with_the_released_topics_and_
         return not broken
 
     try:
-        teaser.until(all_are_discovered, 20)
+        teaser.until(all_are_discovered)
     finally:
         assert broken == []

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from rcl_interfaces.srv import GetParameters
 from rclpy.serialization import serialize_message
+from ros.harness import PATIENCE_S, new_namespace
 from ros.samples import assert_near, between, cloud, matrix, scan, seconds
 from rosbags import interfaces as bags
 from rosbags.rosbag2 import Writer
@@ -52,7 +52,7 @@ def play(teaser, bag):
     file = teaser.folder / "qos.yaml"
     file.write_text(yaml.safe_dump(player.qos_overrides({"source": "source"}, teaser.namespace)))
     words = player.command(Path(bag), str(file), "1", loop=False, clock="auto")
-    subprocess.run([*PLAYER, *words[3:]], check=True, timeout=120)
+    subprocess.run([*PLAYER, *words[3:]], check=True, timeout=300)
 
 
 def test_every_large_cloud_of_a_best_effort_driver_arrives_under_the_recorded_clock(teaser, tmp_path):
@@ -66,15 +66,16 @@ def test_every_large_cloud_of_a_best_effort_driver_arrives_under_the_recorded_cl
 
 def test_a_kitti_bag_gives_the_librarys_poses_with_none_lost_each_time_round(teaser, data, tmp_path):
     scans = [np.load(data / f"lidar/kitti00/{number:06}.npy") for number in (0, 5, 15, 20, 26, 30)]
-    steps = [teaser_ros.register_clouds(b, a, voxel_size=0.5) for a, b in zip(scans, scans[1:], strict=False)]
+    pairs = zip(scans[1:], scans, strict=False)
+    steps = [teaser_ros.register_clouds(*pair, voxel_size=0.5, timeout_s=120) for pair in pairs]
     assert all(step.accepted for step in steps)
     bag = write_bag(tmp_path / "bag", f"/{teaser.namespace}/source", scans)
     teaser.set(pairing="previous_scan", lossless=True, use_sim_time=True)
 
     with teaser.gate("solve"):  # so that every scan has to wait
-        for _ in range(2):
+        for received in (6, 12):
             play(teaser, bag)
-        assert teaser.counts("source_received", 12)
+            assert teaser.counts("source_received", received)
     teaser.result(9)
 
     for lap in (teaser.results[:5], teaser.results[5:]):
@@ -84,7 +85,8 @@ def test_a_kitti_bag_gives_the_librarys_poses_with_none_lost_each_time_round(tea
             assert seconds(result) == pytest.approx(100 + index / 10)
             assert np.allclose(matrix(result.source_in_target), step.T_target_source, atol=1e-9)
             assert np.allclose(matrix(result.pose), chained, atol=1e-9)
-    assert teaser.count("dropped") == 0 and teaser.count("time_jumps") == 1
+    assert teaser.counts("attempts", 10) and teaser.count("dropped") == 0 and teaser.count("time_jumps") == 1
+    teaser.until(lambda: teaser.edges() and seconds(teaser.edges()[-1]) > 100.45)
     assert len(teaser.edges()) == 5  # the first lap was solved after time had gone back
 
 
@@ -96,8 +98,9 @@ def params_file(tmp_path):
 
 
 def launch(start, file, *arguments, **keywords):
-    command = ["ros2", "launch", "teaser_ros", file, "namespace:=launched", *arguments]
-    return start(command=command, namespace="launched", **keywords)
+    namespace = new_namespace()
+    command = ["ros2", "launch", "teaser_ros", file, f"namespace:={namespace}", *arguments]
+    return start(command=command, namespace=namespace, **keywords)
 
 
 def with_player(folder):
@@ -121,10 +124,10 @@ def test_the_launch_file_passes_on_its_arguments(start, params_file):
     teaser.publisher("/scan").publish(cloud(scan(1)))
 
     assert_near(teaser.until(lambda: teaser.edges("007"))[0], between(0, 1))
-    assert teaser.call("get_parameters", GetParameters, names=["motion"]).values[0].string_value == "yaw"
+    assert teaser.call("get_parameters", names=["motion"]).values[0].string_value == "yaw"
     assert "strictnes has no effect on teaser; did you mean strictness?" in teaser.log
     assert teaser.result().voxel_size == 0.5
-    assert teaser.call("get_parameters", GetParameters, names=["use_sim_time"]).values[0].bool_value
+    assert teaser.call("get_parameters", names=["use_sim_time"]).values[0].bool_value
 
 
 @needs_launch
@@ -139,7 +142,7 @@ def test_the_launch_file_passes_on_its_arguments(start, params_file):
 )
 def test_a_bad_launch_argument_is_named(start, file, argument, named):
     teaser = launch(start, file, argument)
-    assert teaser.process.wait(60) != 0 and named in teaser.log
+    assert teaser.process.wait(PATIENCE_S) != 0 and named in teaser.log
 
 
 @needs_launch
@@ -159,5 +162,5 @@ def test_the_replay_launch_file_loops_a_bag(start, tmp_path, params_file):
     for index, place in enumerate([1, 2, 1, 2]):
         assert_near(teaser.result(index), between(0, place))
     assert teaser.result().voxel_size == 0.6
-    values = teaser.call("get_parameters", GetParameters, names=["use_sim_time", "lossless"]).values
+    values = teaser.call("get_parameters", names=["use_sim_time", "lossless"]).values
     assert all(value.bool_value for value in values)

@@ -29,7 +29,7 @@ def verdicts(reply):
 def test_a_request_with_only_its_clouds_gets_the_librarys_answer_and_nothing_is_published(teaser):
     teaser.set(voxel_size=0)
     result = teaser.call("register_clouds", source=cloud(scan(1), "b"), target=cloud(scan(0), "a")).result
-    expected = teaser_ros.register_clouds(scan(1), scan(0))
+    expected = teaser_ros.register_clouds(scan(1), scan(0), timeout_s=120)
 
     assert result.accepted and (result.header.frame_id, result.child_frame_id) == ("a", "b")
     assert_near(result, between(0, 1))

@@ -45,6 +45,8 @@ def test_a_map_is_described_once_and_again_for_a_new_voxel_size(teaser):
 def test_tf_the_pose_and_the_report_agree(teaser):
     teaser.send("target", cloud(scan(0), "map", at=3))
     result = teaser.attempt("source", cloud(scan(1), at=7.25))
+    assert teaser.counts("attempts", 1)
+    report = next(each for each in teaser.reports if each["attempts"] == teaser.reports[-1]["attempts"])
     (edge,), (pose,) = teaser.until(teaser.edges), teaser.until(lambda: teaser.poses)
 
     for message in (result, edge, pose):
@@ -59,7 +61,6 @@ def test_tf_the_pose_and_the_report_agree(teaser):
 
     late = teaser.listen("teaser/registration", Registration, LATCHED)
     assert seconds(teaser.until(lambda: late)[0]) == 7.25
-    report = teaser.report()
     assert (report["last_verdict"], report["certificate_status"]) == ("ok", "certified")
     proof = {item.key: item.value for item in result.details}
     assert proof["pose_certificate.status"] == report["pose_certificate_status"] == "certified"
@@ -79,7 +80,7 @@ def test_nearest_stamp_pairs_by_time_and_does_not_wait_for_ever(teaser):
     teaser.send("source", cloud(scan(1), at=101))
     teaser.send("target", cloud(scan(0), at=102))
     assert teaser.counts("unpaired", 1) and teaser.warns("for want of a target")
-    assert len(teaser.results) == 2
+    assert teaser.counts("attempts", 2) and len(teaser.results) == 2
 
 
 def test_zero_stamps_are_paired_and_go_on_tf_at_the_present_time(teaser):
@@ -95,6 +96,7 @@ def test_zero_stamps_are_paired_and_go_on_tf_at_the_present_time(teaser):
 def test_previous_scan_chains_poses_over_a_bad_scan(teaser):
     teaser.set(pairing="previous_scan")
     teaser.send("source", cloud(scan(0)))
+    teaser.begun()
     first = teaser.attempt("source", cloud(scan(1)))
     assert not teaser.attempt("source", cloud(scan(1, street=5))).accepted
     second = teaser.attempt("source", cloud(scan(2)))
@@ -111,8 +113,9 @@ def test_previous_scan_chains_poses_over_a_bad_scan(teaser):
 def test_a_broken_chain_is_diagnosed(teaser):
     teaser.set(pairing="previous_scan", chain_patience=1)
     teaser.send("source", cloud(scan(0, street=5)))
+    teaser.begun()
     assert not teaser.attempt("source", cloud(scan(0))).accepted
-    assert teaser.warns("chain of scans broke") and teaser.report()["chain_breaks"] == "1"
+    assert teaser.warns("chain of scans broke") and teaser.counts("chain_breaks", 1)
     assert_near(teaser.attempt("source", cloud(scan(1))), between(0, 1))
 
 
