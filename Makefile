@@ -1,5 +1,5 @@
 # Every target does its own set-up, in .work/.
-.PHONY: test checks lint kernels demo docs accuracy calibrate paper bench localization loops soak installs clean
+.PHONY: test checks lint kernels demo docs accuracy calibrate paper bench localization loops soak endurance installs clean
 
 # With ROS 2 where it can be had, and else without: the ROS tests then skip, and the demo uses the library.
 with_any = if tools/with_ros $(1) true; then tools/with_ros $(1) $(2); else tools/with_python $(1) $(2); fi
@@ -46,6 +46,9 @@ loops:
 
 soak:
 	tools/with_ros test python -m benchmarks.soak $(ARGS)
+
+endurance:
+	tools/with_ros test python -m benchmarks.endurance $(ARGS)
 
 installs:
 	tools/try_installs $(ARGS)

@@ -1,5 +1,7 @@
-"""The node under overload for five minutes: 120,000-point clouds at 10 Hz, with service calls alongside.
+"""A node under load for five minutes, over DDS and in real time.
 
+The registration node gets 120,000-point clouds at 10 Hz with service calls alongside, and makes pose
+certificates. The localization node gets scans at 10 Hz from a robot that is carried off every ten seconds.
 Run it with `make soak`, on a quiet machine. It exits with 1 if the node misses one of its targets.
 """
 
@@ -15,13 +17,15 @@ from typing import Any
 import numpy as np
 import psutil
 from diagnostic_msgs.msg import DiagnosticArray
-from rcl_interfaces.srv import GetParameters
+from rcl_interfaces.srv import GetParameters, SetParameters
 from rclpy.node import Node
+from rclpy.parameter import Parameter
 from sensor_msgs.msg import PointCloud2
 from teaser_ros_interfaces.msg import Registration
 from teaser_ros_interfaces.srv import AddKeyframe, CloseLoop, RegisterClouds
 
 import teaser_ros
+from benchmarks.soak_localizer import soak_localizer
 from examples.common import cloud_message, private_node, spin_until
 from teaser_ros import simulation
 
@@ -112,6 +116,14 @@ class Soak:
 
         return {"topic": added(by_topic, described), "service": added(by_service, target)}
 
+    def ask_for_pose_certificates(self) -> None:
+        setter, wanted = (
+            Caller(self.node, SetParameters, "set_parameters"),
+            Parameter("pose_certificate", value="accepted"),
+        )
+        setter.send(SetParameters.Request(parameters=[wanted.to_parameter_msg()]))
+        spin_until(self.node, setter.is_answered)
+
     def load(self, duration_s: float) -> None:
         watched = psutil.Process(self.process.pid)
         chores = {
@@ -130,6 +142,8 @@ class Soak:
         end = time.monotonic() + 30
         callers = self.register, self.add, self.close, self.read
         spin_until(self.node, lambda: all(map(Caller.is_answered, callers)) or time.monotonic() > end)
+        seen = len(self.reports)
+        spin_until(self.node, lambda: len(self.reports) > seen + 1)  # for the final counts
 
     def exit_s(self) -> float:
         """From a SIGTERM in the middle of a solve."""
@@ -144,35 +158,57 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=300)
-    duration_s = parser.parse_args().seconds
+def soak_registration(duration_s: float) -> tuple[list[float], list[tuple[str, float, float]]]:
+    """The node's memory in MB at each second, and figures with their limits."""
     teaser_ros.warm_up()
-    with private_node(voxel_size=VOXEL_SIZE) as (node, process):
+    # The library makes no pose certificate by default, so the node makes none until they have been compared.
+    with private_node(voxel_size=VOXEL_SIZE, pose_certificate="never") as (node, process):
         soak = Soak(node, process)
         added_ms = soak.added_ms()
+        soak.ask_for_pose_certificates()
         soak.load(duration_s)
         exit_s = soak.exit_s()
     counts = {item.key: item.value for item in soak.reports[-1].status[0].values}
     callers = soak.register, soak.add, soak.close, soak.read
-    # The first quarter is left out: buffers and the allocator's pools are still filling.
-    _, early, _, late = (np.median(part) for part in np.array_split(soak.memory_mb, 4))
     reads_ms = [1e3 * took for took, _ in soak.read.replies]
-    print(f"{duration_s:g} s on {os.cpu_count()} cores, {counts['backend']} back end")
+    made, certified, skipped = (
+        int(counts[f"pose_certificates_{key}"]) for key in ("made", "certified", "skipped")
+    )
+    latency_s = np.median([result.latency_s for result in soak.results])
+    print(f"The {counts['backend']} back end")
     print(", ".join(f"{key} {counts[key]}" for key in ("source_received", "dropped", "calls", "busy_calls")))
-    print(f"Under load: {len(soak.results) / duration_s:.1f} poses a second, latency {counts['latency_s']} s")
-    print(f"Memory: {early:.0f} MB in the second quarter, {late:.0f} MB in the last")
-    figures = [
-        ("Growth of memory (%)", 100 * (late / early - 1), 5),
+    print(
+        f"Under load: {len(soak.results) / duration_s:.1f} poses a second, median latency {latency_s:.3f} s"
+    )
+    print(f"Pose certificates: {made} made, of which {certified} certified; {skipped} skipped")
+    details = [
+        {item.key: item.value for item in result.details} for result in soak.results if result.accepted
+    ]
+    unasked = sum(each["pose_certificate.status"] == "not_requested" for each in details)
+    return soak.memory_mb, [
         ("Calls without an answer", sum(caller.sent - len(caller.replies) for caller in callers), 1),
         ("Poses refused", sum(not result.accepted for result in soak.results), 1),
+        ("Pose certificates neither made nor skipped", unasked, 1),
         ("Parameter read, 99th percentile (ms)", np.percentile(reads_ms, 99), 100),
         *((f"Added to the library's time by {way} (ms)", value, 50) for way, value in added_ms.items()),
         ("Exit on SIGTERM (s)", exit_s, 2),
     ]
+
+
+def main() -> int:
+    nodes = {"registration": soak_registration, "localization": soak_localizer}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--node", choices=nodes, default="registration")
+    parser.add_argument("--seconds", type=float, default=300)
+    arguments = parser.parse_args()
+    print(f"The {arguments.node} node for {arguments.seconds:g} s on {os.cpu_count()} cores")
+    memory_mb, figures = nodes[arguments.node](arguments.seconds)
+    # The first quarter is left out: buffers and the allocator's pools are still filling.
+    _, early, _, late = (np.median(part) for part in np.array_split(memory_mb, 4))
+    print(f"Memory: {early:.0f} MB in the second quarter, {late:.0f} MB in the last")
+    figures.insert(0, ("Growth of memory (%)", 100 * (late / early - 1), 5))
     for name, value, limit in figures:
-        print(f"{name:<46}{value:8.1f}   {'below' if value < limit else 'MISSED'} {limit}")
+        print(f"{name:<48}{value:8.1f}   {'below' if value < limit else 'MISSED'} {limit:g}")
     return int(any(value >= limit for _, value, limit in figures))
 
 
