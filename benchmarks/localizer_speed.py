@@ -18,6 +18,7 @@ from teaser_ros import kernels, simulation
 from teaser_ros.geometry import apply, inverse, vector_from_rotation
 
 CHI_SQUARED_95 = {6: 12.59, 3: 7.81}
+LEAST_SPEEDUP = 1.5  # small_gicp's time for a tracked scan over ours
 
 
 def seconds(call, *arguments):
@@ -50,8 +51,10 @@ def tracking(name):
         own = [seconds(each.update, drive.scans[k], drive.T_odom_sensor[k]) for each in (ours, larger)]
         times.append([*own, seconds(peer, drive.scans[k], guess)])
     own, tenfold, theirs = 1000 * np.median(times, axis=0)
+    missed = " **missed**" if theirs < LEAST_SPEEDUP * own else ""
     print(
-        f"{name}: tracked in {own:.2f} ms, in ten times the map {tenfold:.2f}; small_gicp {theirs:.2f}",
+        f"{name}: tracked in {own:.2f} ms, in ten times the map {tenfold:.2f}; small_gicp {theirs:.2f}, "
+        f"which is {theirs / own:.2f} times as long (target ≥ {LEAST_SPEEDUP}){missed}",
         flush=True,
     )
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import kernels
-from ..arrays import Array
+from ..arrays import Array, as_float64
 from ..budget import Budget
-from ..geometry import apply, rotation_from_vector, transform_from
+from ..geometry import apply, transform_from
 from ..geometry.frames import levelling
 from ..geometry.priors import Prior
 from .downsample import downsample, evenly
@@ -23,7 +23,6 @@ from .icp import Equations, Stage
 from .prepared import PreparedCloud
 from .top_view import SCAN_CELLS, TopView
 
-_DAMPING = 1e-4
 MOST_POINTS = 30_000  # that are read of a scan
 _SAMPLES = 1500
 _REACH_SHARE = 0.85
@@ -45,10 +44,11 @@ class ThinScan(NamedTuple):
     origins: Array  # (N, 3) where the sensor was for each, which differs where scans were merged
     reach: float  # the distance from the sensor within which most of the points lie
 
+    def sample_rows(self, most: int) -> Array:
+        return evenly(len(self.points), most)
+
     def sample(self, most: int) -> Array:
-        return (
-            self.points if len(self.points) <= most else self.points.take(evenly(len(self.points), most), 0)
-        )
+        return self.points.take(self.sample_rows(most), 0)
 
 
 class Placement(NamedTuple):
@@ -62,6 +62,7 @@ class Placement(NamedTuple):
     misses: float  # where the map covers the position, and has no surface there
     beyond: float  # where the map does not cover the position
     rmse: float
+    nearest: Array  # for each point, the map's nearest, or -1 if none is near
 
     @property
     def fit(self) -> float:
@@ -83,15 +84,20 @@ class Raster(NamedTuple):
     to_cells: Array  # (2, 4), from local coordinates
 
     def at(self, points: Array) -> Array:
-        x, y = (self.to_cells[:, :3] @ points.T + self.to_cells[:, 3:]).astype(np.int64)
-        return self.values[np.clip(x, 0, len(self.values) - 1), np.clip(y, 0, self.values.shape[1] - 1)]
+        x, y = (self.to_cells[:, :3].dot(points.T) + self.to_cells[:, 3:]).astype(np.int64)
+        return self.values.take(np.ravel_multi_index((x, y), self.values.shape, mode="clip"))
 
 
 class PreparedMap:
     """`up` is a unit vector in the map's frame. `known` marks the cells that a 2D map has seen."""
 
     def __init__(self, cloud: PreparedCloud, up: Array, known: Raster | None = None) -> None:
-        self.cloud, self.up, self.planar, self.voxel_size = cloud, up, cloud.planar, cloud.voxel_size
+        self.cloud, self.up, self.planar, self.voxel_size = (
+            cloud,
+            np.array(up, float),
+            cloud.planar,
+            cloud.voxel_size,
+        )
         self.level = levelling(-up)
         self._known = known
         self._squared_units = np.kron(
@@ -121,65 +127,108 @@ class PreparedMap:
             self._views[cell] = TopView(self.cloud.local @ self.level.T, cell, self.planar)
         return self._views[cell]
 
-    def align(self, scan: ThinScan, guess: Array, stages: tuple[Stage, ...], motions: Array) -> Array:
-        """Robust point-to-plane ICP. `motions` spans the allowed shifts and turns about the sensor."""
-        pose, cloud = guess, self.cloud
+    def place(self, scan: ThinScan, guess: Array, stages: tuple[Stage, ...], motions: Array) -> Placement:
+        """`align`, and then `measure`, whose search starts from the neighbours that ICP found."""
+        neighbours = np.full(len(scan.points), -1)
+        return self.measure(scan, self.align(scan, guess, stages, motions, neighbours), neighbours)
+
+    def align(
+        self,
+        scan: ThinScan,
+        guess: Array,
+        stages: tuple[Stage, ...],
+        motions: Array,
+        neighbours: Array | None = None,
+    ) -> Array:
+        """Robust point-to-plane ICP. `motions` spans the allowed shifts and turns about the sensor.
+
+        `neighbours` holds a guess of each point's nearest in the map, or -1, and is kept up to date.
+        """
+        pose, motions = np.array(guess, float, order="C"), as_float64(motions)
+        neighbours = np.full(len(scan.points), -1) if neighbours is None else neighbours
         for stage in stages:
-            points = scan.sample(stage.samples)
-            nearest, rows = np.full(len(points), -1), np.empty((len(points), 8))
+            sampled = scan.sample_rows(stage.samples)
+            points, nearest = scan.points.take(sampled, 0), neighbours.take(sampled)
             for _ in range(stage.steps):
-                cloud.tree.nearest(points, pose, stage.radius, nearest)
-                count = kernels.maps.equations(
-                    points, cloud.surface, cloud.normals, nearest, pose, stage.kernel_width, rows
-                )
-                if count < 6:
+                self.cloud.tree.nearest(points, pose, stage.radius, nearest)
+                rows = self._linearise(points, nearest, pose, stage)
+                if len(rows) < 6:
                     return pose
-                normal = rows[:count].T.dot(rows[:count])
-                hessian, gradient = motions.T.dot(normal[:6, :6]).dot(motions), normal[6, :6].dot(motions)
-                hessian.flat[:: len(hessian) + 1] += _DAMPING * (hessian.diagonal() + count)
-                solution = np.linalg.solve(hessian, gradient)
-                step = motions.dot(solution)
-                pose = transform_from(
-                    rotation_from_vector(step[3:]).dot(pose[:3, :3]), pose[:3, 3] + step[:3]
-                )
-                if abs(solution.dot(gradient)) < count * (stage.tolerance / 2) ** 2:
+                sensor = pose[:3, 3].copy()
+                pose[:3, 3] = 0.0  # the step turns about the origin
+                movement = kernels.surfaces.take_step(rows, motions, pose)
+                pose[:3, 3] += sensor
+                if movement < stage.tolerance / 2:
                     break
+            neighbours[sampled] = nearest
         return pose
 
-    def equations(self, scan: ThinScan, pose: Array, stage: Stage) -> Equations:
-        """ICP's equations at `pose`, with points and turns measured from the sensor."""
-        points, cloud = scan.sample(stage.samples), self.cloud
-        nearest, rows = np.full(len(points), -1), np.empty((len(points), 8))
-        cloud.tree.nearest(points, pose, stage.radius, nearest)
-        rows = rows[
-            : kernels.maps.equations(
-                points, cloud.surface, cloud.normals, nearest, pose, stage.kernel_width, rows
-            )
-        ]
-        used = rows[:, 7].astype(np.int64)
-        return Equations(points[used] @ pose[:3, :3].T, rows[:, :6], rows[:, 6], cloud.solid[nearest[used]])
+    def equations(
+        self, scan: ThinScan, pose: Array, stage: Stage, neighbours: Array | None = None
+    ) -> Equations:
+        """ICP's equations at `pose`, with points and turns measured from the sensor.
 
-    def nearest(self, scan: ThinScan, pose: Array, radius: float = _ON_RADIUS) -> Array:
-        """For each point of the scan, the map's nearest within `radius`, or -1."""
+        `neighbours` is the `Placement.nearest` of that pose, if it is known, which spares the search.
+        """
+        sampled = scan.sample_rows(stage.samples)
+        points = scan.points.take(sampled, 0)
+        if neighbours is None or stage.radius > _NEAR:
+            nearest = np.full(len(points), -1)
+            self.cloud.tree.nearest(points, pose, stage.radius, nearest)
+        else:
+            nearest = neighbours.take(sampled)
+        rows = self._linearise(points, nearest, pose, stage)
+        used = rows[:, 7].astype(np.int64)
+        arms = points.take(used, 0).astype(np.float64).dot(pose[:3, :3].T)
+        return Equations(arms, rows[:, :6], rows[:, 6], self.cloud.solid.take(nearest.take(used)))
+
+    def _linearise(self, points: Array, nearest: Array, pose: Array, stage: Stage) -> Array:
+        rows, cloud = np.empty((len(points), 8)), self.cloud
+        count = kernels.maps.equations(
+            points,
+            cloud.local,
+            cloud.surface,
+            cloud.normals,
+            nearest,
+            pose,
+            stage.radius,
+            stage.kernel_width,
+            rows,
+        )
+        return rows[:count]
+
+    def nearest(self, scan: ThinScan, pose: Array) -> Array:
+        """For each point of the scan, the map's nearest if it is close enough to lie on, or -1."""
         nearest = np.full(len(scan.points), -1)
-        self.cloud.tree.nearest(scan.points, pose, radius, nearest)
+        self.cloud.tree.nearest(scan.points, pose, _ON_RADIUS, nearest)
         return nearest
 
-    def measure(self, scan: ThinScan, pose: Array) -> Placement:
-        nearest, moved = self.nearest(scan, pose, _NEAR), apply(pose, scan.points)
-        offsets, normals = moved - self.cloud.surface.take(nearest, 0), self.cloud.normals.take(nearest, 0)
-        heights = np.einsum("ij,ij->i", offsets, normals)
-        in_plane = (nearest >= 0) & (np.abs(heights) < _ON_HEIGHT)
-        floor = in_plane & (np.abs(normals @ self.up) > _LEVEL_COSINE)
-        on = in_plane & ~floor & (np.einsum("ij,ij->i", offsets, offsets) < _ON_RADIUS**2)
-        covered = self._known.at(moved) if self._known else moved @ self.up < self._ceiling.at(moved)
+    def measure(self, scan: ThinScan, pose: Array, guesses: Array) -> Placement:
+        """`guesses` are as the `neighbours` of `align`."""
+        cloud, nearest = self.cloud, guesses.copy()
+        cloud.tree.nearest(scan.points, pose, _NEAR, nearest)
+        on, unexplained, count, squared_heights = kernels.maps.touch(
+            scan.points,
+            cloud.surface,
+            cloud.normals,
+            nearest,
+            pose,
+            self.up,
+            _ON_HEIGHT,
+            _ON_RADIUS,
+            _LEVEL_COSINE,
+        )
+        rows = unexplained.nonzero()[0]
+        moved = apply(pose, scan.points.take(rows, 0))
+        covered = self._known.at(moved) if self._known else moved.dot(self.up) < self._ceiling.at(moved)
         if self.planar:  # a ray that passes through a wall of the map contradicts it, wherever it ends
-            rows = np.flatnonzero(~(on | covered))
-            covered[rows] = self._crosses_wall(apply(pose, scan.origins[rows]), moved[rows])
-        off, beyond = ~(on | floor) & covered, ~(on | floor | covered)
-        rmse = math.sqrt(float(heights[on] @ heights[on]) / on.sum()) if on.any() else math.inf
-        support, misses, outside = (float(scan.weights @ kind) for kind in (on, off, beyond))
-        return Placement(pose, on * scan.weights, ~(on | floor), support, misses, outside, rmse)
+            outside = np.flatnonzero(~covered)
+            covered[outside] = self._crosses_wall(apply(pose, scan.origins[rows[outside]]), moved[outside])
+        weights, rmse = scan.weights.take(rows), math.sqrt(squared_heights / count) if count else math.inf
+        support, misses, beyond = map(
+            float, (scan.weights.dot(on), weights.dot(covered), weights.dot(~covered))
+        )
+        return Placement(pose, on * scan.weights, unexplained, support, misses, beyond, rmse, nearest)
 
     def _crosses_wall(self, starts: Array, ends: Array) -> Array:
         lengths = np.linalg.norm(ends - starts, axis=1)
@@ -232,7 +281,8 @@ def thin_scan(points: Array, voxel_size: float, planar: bool, origins: Array | N
     chosen = evenly(len(voxels.rows), _SAMPLES)
     rows = stride * voxels.rows[chosen]
     # Morton order keeps the voxels of one patch together.
-    patches = np.cumsum(np.diff(voxels.keys[chosen] >> 3 * round(math.log2(_PATCH)), prepend=-1) != 0)
+    codes, patches = voxels.keys[chosen] >> 3 * round(math.log2(_PATCH)), np.zeros(len(chosen), np.int64)
+    (codes[1:] != codes[:-1]).cumsum(out=patches[1:])
     scale = np.array([1, 1, not planar]) / voxel_size
     starts = np.zeros((len(rows), 3)) if origins is None else origins[rows] * scale
     local = (points.take(rows, axis=0) * scale).astype(np.float32)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..errors import InputError
 from ..geometry import as_rotation, skew, transform_from, vector_from_rotation
 from ..settings import Settings, resolve
 from .voxel_size import is_map_for
+
+_SMALL_ANGLE = 1e-4  # in radians, below which the formulas for a twist cancel, and their limits stand in
 
 
 def crops(settings: Settings) -> bool:
@@ -65,9 +68,11 @@ def deskew(points: ArrayLike, times: ArrayLike, motion: ArrayLike, duration_s: f
 def twist_of(motion: Array) -> Array:
     """The constant (velocity, turn rate) that makes this motion in unit time: its logarithm."""
     turn = vector_from_rotation(motion[:3, :3])
-    _, second, third = _series(np.linalg.norm(turn))
-    cross = skew(turn)
-    velocity = np.linalg.solve(np.eye(3) + second * cross + third * cross @ cross, motion[:3, 3])
+    half = math.hypot(*turn.tolist()) / 2
+    second = (1 - half / math.tan(half)) / (2 * half) ** 2 if half > _SMALL_ANGLE else 1 / 12
+    cross, shift = skew(turn), motion[:3, 3]
+    once = cross.dot(shift)
+    velocity = shift - once / 2 + second * cross.dot(once)
     return np.concatenate([velocity, turn])
 
 
@@ -90,6 +95,6 @@ def motion_of(twist: Array) -> Array:
 
 def _series(angle: Any) -> tuple[Any, Any, Any]:
     """The three coefficients of Rodrigues' formula and its integral."""
-    angle = np.maximum(angle, 1e-4)
+    angle = np.maximum(angle, _SMALL_ANGLE)
     sine = np.sin(angle)
     return sine / angle, (1 - np.cos(angle)) / angle**2, (angle - sine) / angle**3

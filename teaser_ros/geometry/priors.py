@@ -20,6 +20,25 @@ from .transforms import (
 )
 
 _GATE = 22.46  # χ² with six degrees of freedom stays below this 999 times in 1,000
+_IDENTITY = np.eye(6)
+
+
+def lever_arm(arm: Array) -> Array:
+    """From a small (shift, turn) of a pose at one point, to the same motion at the point `arm` further on."""
+    change = _IDENTITY.copy()
+    change[:3, 3:] = -skew(arm)
+    return change
+
+
+def compound_covariance(pose: Array, covariance: Array, shift: Array, step_covariance: Array) -> Array:
+    """The covariance of `pose` followed by a step, to first order, if their errors are independent.
+
+    `shift` is the step's translation. It and `step_covariance` are in the frame that `pose` maps from.
+    """
+    rotation, turn = pose[:3, :3], np.zeros((6, 6))
+    turn[:3, :3] = turn[3:, 3:] = rotation
+    lever = lever_arm(rotation @ shift)
+    return lever @ covariance @ lever.T + turn @ step_covariance @ turn.T
 
 
 class Prior(NamedTuple):
@@ -32,14 +51,15 @@ class Prior(NamedTuple):
         They are compared at `anchor`, a point amid the source, since its origin may be kilometres away.
         `slack` is the pose's own covariance there.
         """
-        rotation, move = self.T_target_source[:3, :3], np.eye(6)
-        move[:3, 3:] = -skew(rotation @ anchor)
-        spread = move @ self.covariance @ move.T
-        swing = max(np.trace(spread[:3, :3] - self.covariance[:3, :3]), 0.0)
-        spread[:3, :3] += swing * np.trace(spread[3:, 3:]) * np.eye(3)  # a turn moves it on an arc
+        rotation = self.T_target_source[:3, :3]
+        move = lever_arm(rotation.dot(anchor))
+        spread = move.dot(self.covariance).dot(move.T)
+        variances, before = spread.diagonal().tolist(), self.covariance.diagonal().tolist()
+        arc = max(sum(variances[:3]) - sum(before[:3]), 0.0) * sum(variances[3:])
+        spread[:3, :3] += arc * _IDENTITY[:3, :3]  # a turn moves the anchor on an arc
         shift = apply(T_target_source, anchor) - apply(self.T_target_source, anchor)
-        change = np.concatenate([shift, vector_from_rotation(T_target_source[:3, :3] @ rotation.T)])
-        return bool(change @ np.linalg.lstsq(spread + slack, change, rcond=0)[0] <= _GATE)
+        change = np.concatenate([shift, vector_from_rotation(T_target_source[:3, :3].dot(rotation.T))])
+        return bool(change.dot(np.linalg.lstsq(spread + slack, change, rcond=0)[0]) <= _GATE)
 
     def reach(self, source: Array) -> tuple[Array, Array]:
         """Where each source point is expected, and how far from there an admitted pose can put it."""

@@ -39,17 +39,21 @@ def _rotation(x: float, y: float, z: float, w: float) -> Array:
 
 def quaternion_from_rotation(rotation: Array) -> Array:
     """The unit quaternion (x, y, z, w), with w >= 0."""
+    return np.array(_quaternion(rotation))
+
+
+def _quaternion(rotation: Array) -> list[float]:
     (a, b, c), (d, e, f), (g, h, i) = rotation.tolist()
-    outer = np.array(
-        [
-            [1 + a - e - i, b + d, c + g, h - f],
-            [b + d, 1 - a + e - i, f + h, c - g],
-            [c + g, f + h, 1 - a - e + i, d - b],
-            [h - f, c - g, d - b, 1 + a + e + i],
-        ]
+    outer = (
+        (1 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1 + a + e + i),
     )
-    row = outer[np.argmax(outer.diagonal())]
-    return row / math.copysign(np.linalg.norm(row), row[3])
+    diagonal = [outer[k][k] for k in range(4)]
+    row = outer[diagonal.index(max(diagonal))]
+    length = math.copysign(math.hypot(*row), row[3])
+    return [part / length for part in row]
 
 
 def rotation_from_quaternion(xyzw: ArrayLike) -> Array:
@@ -58,17 +62,21 @@ def rotation_from_quaternion(xyzw: ArrayLike) -> Array:
 
 
 def vector_from_rotation(rotation: Array) -> Array:
-    quaternion = quaternion_from_rotation(rotation)
-    sine = float(np.linalg.norm(quaternion[:3]))
-    return quaternion[:3] * (2 * math.atan2(sine, quaternion[3]) / sine if sine else 0.0)
+    x, y, z, w = _quaternion(rotation)
+    sine = math.hypot(x, y, z)
+    share = 2 * math.atan2(sine, w) / sine if sine else 0.0
+    return np.array([share * x, share * y, share * z])
 
 
 def nearest_rotation(matrix: Array) -> Array:
     """The proper rotation R that maximises trace(Rᵀ matrix)."""
     left, _, right = np.linalg.svd(matrix)
-    if np.linalg.det(left @ right) < 0:
+    nearest = left.dot(right)
+    (a, b, c), (d, e, f), (g, h, i) = nearest.tolist()
+    if a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g) < 0:
         left[:, 2] *= -1
-    return left @ right
+        return left.dot(right)
+    return nearest
 
 
 def nearest_yaw(matrix: Array) -> Array:

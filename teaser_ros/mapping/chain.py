@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..geometry import skew
+from ..geometry.priors import compound_covariance
 from ..result import Result
 from ..verdict.covariance import UNKNOWN
 from .pairing import Scan
@@ -30,7 +30,10 @@ class Chain:
     ) -> tuple[Array, Array]:
         """`T_fixed_source` and its covariance, from the registration of `scan` against the anchor."""
         T_fixed_source = self.T_fixed_anchor @ result.T_target_source
-        covariance = self._compounded(result)
+        with np.errstate(invalid="ignore", over="ignore"):  # a refused step may have no finite covariance
+            covariance = compound_covariance(
+                self.T_fixed_anchor, self.covariance, result.translation, result.covariance
+            )
         self._refusals = 0 if result.accepted else self._refusals + 1
         if result.accepted:
             self.anchor, self.T_fixed_anchor, self.covariance = scan, T_fixed_source, covariance
@@ -38,11 +41,3 @@ class Chain:
             self.anchor, self._refusals = scan, 0
             self.covariance = UNKNOWN.copy()
         return T_fixed_source, covariance
-
-    def _compounded(self, step: Result) -> Array:
-        """To first order, taking the steps' errors as independent, in the convention of `Result`."""
-        rotation = self.T_fixed_anchor[:3, :3]
-        lever, turn = np.eye(6), np.kron(np.eye(2), rotation)
-        lever[:3, 3:] = -skew(rotation @ step.translation)
-        with np.errstate(invalid="ignore", over="ignore"):  # a refused step may have no finite covariance
-            return lever @ self.covariance @ lever.T + turn @ step.covariance @ turn.T

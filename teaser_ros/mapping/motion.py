@@ -11,9 +11,9 @@ from ..arrays import Array, as_finite, as_float64, as_numbers, as_points
 from ..clouds.maps import stride_for
 from ..clouds.returns import without_misses
 from ..clouds.sweeps import as_times, crop, motion_of, move_by_twist, twist_of
-from ..geometry import apply, as_pose, inverse, nearest_yaw, skew, transform_from
+from ..geometry import apply, as_pose, inverse, nearest_yaw, transform_from
 from ..geometry.frames import levelling
-from ..geometry.priors import Prior
+from ..geometry.priors import Prior, compound_covariance
 from ..settings import Settings
 
 # The noise of odometry is not known, so these allow for a poor one. Lengths are in metres.
@@ -26,6 +26,7 @@ _SHIFT_CHANGE, _TURN_CHANGE, _RELATIVE_CHANGE = 0.2, 0.15, 0.3
 _FIRST_SHIFT, _FIRST_TURN = 2.5, 0.3
 _MOST_EXTRAPOLATED = 5.0  # times the interval between the last two scans
 _GIVEN_HEIGHT, _GIVEN_TILT = 1.0, 0.1
+_LEAST_VARIANCE = 1e-12  # so that what planar motion holds fixed can be inverted
 _PLANAR = np.array([1, 1, 0, 0, 0, 1])
 _SLAB = 0.3  # to each side of the sensor's height, the part of a scan that meets a 2D map
 _SLAB_BELOW = 0.05  # for a 3D sensor, which would see the floor
@@ -135,19 +136,15 @@ class MotionModel:
         return Step(motion_of(self._twist), self._covariance(shift**2, turn**2), False)
 
     def _covariance(self, shift: float, turn: float) -> Array:
-        return np.diag(
-            [shift, shift, 0, 0, 0, turn] if self._planar else [shift] * 3 + [turn] * 3
-        ) + 1e-12 * np.eye(6)
+        variances = [shift, shift, 0, 0, 0, turn] if self._planar else [shift] * 3 + [turn] * 3
+        return np.diag([variance + _LEAST_VARIANCE for variance in variances])
 
 
 def predict(belief: Prior, step: Step) -> Prior:
     """The pose after a step, with its covariance to first order."""
     pose, covariance = belief
-    rotation, lever, turn = pose[:3, :3], np.eye(6), np.zeros((6, 6))
-    shift = rotation @ step.motion[:3, 3]
-    lever[:3, 3:] = -skew(shift)
-    turn[:3, :3] = turn[3:, 3:] = rotation
-    grown = lever @ covariance @ lever.T + turn @ step.covariance @ turn.T
+    grown = compound_covariance(pose, covariance, step.motion[:3, 3], step.covariance)
+    shift = pose[:3, :3] @ step.motion[:3, 3]
     if distance := math.sqrt(shift @ shift):
         along = shift / distance
         deviation = math.sqrt(max(along @ covariance[:3, :3] @ along, 0.0))
@@ -177,4 +174,4 @@ def _slice(cloud: Array, level: Array) -> Array:
 
 
 def _lengths(twist: Any) -> tuple[float, float]:
-    return float(np.linalg.norm(twist[:3])), float(np.linalg.norm(twist[3:]))
+    return math.hypot(*twist[:3]), math.hypot(*twist[3:])

@@ -21,14 +21,24 @@ from ..result import Reason
 from ..settings import Settings
 from ..verdict.maps import judge_located, score_of
 
-TRACKING = (Stage(250, 4.0, 1.5, 6, 0.15), Stage(1000, 2.0, 0.5, 8, 0.04))
-_PEAKS = 200
+# Lengths are in the map's voxels.
+TRACKING = (
+    Stage(samples=250, radius=4.0, kernel_width=1.5, steps=6, tolerance=0.15),
+    Stage(samples=1000, radius=2.0, kernel_width=0.5, steps=8, tolerance=0.04),
+)
+# The two stages that bring a peak of the search onto the map. The first widens with the search's cells.
+_CAPTURE = Stage(samples=250, radius=3.0, kernel_width=1.0, steps=6, tolerance=0.15)
+_CAPTURE_RADIUS_CELLS, _CAPTURE_WIDTH_CELLS = 1.5, 0.5
+_SETTLE = Stage(samples=250, radius=2.5, kernel_width=0.7, steps=4, tolerance=0.1)
+_PEAKS = 200  # that the search gives
 _REFINED, _MOST_REFINED = 16, 80  # more than the first where the peaks are as alike as in a repeating scene
+_REFINED_NEAR_PRIOR = 8
 _ALIKE = 0.8  # of the best peak's score
-_UPS = 3
+_UPS = 3  # directions that are tried where the vertical is unknown
 _NORMAL_VOXELS = 28  # within a scan's reach, on the grid where even a sparse one has normals
-_FINALISTS = 6
+_FINALISTS = 6  # poses that get the last stage of TRACKING
 _DIFFERENT = 2.5  # voxels by which two poses move the points apart, RMS
+_COMPARED_POINTS = 50  # of the scan, over which that is taken
 _SIGMAS = 3.5  # of a prior, that are searched
 
 
@@ -48,23 +58,21 @@ def locate(
     peaks = view.search(scan.points @ level.T, window, _PEAKS, threads, budget)
     budget.lap("search")
     alike = np.count_nonzero(peaks.scores > _ALIKE * peaks.scores[:1].sum())
-    count = min(max(alike, _REFINED if prior is None else _REFINED // 2), _MOST_REFINED)
+    count = min(max(alike, _REFINED if prior is None else _REFINED_NEAR_PRIOR), _MOST_REFINED)
     starts = [
         transform_from(site.level.T @ rotation_from_vector([0, 0, yaw]) @ level, site.level.T @ position)
         for position, yaw in zip(peaks.positions[:count], peaks.yaws[:count], strict=True)
     ]
-    coarse = (
-        Stage(250, max(1.5 * view.cell, 3.0), max(view.cell / 2, 1.0), 6, 0.15),
-        Stage(250, 2.5, 0.7, 4, 0.1),
+    capture = _CAPTURE._replace(
+        radius=max(_CAPTURE_RADIUS_CELLS * view.cell, _CAPTURE.radius),
+        kernel_width=max(_CAPTURE_WIDTH_CELLS * view.cell, _CAPTURE.kernel_width),
     )
     found = []
     for start in (*guesses, *starts):
         budget.check("refinement")
-        found.append(site.measure(scan, site.align(scan, start, coarse, motions)))
+        found.append(site.place(scan, start, (capture, _SETTLE), motions))
     found = rank(found, scan)
-    found[:_FINALISTS] = [
-        site.measure(scan, site.align(scan, each.pose, TRACKING[1:], motions)) for each in found[:_FINALISTS]
-    ]
+    found[:_FINALISTS] = [site.place(scan, each.pose, TRACKING[1:], motions) for each in found[:_FINALISTS]]
     budget.lap("refinement")
     return rank(found, scan)
 
@@ -107,7 +115,8 @@ def _ups(site: PreparedMap, scan: ThinScan, points: Array, budget: Budget) -> li
 
 def rank(placements: list[Placement], scan: ThinScan) -> list[Placement]:
     """Best first, without those that nearly repeat a better one."""
-    sample = np.column_stack([scan.sample(50), np.ones(min(len(scan.points), 50))])
+    points = scan.sample(_COMPARED_POINTS)
+    sample = np.column_stack([points, np.ones(len(points))])
     kept, seen = [], np.zeros((0, *sample.shape))
     for placement in sorted(placements, key=score_of, reverse=True):
         moved = sample @ placement.pose.T

@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import Array
 from ..budget import Budget
 from ..clouds.maps import Placement, PreparedMap, ThinScan
-from ..geometry import rotation_from_vector, skew, transform_from, vector_from_rotation
-from ..geometry.priors import Prior
+from ..geometry import rotation_from_vector, transform_from, vector_from_rotation
+from ..geometry.priors import Prior, lever_arm
 from ..verdict.covariance import UNKNOWN
 from ..verdict.maps import MapVerdict, is_sure, judge_tracked, score_of
 from ..verdict.observability import FreeDirection, observability_of
@@ -21,6 +21,7 @@ _CALIBRATION = {False: 0.72, True: 1.1}
 _UNLIKELY = 4.0  # in score and log probability together, below the best pose
 _BASIN = 3.0  # voxels of predicted deviation, within which ICP alone finds the pose
 _SLACK = 1.0  # voxels by which a map's errors may move a pose
+_LEAST_REACH = 1.0  # voxels; the slack of a turn is that of a shift at the scan's reach
 
 
 class Estimate(NamedTuple):
@@ -37,8 +38,8 @@ def follow(
     site: PreparedMap, scan: ThinScan, predicted: Prior, motions: Array, usual_fit: float, strictness: float
 ) -> Estimate:
     """By ICP alone, which is all that most scans need."""
-    placement = site.measure(scan, site.align(scan, predicted.T_target_source, TRACKING, motions))
-    measured, free = measurement_of(site, scan, placement.pose, motions)
+    placement = site.place(scan, predicted.T_target_source, TRACKING, motions)
+    measured, free = measurement_of(site, scan, placement.pose, motions, placement.nearest)
     belief = correct(predicted, measured)
     admitted = admits(predicted, belief.T_target_source, scan)
     verdict = judge_tracked([placement] if admitted else [], site.planar, strictness)
@@ -59,12 +60,12 @@ def search_near(
 ) -> Estimate:
     """Among all poses that the prediction admits."""
     expected = predicted.T_target_source
-    found = locate(site, scan, up, motions, 1, budget, predicted, [expected])
+    found = locate(site, scan, up, motions, threads=1, budget=budget, prior=predicted, guesses=[expected])
     found = [placement for placement in found if admits(predicted, placement.pose, scan)]
     found.sort(key=lambda placement: _surprise(predicted, placement.pose, scan) - score_of(placement))
     if not found:
         return Estimate(predicted, None, judge_tracked([], site.planar, strictness))
-    measured, free = measurement_of(site, scan, found[0].pose, motions)
+    measured, free = measurement_of(site, scan, found[0].pose, motions, found[0].nearest)
     # A pose further along a corridor is no rival, and nor is one that the prediction makes far less likely.
     least = score_of(found[0]) - _surprise(predicted, found[0].pose, scan) - _UNLIKELY
     rivals = [
@@ -78,18 +79,16 @@ def search_near(
 
 
 def measurement_of(
-    site: PreparedMap, scan: ThinScan, pose: Array, motions: Array
+    site: PreparedMap, scan: ThinScan, pose: Array, motions: Array, neighbours: Array | None = None
 ) -> tuple[Prior, tuple[FreeDirection, ...]]:
     """The pose with the covariance that the surfaces alone give it, and its free directions."""
-    observability = observability_of(site.equations(scan, pose, TRACKING[-1]), motions)
+    observability = observability_of(site.equations(scan, pose, TRACKING[-1], neighbours), motions)
     if observability is None:
         return Prior(pose, UNKNOWN), ()
     covariance, pivot = observability.precision
-    to_sensor = np.eye(6)
-    to_sensor[:3, 3:] = skew(pivot)
-    return Prior(
-        pose, _CALIBRATION[site.planar] * to_sensor @ covariance @ to_sensor.T
-    ), observability.free_directions
+    to_sensor = lever_arm(-pivot)
+    covariance = _CALIBRATION[site.planar] * to_sensor.dot(covariance).dot(to_sensor.T)
+    return Prior(pose, covariance), observability.free_directions
 
 
 def correct(predicted: Prior, measured: Prior) -> Prior:
@@ -113,7 +112,7 @@ def _surprise(prior: Prior, pose: Array, scan: ThinScan) -> float:
 
 
 def _slack(scan: ThinScan) -> Array:
-    return np.diag([_SLACK**2] * 3 + [(_SLACK / max(scan.reach, 1.0)) ** 2] * 3)
+    return np.diag([_SLACK**2] * 3 + [(_SLACK / max(scan.reach, _LEAST_REACH)) ** 2] * 3)
 
 
 def _difference(pose: Array, other: Array) -> Array:

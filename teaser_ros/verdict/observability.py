@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..clouds.downsample import evenly
 from ..clouds.icp import CLOSE, Equations, IcpPair, icp_equations
 from ..clouds.prepared import PreparedCloud
-from ..geometry import skew
+from ..geometry.priors import lever_arm
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
 from .thresholds import THRESHOLDS
 
@@ -21,6 +22,7 @@ _PATCHES = 96
 _SOLID, _SPARSE, _TEXTBOOK = 1.85, 1.15, 0.2
 _LEAST_SLOPE = 0.1
 _FREE_VARIANCE = 1e4  # in squared voxels
+_IDENTITY = np.eye(6)
 
 
 class FreeDirection(NamedTuple):
@@ -51,30 +53,26 @@ def observability_of(equations: Equations, motions: Array) -> Observability | No
     points, jacobian, residuals, solid, normals = equations
     if len(jacobian) < _LEAST_EQUATIONS:
         return None
-    trusted = (
-        solid
-        if np.count_nonzero(solid) > max(_LEAST_SOLID_SHARE * len(jacobian), _LEAST_SOLID)
-        else np.ones(len(jacobian), bool)
-    )
-    pivot, basis = _unit_motions(points[trusted], motions)
-    about_pivot = np.eye(6)
-    about_pivot[:3, 3:] = skew(pivot)
+    enough = np.count_nonzero(solid) > max(_LEAST_SOLID_SHARE * len(jacobian), _LEAST_SOLID)
+    trusted = solid.nonzero()[0] if enough else np.arange(len(jacobian))
+    pivot, basis = _unit_motions(points.take(trusted, 0), motions)
     weights = np.sqrt(np.einsum("ij,ij->i", jacobian[:, :3], jacobian[:, :3]))  # each scales a unit normal
-    jacobian = jacobian @ (about_pivot @ basis)
-    directions = np.linalg.eigh(jacobian[trusted].T @ jacobian[trusted])[1]
+    jacobian = lever_arm(-pivot).dot(basis).T.dot(jacobian.T).T  # by columns, along which NumPy is quicker
+    trusted_jacobian = jacobian.T.take(trusted, 1).T
+    directions = np.linalg.eigh(trusted_jacobian.T.dot(trusted_jacobian))[1]
     # Noise tilts every normal a little, which adds up along a free direction. Only those that face it count.
-    along = jacobian[trusted] @ directions
-    holding = np.where(np.abs(along) > THRESHOLDS.facing_cosine, along**2, 0.0).sum(axis=0)
-    free = directions[:, holding < max(THRESHOLDS.min_facing_share * len(along), 1)]
+    squares = np.square(directions.T.dot(trusted_jacobian.T))
+    holding = (squares * (squares > THRESHOLDS.facing_cosine**2)).sum(axis=1)
+    free = directions[:, holding < max(THRESHOLDS.min_facing_share * len(trusted), 1)]
     if free.size and normals:
         both = normals()
         free = free[
             :, [not _share_slopes(both, points - pivot, solid, motion) for motion in (basis @ free).T]
         ]
     spread = _sandwich(jacobian, residuals, weights, solid)
-    covariance = basis @ (spread + _FREE_VARIANCE * free @ free.T) @ basis.T
-    covariance += FIXED_ANGLE_VARIANCE * (np.eye(6) - motions @ motions.T)
-    conditioning = min(3 * float(holding.min()) / len(along), 1.0)
+    covariance = basis.dot(spread + _FREE_VARIANCE * free.dot(free.T)).dot(basis.T)
+    covariance += FIXED_ANGLE_VARIANCE * (_IDENTITY - motions.dot(motions.T))
+    conditioning = min(3 * min(holding.tolist()) / len(trusted), 1.0)
     return Observability(Precision(covariance, pivot), conditioning, _split_motions(free, basis, motions))
 
 
@@ -89,12 +87,13 @@ def _share_slopes(normals: Array, arms: Array, solid: Array, motion: Array) -> b
 
 def _unit_motions(points: Array, motions: Array) -> tuple[Array, Array]:
     """The centroid, and columns of (shift, turn about it) that each move the points by about a voxel."""
-    pivot = points.mean(axis=0)
-    scatter = (points - pivot).T @ (points - pivot) / len(points)
-    mass = np.eye(6)
-    mass[3:, 3:] = (scatter.trace() + 1) * np.eye(3) - scatter
-    values, axes = np.linalg.eigh(motions.T @ mass @ motions)
-    return pivot, motions @ (axes / np.sqrt(values)) @ axes.T
+    pivot = np.ones(len(points)).dot(points) / len(points)
+    arms = points - pivot
+    scatter = arms.T.dot(arms) / len(points)
+    mass = _IDENTITY.copy()
+    mass[3:, 3:] = (scatter.trace() + 1) * _IDENTITY[:3, :3] - scatter
+    values, axes = np.linalg.eigh(motions.T.dot(mass).dot(motions))
+    return pivot, motions.dot(axes / np.sqrt(values)).dot(axes.T)
 
 
 def _sandwich(jacobian: Array, residuals: Array, weights: Array, solid: Array) -> Array:
@@ -102,14 +101,15 @@ def _sandwich(jacobian: Array, residuals: Array, weights: Array, solid: Array) -
 
     A share of the textbook term stays, for the directions that only a few patches hold.
     """
-    normal = jacobian.T @ jacobian + 1e-9 * len(jacobian) * np.eye(jacobian.shape[1])
-    scatter = _TEXTBOOK * max(float(residuals @ residuals) / (len(jacobian) - 6), 1e-4) * normal
-    starts = np.unique(np.arange(_PATCHES) * len(jacobian) // _PATCHES)
+    count, size = jacobian.shape
+    normal = jacobian.T.dot(jacobian) + 1e-9 * count * _IDENTITY[:size, :size]
+    scatter = _TEXTBOOK * max(float(residuals.dot(residuals)) / (count - 6), 1e-4) * normal
+    starts = evenly(count, _PATCHES)
     for share, kind in ((_SOLID, solid), (_SPARSE, ~solid)):
-        gradients = np.add.reduceat(jacobian * (residuals * kind)[:, None], starts)
-        scatter += share * gradients.T @ gradients
+        gradients = np.add.reduceat(jacobian.T * (residuals * kind), starts, axis=1)
+        scatter += share * gradients.dot(gradients.T)
     inverse_hessian = _inverse_hessian(jacobian, weights, normal)
-    return inverse_hessian @ scatter @ inverse_hessian
+    return inverse_hessian.dot(scatter).dot(inverse_hessian)
 
 
 def _inverse_hessian(jacobian: Array, weights: Array, normal: Array) -> Array:
@@ -120,9 +120,9 @@ def _inverse_hessian(jacobian: Array, weights: Array, normal: Array) -> Array:
     """
     values, axes = np.linalg.eigh(normal)
     whiten = axes / np.sqrt(np.maximum(values, 1e-9 * len(jacobian)))
-    slopes, turn = np.linalg.eigh(whiten.T @ ((jacobian.T * (4 * weights - 3)) @ jacobian) @ whiten)
-    root = whiten @ turn / np.sqrt(np.maximum(slopes, _LEAST_SLOPE))
-    return root @ root.T
+    slopes, turn = np.linalg.eigh(whiten.T.dot((jacobian.T * (4 * weights - 3)).dot(jacobian)).dot(whiten))
+    root = whiten.dot(turn) / np.sqrt(np.maximum(slopes, _LEAST_SLOPE))
+    return root.dot(root.T)
 
 
 def _split_motions(free: Array, basis: Array, motions: Array) -> tuple[FreeDirection, ...]:
