@@ -40,6 +40,10 @@ localization:
 
 bench:
 	tools/with_python bench python -m benchmarks.speed $(ARGS)
+ifndef ARGS
+	tools/with_python bench python -m benchmarks.localizer_speed --rows tracking
+	tools/with_python bench python -m benchmarks.assembly
+endif
 
 loops:
 	tools/with_python bench python -m benchmarks.loops $(ARGS)
