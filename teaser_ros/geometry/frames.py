@@ -39,14 +39,21 @@ class LocalFrames(NamedTuple):
         """The target's local points in its own frame."""
         return self.target_origin + self.direction(local if self.unit == 1 else self.unit * local)
 
-    def split(self, local: Array) -> tuple[Array, Array]:
-        """A local pose as the 3×3 corner and the translation of `T_target_source`, in new arrays."""
-        linear = self.rotation(local[:3, :3].copy())
-        return linear, self.in_target(local[:3, 3]) - linear.dot(self.source_origin)
+    def between_origins(self, local: Array) -> Array:
+        """A local pose along the caller's axes and in the caller's unit, but between the two origins."""
+        if self.target_level is None and self.unit == 1:
+            return local
+        return transform_from(self.rotation(local[:3, :3]), self.direction(self.unit * local[:3, 3]))
 
     def transform(self, local: Array) -> Array:
         """A local pose as `T_target_source`."""
-        return transform_from(*self.split(local))
+        return transform_from(*uncentred(self.between_origins(local), self.source_origin, self.target_origin))
+
+
+def uncentred(pose: Array, source_origin: Array, target_origin: Array) -> tuple[Array, Array]:
+    """From a pose between these origins, the 3×3 corner and the translation of `T_target_source`."""
+    linear = pose[:3, :3].copy()
+    return linear, target_origin + pose[:3, 3] - linear.dot(source_origin)
 
 
 def levelling(gravity: Any, name: str = "gravity") -> Array:

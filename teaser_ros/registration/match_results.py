@@ -13,6 +13,7 @@ from ..arrays import Array
 from ..budget import Budget
 from ..certify import error_bounds
 from ..deferred import defer
+from ..geometry.frames import LocalFrames
 from ..result import Alternative, CliqueBound, ErrorBounds, Evidence, PoseProblem, Result, RotationProblem
 from ..settings import Settings
 from ..solver.search import Found
@@ -22,7 +23,7 @@ from ..verdict.preconditions import unless_stopped, why_no_pose
 from ..verdict.wording import too_low
 from .certificates import match_pose_problem
 from .problem import Problem
-from .results import callers_pose, refusal, rotation_problem
+from .results import refusal, rotation_problem
 
 _MIRROR_WARNING = "The matches fit a mirror image: is one axis flipped?"
 
@@ -52,8 +53,8 @@ def make_result(problem: Problem, judged: Judged, settings: Settings, budget: Bu
     if (reason := unless_stopped(verdict.reason, budget)) is not verdict.reason:
         verdict = replace(verdict, reason=reason, failed_test="")
     details = _Details(problem, found, claim, verdict, settings)
-    rotation, translation = callers_pose(claim.pose, claim.scale, problem.frames)
-    rows = problem.screened.rows[claim.inliers]
+    rotation, translation = _callers_pose(claim, problem.frames)
+    rows = problem.screened.rows.take(claim.inliers)
     fields: dict[str, Any] = {
         "rotation": rotation,
         "translation": translation,
@@ -69,6 +70,13 @@ def make_result(problem: Problem, judged: Judged, settings: Settings, budget: Bu
     budget.lap("verdict")
     fields["timings"], fields["cut_short"] = budget.timings.copy(), tuple(budget.cut_short)
     return defer(Result, details, fields)
+
+
+def _callers_pose(claim: Claim, frames: LocalFrames) -> tuple[Array, Array]:
+    """The rotation and the translation between the caller's frames, as new arrays."""
+    pose = frames.between_origins(claim.pose)
+    linear, translation = kernels.fit.uncentred(pose, frames.source_origin, frames.target_origin)
+    return linear if claim.scale == 1 else linear / claim.scale, translation
 
 
 @dataclass(slots=True)
@@ -133,7 +141,7 @@ class _Details:
         )
 
     def _pose(self) -> tuple[Array, Array]:
-        return callers_pose(self.claim.pose, self.claim.scale, self.problem.frames)
+        return _callers_pose(self.claim, self.problem.frames)
 
     def _inliers(self) -> tuple[Array, Array]:
         """Their source and target points, in the caller's frames."""

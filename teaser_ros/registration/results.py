@@ -48,12 +48,6 @@ def refusal(
     )
 
 
-def callers_pose(pose: Array, scale: float, frames: LocalFrames) -> tuple[Array, Array]:
-    """The rotation and the translation of a local `pose` between the caller's frames, as new arrays."""
-    linear, translation = frames.split(pose)
-    return linear if scale == 1 else linear / scale, translation
-
-
 def pose_fields(
     pose: Array,
     scale: float,
@@ -65,7 +59,8 @@ def pose_fields(
     budget: Budget,
 ) -> dict[str, Any]:
     """The fields that describe a local `pose`. The inliers' points and bounds are in the caller's frames."""
-    rotation, translation = callers_pose(pose, scale, frames)
+    matrix = frames.transform(pose)
+    rotation, translation = matrix[:3, :3] / scale, matrix[:3, 3].copy()
     source, target = inlier_points
     return {
         "rotation": rotation,

@@ -55,15 +55,17 @@ def find_rivals(
     budget: Budget,
 ) -> Found:
     """Grow more cliques from the matches that `estimate` leaves. The best supported pose of all wins."""
-    pose, inliers, support, _ = estimate.fit
+    (pose, inliers, support, _), (source, target, bounds, _) = estimate.fit, matches
     misfit = len(inliers) < _FITTED_SHARE * len(clique.members)
     image = mirrored(matches, clique.members, estimate.fit, model_of(settings)) if misfit else None
     valid = image is None and limits.admits(pose)
     needed = _least_rival_support(support if valid else 0, settings.strictness)
-    highest_degree, all_degrees = kernels.fit.degrees_apart(pose, *matches[:3], NEAR_INLIER, degrees)
+    highest_degree, all_degrees = kernels.fit.degrees_apart(
+        pose, source, target, bounds, NEAR_INLIER, degrees
+    )
     rivals, replaced = [], False
     if highest_degree >= needed - 1:
-        used = kernels.fit.squared_residuals(pose, *matches[:3]) <= NEAR_INLIER
+        used = kernels.fit.squared_residuals(pose, source, target, bounds) <= NEAR_INLIER
         if image is not None:
             used[image] = True
             _isolate(graph, ~np.isin(np.arange(len(graph)), image))

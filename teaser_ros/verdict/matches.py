@@ -158,7 +158,7 @@ def _surprise(claim: Claim, relative_bound: float, settings: Settings) -> tuple[
         others = (count - len(claim.inliers)) ** 2 / 2
         agreement = (others * claim.agreement + _PRIOR_PAIRS * agreement) / (others + _PRIOR_PAIRS)
     constraints = (3 if minimal == 3 else 1) - settings.estimate_scale
-    log_poses = math.log(math.comb(count, minimal)) + constraints * math.log(agreement)
+    log_poses = _log_choices(count, minimal) + constraints * math.log(agreement)
     shifts = _shifts(count)
     hits = kernels.evidence.coincidences(claim.pose, claim.source, claim.target, claim.bounds, shifts)
     if claim.all_to_all:
@@ -179,6 +179,11 @@ def _shifts(count: int) -> Array:
     """Offsets by which to pair the rows wrongly. They are spread out, as rows often come in spatial order."""
     wanted = min(max(_WRONG_PAIRINGS // count, 4), count - 1, 20)
     return np.unique(1 + ((np.arange(wanted) + 0.5) * (count - 1) / wanted).astype(np.int64))
+
+
+@functools.lru_cache(maxsize=64)
+def _log_choices(count: int, chosen: int) -> float:
+    return math.log(math.comb(count, chosen))
 
 
 def _log_tail(events: int, rate: float) -> float:

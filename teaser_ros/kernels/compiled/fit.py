@@ -124,6 +124,17 @@ def turn(source: Doubles2, target: Doubles2, bounds: Doubles, weights: Doubles, 
 
 
 @kernel
+def uncentred(pose: Doubles2, source_origin: Doubles, target_origin: Doubles) -> tuple[Doubles2, Doubles]:
+    linear, translation = np.empty((3, 3)), np.empty(3)
+    for i in range(3):
+        translation[i] = target_origin[i] + pose[i, 3]
+        for j in range(3):
+            linear[i, j] = pose[i, j]
+            translation[i] -= pose[i, j] * source_origin[j]
+    return linear, translation
+
+
+@kernel
 def differences(source: Doubles2, target: Doubles2, bounds: Doubles, pairs: Ints2, scale: float) -> Any:
     first, second, allowed = np.empty((len(pairs), 3)), np.empty((len(pairs), 3)), np.empty(len(pairs))
     for pair in range(len(pairs)):

@@ -31,16 +31,16 @@ _CACHED_COLUMNS = 1024  # that stay in the cache while a block of rows passes th
 def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> tuple[Floats2, Doubles]:
     """The table has six coordinates, and each bound narrowed and widened by what float32 can lose."""
     table = np.zeros((8, (len(bounds) + 63) // 64 * 64), np.float32)
-    padded = np.empty(len(bounds))
+    padded, per_bound = np.empty(len(bounds)), 1 / bounds[0] if len(bounds) else 1.0
     for row in range(len(bounds)):
         size = bounds[row]
         for axis in range(3):
-            table[axis, row] = scale * source[row, axis] / bounds[0]
-            table[3 + axis, row] = target[row, axis] / bounds[0]
+            table[axis, row] = scale * source[row, axis] * per_bound
+            table[3 + axis, row] = target[row, axis] * per_bound
             size += abs(scale * source[row, axis]) + abs(target[row, axis])
         rounding, padded[row] = 1e-6 * size, bounds[row] + 1e-15 * size
-        table[6, row] = (bounds[row] - rounding) / bounds[0] if rounding < bounds[row] else np.nan
-        table[7, row] = (bounds[row] + rounding) / bounds[0]
+        table[6, row] = (bounds[row] - rounding) * per_bound if rounding < bounds[row] else np.nan
+        table[7, row] = (bounds[row] + rounding) * per_bound
     return table, padded
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...geometry import apply, nearest_rotation, nearest_yaw, transform_from
+from ...geometry.frames import uncentred as uncentred
 from ..bitsets import members, pack
 from ..types import REFITS, SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
 
