@@ -56,8 +56,13 @@ def count_distinct(points: Array) -> int:
     return len(np.unique(points.dot([1.0, np.e, np.pi])))
 
 
-def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels:
-    """The grid is fixed in the cloud's frame, so the order of the rows and a stray one change nothing."""
+def occupied_voxels(
+    points: Array, size: float, flat: bool, budget: Budget
+) -> tuple[Array, Array, Array, Array]:
+    """Their ascending Morton keys, sums of (x, y, z, 1) and first rows; and the corner that they count from.
+
+    The grid is fixed in the cloud's frame, so the order of the rows and a stray one change nothing.
+    """
     sample = usable_sample(points, 200)
     middle = np.sort(sample, axis=0)[len(sample) // 2] if len(sample) else np.zeros(3)
     with np.errstate(over="ignore"):
@@ -71,6 +76,11 @@ def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels
         order = keys.argsort()
         parts.append((keys[order], sums.take(order, axis=0), rows[order] + start))
     keys, sums, rows = parts[0] if len(parts) == 1 else _merged(parts, budget)
+    return keys, sums, rows, corner
+
+
+def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels:
+    keys, sums, rows, corner = occupied_voxels(points, size, flat, budget)
     centroids = sums[:, :3] / sums[:, 3:]
     centre = np.round(np.median(centroids[:: len(keys) // 200 + 1], axis=0)) if len(keys) else np.zeros(3)
     totals = np.ones(len(sums)) @ sums

@@ -18,7 +18,7 @@ from ..budget import Budget
 from ..geometry import apply, transform_from
 from ..geometry.frames import levelling
 from ..geometry.priors import Prior
-from .downsample import downsample, evenly
+from .downsample import evenly, occupied_voxels
 from .icp import Equations, Stage
 from .prepared import PreparedCloud
 from .top_view import SCAN_CELLS, TopView
@@ -277,11 +277,11 @@ def stride_for(count: int, most: int) -> int:
 def thin_scan(points: Array, voxel_size: float, planar: bool, origins: Array | None = None) -> ThinScan:
     """`points` are in the caller's unit. Those that are not finite, or exactly zero, are left out."""
     stride = stride_for(len(points), MOST_POINTS)
-    voxels = downsample(points[::stride], voxel_size, planar, Budget())
-    chosen = evenly(len(voxels.rows), _SAMPLES)
-    rows = stride * voxels.rows[chosen]
+    keys, _, firsts, _ = occupied_voxels(points[::stride], voxel_size, planar, Budget())
+    chosen = evenly(len(firsts), _SAMPLES)
+    rows = stride * firsts[chosen]
     # Morton order keeps the voxels of one patch together.
-    codes, patches = voxels.keys[chosen] >> 3 * round(math.log2(_PATCH)), np.zeros(len(chosen), np.int64)
+    codes, patches = keys[chosen] >> 3 * round(math.log2(_PATCH)), np.zeros(len(chosen), np.int64)
     (codes[1:] != codes[:-1]).cumsum(out=patches[1:])
     scale = np.array([1, 1, not planar]) / voxel_size
     starts = np.zeros((len(rows), 3)) if origins is None else origins[rows] * scale
