@@ -103,8 +103,9 @@ def test_reports_in_a_browser(teaser, browser, drive, write_bag, tmp_path, until
     assert all(part in text for part in ["Accepted", ran.json["advice"], "Certified", *ran.json["timings"]])
     assert re.search(r"Rival 1\s+77\s+40%\s+90.0°", text)
 
+    until(lambda: browser.colours("#before").sum(axis=(1, 2)).min() > 500)  # drawing goes on after loading
+    until(lambda: browser.colours("#after")[:2].sum(axis=(1, 2)).min() > 500)
     before, after = browser.colours("#before"), browser.colours("#after")
-    assert before.sum(axis=(1, 2)).min() > 500 and after[:2].sum(axis=(1, 2)).min() > 500
     browser.drag("#before", 200)
     until(lambda: (browser.colours("#before") & ~before).sum() > 1000)
     browser.drag("#after .updatemenu-button:nth-of-type(2)", 0)
@@ -115,7 +116,7 @@ def test_reports_in_a_browser(teaser, browser, drive, write_bag, tmp_path, until
     bag = write_bag(tmp_path / "a.bag", clouds, frame=f"</script>{NASTY}")
     teaser("bag", bag, "--source", NASTY, *drive.pair[2:], "--report", "bag.html", "--plot", "bag.png")
     browser.call("/url", {"url": (tmp_path / "bag.html").as_uri()})
-    assert browser.colours("#trajectory")[1].sum() > 300
+    until(lambda: browser.colours("#trajectory")[1].sum() > 300)
     assert_names_are_text(browser, 3)
 
 
