@@ -35,7 +35,8 @@ MOST_SLOWDOWN_PERCENT = 20.0
 MOST_REFUSED_PERCENT = 10.0  # a node that refused everything would be flat too
 REFERENCE_EVERY = 20  # inputs
 COLUMNS = {
-    "memory_mb": ("Memory (MB)", ".1f"),
+    "memory_mb": ("Resident (MB)", ".1f"),
+    "own_mb": ("Anonymous (MB)", ".1f"),
     "objects": ("Blocks", ","),
     "median_ms": ("Median (ms)", ".2f"),
     "mean_ms": ("Mean (ms)", ".2f"),
@@ -56,10 +57,10 @@ def reference_ms() -> float:
 def run_tenth(source: Iterator[tuple[Rig, inputs.Input]], count: int) -> dict[str, Any]:
     record = _timed(source, count)
     gc.collect()
-    return record | {
-        "memory_mb": psutil.Process().memory_info().rss / 1e6,
-        "objects": sys.getallocatedblocks(),
-    }
+    # The system may drop the pages of libraries at any time, which would hide as much growth in the total.
+    memory = psutil.Process().memory_full_info()
+    own_mb = (memory.rss - memory.shared + memory.swap) / 1e6
+    return record | {"memory_mb": memory.rss / 1e6, "own_mb": own_mb, "objects": sys.getallocatedblocks()}
 
 
 def _timed(source: Iterator[tuple[Rig, inputs.Input]], count: int) -> dict[str, Any]:
@@ -104,7 +105,7 @@ def figures(tenths: list[dict[str, Any]], count: int) -> list[tuple[str, float, 
 
     refused = count - sum(tenth["accepted"] for tenth in tenths)
     return [
-        ("Growth of resident memory (MB)", growth("memory_mb"), MOST_GROWTH_MB),
+        ("Growth of anonymous memory (MB)", growth("own_mb"), MOST_GROWTH_MB),
         ("Growth of Python's allocated blocks", growth("objects"), MOST_NEW_OBJECTS),
         *(
             (f"Growth of the {name} latency (%)", 100 * growth(key) / ends(key)[0], MOST_SLOWDOWN_PERCENT)
