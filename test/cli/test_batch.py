@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -138,9 +139,49 @@ def test_poses_are_certified_on_request(teaser, listed, tmp_path):
     assert [record["pose_certificate"]["status"] for record in stored] == ["certified", "not_requested"]
 
 
+# Python runs this at the start of each child process. The first worker to open FILE renames FILE.hold, and
+# waits until the test deletes that.
+HOLDING = """
+import os, sys, time
+
+def wait_if_held(event, arguments):
+    if event == "open":
+        marker = f"{arguments[0]}.held_by.{os.getpid()}"
+        try:
+            os.rename(f"{arguments[0]}.hold", marker)
+        except (OSError, ValueError):
+            return
+        while os.path.exists(marker):
+            time.sleep(0.02)
+
+sys.addaudithook(wait_if_held)
+"""
+
+
+@pytest.fixture
+def gate(listed, environment, until, tmp_path, monkeypatch):
+    """Stops a worker in the middle of a pair, so that a batch cannot end before the test has acted."""
+    hook, scans = tmp_path / "hook", tmp_path / "scans"
+    hook.mkdir()
+    (hook / "sitecustomize.py").write_text(HOLDING)
+    monkeypatch.setitem(environment, "PYTHONPATH", f"{hook}{os.pathsep}{environment['PYTHONPATH']}")
+
+    def hold(name):
+        (scans / f"{name}.hold").touch()
+
+    def waiting_pid(name):
+        return int(until(lambda: next(scans.glob(f"{name}.held_by.*"), None)).suffix[1:])
+
+    def release():
+        for marker in scans.glob("*.held_by.*"):
+            marker.unlink()
+
+    yield SimpleNamespace(hold=hold, waiting_pid=waiting_pid, release=release)
+    release()
+
+
 @pytest.fixture
 def many(listed):
-    """Enough work for a kill to land in the middle of it."""
     return listed(*[(1, 0), (2, 1), (3, 2), ("elsewhere", 0)] * 10)
 
 
@@ -157,23 +198,26 @@ def worker_pid(record):
     return int(record["worker"].rpartition(":")[2])
 
 
-def test_a_killed_worker_and_then_a_killed_batch(start, teaser, refused, many, until, drive):
+def test_a_killed_worker_and_then_a_killed_batch(start, teaser, refused, many, gate, until, drive):
+    gate.hold("elsewhere.npy")
+    gate.hold("3.npy")
     batch = start("teaser", "batch", many, "--jobs", 2)
-    victim = worker_pid(until(records)[0])
+    survivor, victim = gate.waiting_pid("3.npy"), gate.waiting_pid("elsewhere.npy")
+    assert victim != survivor
     os.kill(victim, signal.SIGKILL)
-    batch.send_signal(signal.SIGSTOP)
     assert "another batch" in refused("batch", many)
-    batch.send_signal(signal.SIGCONT)
-    until(lambda: len(lines(RESULTS)) > 8)
+    until(lambda: len(lines(RESULTS)) == 39)  # all but the pair that the survivor holds
     batch.kill()
+    batch.wait()
+    gate.release()
     batch.communicate(timeout=120)  # the workers hold these pipes, so this also shows that they end
     kept = records()
-    assert len(kept) < 40 and teaser("batch", many).status == 0
+    assert len(kept) == 39 and teaser("batch", many).status == 0
     assert all(record in records() for record in kept)
     assert_complete_and_equal_to_the_library(drive, records())
 
 
-def test_a_worker_killed_on_a_dask_cluster(start, many, until, drive, tmp_path):
+def test_a_worker_killed_on_a_dask_cluster(start, many, gate, until, drive, tmp_path):
     pytest.importorskip("distributed")
     dask, quiet = [sys.executable, "-m", "dask"], {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -189,10 +233,11 @@ def test_a_worker_killed_on_a_dask_cluster(start, many, until, drive, tmp_path):
         )
     )
     address = json.loads((tmp_path / "scheduler.json").read_text())["address"]
+    gate.hold("3.npy")
     batch = start("teaser", "batch", many, "--scheduler", address)
-    pid = worker_pid(until(records)[0])
+    until(lambda: len(lines(RESULTS)) == 39)  # the last pair can be done only by another worker
+    pid = gate.waiting_pid("3.npy")
     next(worker for worker in workers if worker.pid == pid).kill()
-    assert len(lines(RESULTS)) < 30
     _, err = batch.communicate(timeout=300)
     assert batch.returncode == 0, err
     assert_complete_and_equal_to_the_library(drive, records())
