@@ -55,6 +55,27 @@ def test_the_commands_of_the_manual(teaser):
     assert not list(Path().glob("*.work"))
 
 
+def test_a_keyframe_store_is_replaced_only_when_it_is_not_in_use(teaser, refused):
+    scans, _ = street_drive(count=2)
+    words = [
+        "map",
+        write_folder("scans", scans),
+        "--ordered",
+        "--output",
+        "map.pcd",
+        "--keyframes",
+        "site.db",
+    ]
+    with Keyframes("site.db") as store:
+        store.add(7, scans[0], run="the node's")
+        assert "site.db is in use" in refused(*words)
+    with Keyframes("site.db") as store:
+        assert store.runs() == ["the node's"]
+    assert teaser(*words, *SIZE).status == 0
+    with Keyframes("site.db") as store:
+        assert store.runs() == ["scans"]
+
+
 def test_a_drive_in_files_gives_every_output_and_skips_a_damaged_scan(teaser):
     scans, truth = street_drive(count=6)
     folder = write_folder("<b>$x", scans)

@@ -23,6 +23,7 @@ from ...io.g2o import G2oEdge, dump_graph
 from ...io.writing import cloud_suffix, dump_cloud, tum_line
 from ...mapping.building.merge import Merger
 from ...mapping.building.scans import Progress
+from ...mapping.loops.file import KeyframeFile, is_store
 from ...mapping.occupancy import GridDrawing
 from ...verdict.covariance import information_for_g2o
 from .. import report
@@ -37,7 +38,7 @@ _FLAGS = ("output", "nav2", "trajectory", "poses", "g2o", "keyframes", "report",
 
 
 class Outputs:
-    """Making one refuses what cannot be written, before the work."""
+    """The constructor checks that every output can be written, so that a mistake shows before the work."""
 
     def __init__(self, arguments: argparse.Namespace, inputs: Inputs) -> None:
         self._arguments, self.written = arguments, list[str]()
@@ -54,10 +55,8 @@ class Outputs:
             raise InputError("--nav2-heights takes the lower height first")
         if arguments.keyframes and not inputs.is_drive:
             raise InputError("only a drive has keyframes; give --ordered if the files are one")
-        if arguments.keyframes and os.path.exists(f"{arguments.keyframes}-wal"):
-            raise InputError(
-                f"{arguments.keyframes} is in use, or was not closed; choose another --keyframes"
-            )
+        if arguments.keyframes:
+            _check_store_is_free(arguments.keyframes)
         report.check_request(arguments)
         paths = [path for name in _FLAGS if (path := getattr(arguments, name))]
         paths += [nav2.map_image_path(self._grid_path)] if self._grid_path else []
@@ -72,7 +71,7 @@ class Outputs:
                 )
 
     def write(self, summary: Summary, keyframes: Path, progress: Progress) -> None:
-        """The files take their places together, at the end."""
+        """Each file is written under a temporary name, and all are renamed at the end."""
         arguments, built = self._arguments, summary.built
         # A scan that is alone is in its own file or message already.
         groups = [group for group in range(built.group_count) if not group or len(summary.members(group)) > 1]
@@ -158,6 +157,7 @@ class Outputs:
         if arguments.poses:
             self._open(arguments.poses).write(json_line(summary.poses()).encode())
         if arguments.keyframes:
+            _check_store_is_free(arguments.keyframes)  # a node may have opened it during the work
             with open(keyframes, "rb") as store:
                 shutil.copyfileobj(store, self._open(arguments.keyframes))
         if arguments.report or arguments.plot:
@@ -183,6 +183,15 @@ class Outputs:
         self._stream: BinaryIO = self._drafts.enter_context(replacing(path))
         self.written.append(path)
         return self._stream
+
+
+def _check_store_is_free(path: str) -> None:
+    """A node whose store was replaced would go on writing to a file that no longer has a name.
+
+    Opening the store also rolls back a journal left by a crash, which would damage the new file.
+    """
+    if is_store(path):
+        KeyframeFile(path).close()
 
 
 def _dump_group_graph(stream: BinaryIO, summary: Summary, group: int, reader: str) -> None:
