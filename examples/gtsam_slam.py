@@ -22,6 +22,7 @@ from teaser_ros.ros.geometry import from_pose
 SIDE_M, STEP_M, KEYFRAMES = 80.0, 10.0, 40  # a lap is 32 keyframes
 ODOMETRY_SIGMAS = np.array([0.001, 0.001, 0.01, 0.05, 0.05, 0.01])  # rotation, then translation
 ODOMETRY_BIAS = np.array([0, 0, 0.01, 0, 0, 0])  # a gyroscope's
+LOOP_KERNEL = gtsam.noiseModel.mEstimator.Cauchy.Create(3.0)  # so that a false loop cannot bend the map
 
 
 def slam(node: Node, scans: list[np.ndarray], odometry: list[gtsam.Pose3]) -> list[gtsam.Pose3]:
@@ -41,6 +42,7 @@ def slam(node: Node, scans: list[np.ndarray], odometry: list[gtsam.Pose3]) -> li
 
         for loop in call(node, find, FindLoops.Request(query_id=key)).loops:
             noise = gtsam.noiseModel.Gaussian.Covariance(np.reshape(loop.result.covariance_gtsam, (6, 6)))
+            noise = gtsam.noiseModel.Robust.Create(LOOP_KERNEL, noise)
             between = gtsam.Pose3(from_pose(loop.result.pose.pose))
             graph.add(gtsam.BetweenFactorPose3(loop.candidate_id, key, between, noise))
             print(f"Loop from {key} to {loop.candidate_id}, confirmed by {loop.confirmed_by} others")
