@@ -7,7 +7,7 @@
     # A cloud file, or a Nav2 map's YAML. Setting it loads the file. Empty: wait for a map on target.
     map: ""
 
-    # The frame of a map that names none itself, as a file does not.
+    # The frame of a map file, or of a published map without a frame_id.
     map_frame: map
 
     # free: any rotation. yaw: about gravity only, which is the z axis unless gravity is given. planar: x,
@@ -25,14 +25,14 @@
     # base_footprint if TF has it, and otherwise the sensor's frame.
     base_frame: ""
 
-    # The odometry frame that is corrected.
+    # The frame of the odometry.
     odom_frame: odom
 
     # Follow the odometry, and publish map -> odom_frame (REP 105). False is for a robot with no odometry:
     # map -> base_frame is published instead.
     correct_odometry: true
 
-    # The sensor's frame, for scans given in another: they are moved into it first.
+    # The sensor's frame, if the scans are in another. They are moved into it first.
     sensor_frame: ""
 
     # ---- Scans ----
@@ -50,7 +50,7 @@
     # Publish accepted poses on /tf.
     publish_tf: true
 
-    # How often the correction is republished.
+    # How often the correction of the odometry is republished.
     correction_rate_hz: 20.0
 
     # How far into the future the correction is stamped.
@@ -69,10 +69,11 @@
     # QoS of target. auto follows the publishers. (auto, reliable, best_effort, latched)
     target_qos: auto
 
-    # Queue every scan and search between scans, for a bag. Otherwise the newest wins.
+    # Queue every scan, and finish each search before the next scan, as for a bag. If false, only the
+    # newest scan is kept.
     lossless: false
 
-    # Memory for clouds that wait; overflow is reported.
+    # Memory for queued clouds. Beyond it, the oldest are dropped.
     max_queue_mb: 1000.0
 
     # ---- Limits ----
@@ -86,8 +87,8 @@
     # How often /diagnostics is published.
     diagnostics_rate_hz: 1.0
 
-    # An input that is quiet for this long is reported. 0: never, for use by services alone.
+    # Warn if an input topic is silent for this long. 0: never, as when only the services are used.
     silent_after_s: 5.0
 
-    # A correction older than this is reported.
+    # Warn if the correction is older than this.
     stale_after_s: 10.0

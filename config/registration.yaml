@@ -18,10 +18,10 @@
     # y and yaw, for 2D scans. (free, yaw, planar)
     motion: free
 
-    # Publish the pose refined on the clouds, rather than the matches' own fit.
+    # Refine the pose by ICP. If false, it is fitted to the matches alone.
     refine: true
 
-    # Least share of the smaller cloud that must lie on the other.
+    # The share of the smaller cloud that must lie on the other.
     min_overlap: 0.1
 
     # Multiplies the evidence that acceptance needs. Above 1 refuses more poses.
@@ -40,13 +40,13 @@
     # Iterations that Douglas-Rachford may take.
     douglas_rachford_iterations: 200
 
-    # Relaxation of the Douglas-Rachford step.
+    # The relaxation factor of the Douglas-Rachford step.
     douglas_rachford_gamma: 1.999999
 
     # Most vectors that Douglas-Rachford takes.
     max_douglas_rachford_vectors: 300
 
-    # Iterations that SCS may take on the relaxation.
+    # Iterations that the semidefinite solver may take.
     sdp_iterations: 5000
 
     # Most vectors that the semidefinite relaxation takes.
@@ -60,20 +60,23 @@
     # not at all. (exact, greedy, k_core, none)
     inlier_selection: exact
 
-    # k_core selection takes the core if its degree passes this share of the matches, else it is greedy.
+    # For inlier_selection k_core: the core is used if its degree exceeds this share of the matches.
+    # Otherwise a greedy clique is used.
     k_core_share: 0.5
 
-    # Word operations that the exact clique search may spend.
+    # Limit on the exact clique search, in operations on 64-bit words.
     clique_work: 200000000
 
-    # Poses grown from the graph beside the largest clique's.
+    # How many smaller cliques are tried, to find poses that rival the best one.
     max_hypotheses: 200
 
-    # Robust cost for the rotation: truncated, or Geman-McClure. (gnc_tls, fgr)
+    # The robust cost of the rotation. gnc_tls: truncated least squares. fgr: Geman-McClure. (gnc_tls,
+    # fgr)
     rotation_solver: gnc_tls
 
-    # Which differences of the selected matches the rotation is fitted to. sparse: all of a small set, and
-    # a few for each match of a large set. (sparse, chain, complete)
+    # Which pairs of the selected matches the rotation is fitted to. complete: all pairs. chain: each
+    # match with the next. sparse: all pairs of a small set, and a few for each match of a large one.
+    # (sparse, chain, complete)
     rotation_tims: sparse
 
     # How fast graduated non-convexity tightens its cost.
@@ -85,10 +88,12 @@
     # Change of cost at which graduated non-convexity ends.
     gnc_tolerance: 1.0e-06
 
-    # What voting optimises: truncated least squares, or the count. (tls, consensus)
+    # What the votes on scale and translation optimise: truncated least squares, or the inlier count.
+    # (tls, consensus)
     voting: tls
 
-    # Vote on each axis, or on whole vectors. (componentwise, vector)
+    # Whether the translation is voted on one axis at a time, or as a whole vector. (componentwise,
+    # vector)
     translation_solver: componentwise
 
     # Deadline for one registration, certificate included.
@@ -113,21 +118,22 @@
     # scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.
     body_box: ""
 
-    # Which poses are certified over all matches. auto: the accepted ones in the node and in teaser
-    # register, unless certifier is none, and none elsewhere. (auto, accepted, always, never)
+    # Which poses get the pose certificate. auto means accepted in the node and in teaser register, and
+    # never elsewhere or if certifier is none. (auto, accepted, always, never)
     pose_certificate: auto
 
     # A pose is certified if every transform that fits the matches as well lies within this angle of it,
-    # and within certified_translation.
+    # and within certified_translation. The default is 15 degrees.
     certified_rotation_rad: 0.2617993877991494
 
-    # The distance for that, at the inliers' centroid and in the target's unit. Unset: two noise bounds.
+    # The distance within which such transforms must lie, measured at the inliers' centroid in the
+    # target's unit. Unset: twice the noise bound.
     certified_translation: 0.0
 
     # Work that the pose certificate may spend, counted in tests of one match against one box of poses.
     pose_certificate_work: 100000000
 
-    # ---- Node ----
+    # ---- Registration node ----
     # latest_target: each source against the last target, a map. nearest_stamp: against the target nearest
     # in time. previous_scan: against the source before it, with the poses chained. (latest_target,
     # nearest_stamp, previous_scan)
@@ -136,22 +142,22 @@
     # For nearest_stamp: the most by which a pair's stamps may differ.
     max_stamp_gap_s: 0.05
 
-    # Time that goes back by more than this starts the stream afresh.
+    # If stamps go back by more than this, the pairing starts afresh.
     time_jump_s: 0.05
 
     # For previous_scan: refusals in a row after which the chain goes on from a new scan.
     chain_patience: 3
 
-    # Queue every cloud, for a bag. Otherwise the newest cloud wins.
+    # Queue every cloud, as for a bag. If false, only the newest is kept.
     lossless: false
 
-    # Memory for clouds that wait; overflow is reported.
+    # Memory for queued clouds. Beyond it, the oldest are dropped.
     max_queue_mb: 1000.0
 
-    # Service calls that may wait; one more is told busy.
+    # Calls that may wait. Any more are answered busy.
     max_waiting_calls: 8
 
-    # Certificates that may wait; one more is reported inconclusive.
+    # Certificates that may wait. Any more are skipped, and reported as inconclusive.
     max_waiting_certificates: 4
 
     # Memory for keyframes without a file; beyond it the least recently used are evicted.
@@ -181,7 +187,7 @@
     # For previous_scan: the frame of the first scan. Empty: the node's full name, then _origin.
     fixed_frame: ""
 
-    # The sensor's frame, for sources given in another: TF then tells where they were seen from.
+    # The sensor's frame, if the sources are in another. TF then gives their viewpoint.
     sensor_frame: ""
 
     # A frame whose z axis points up: TF then gives each cloud's gravity, and only yaw is searched.
@@ -193,10 +199,10 @@
     # Publish the target's frame -> odom_frame (REP 105) in place of the source's pose.
     correct_odometry: false
 
-    # The odometry frame that is corrected.
+    # The frame of the odometry.
     odom_frame: odom
 
-    # How often the correction is republished.
+    # How often the correction of the odometry is republished.
     correction_rate_hz: 20.0
 
     # How far into the future the correction is stamped.
@@ -205,8 +211,8 @@
     # How often /diagnostics is published.
     diagnostics_rate_hz: 1.0
 
-    # An input that is quiet for this long is reported. 0: never, for use by services alone.
+    # Warn if an input topic is silent for this long. 0: never, as when only the services are used.
     silent_after_s: 5.0
 
-    # A correction older than this is reported.
+    # Warn if the correction is older than this.
     stale_after_s: 10.0

@@ -175,11 +175,11 @@ class Settings:
         "planar: x, y and yaw, for 2D scans.",
         choices=("free", "yaw", "planar"),
     )
-    refine: bool = setting(True, "Publish the pose refined on the clouds, rather than the matches' own fit.")
+    refine: bool = setting(True, "Refine the pose by ICP. If false, it is fitted to the matches alone.")
 
     # The verdict
     min_overlap: float = setting(
-        0.1, "Least share of the smaller cloud that must lie on the other.", at_least=0, at_most=1
+        0.1, "The share of the smaller cloud that must lie on the other.", at_least=0, at_most=1
     )
     strictness: float = setting(
         1.0, "Multiplies the evidence that acceptance needs. Above 1 refuses more poses.", above=0
@@ -197,10 +197,10 @@ class Settings:
     max_boxes: int = setting(2_000_000, "Boxes that branch and bound may examine.", at_least=27)
     douglas_rachford_iterations: int = setting(200, "Iterations that Douglas-Rachford may take.", at_least=1)
     douglas_rachford_gamma: float = setting(
-        1.999999, "Relaxation of the Douglas-Rachford step.", above=0, at_most=2
+        1.999999, "The relaxation factor of the Douglas-Rachford step.", above=0, at_most=2
     )
     max_douglas_rachford_vectors: int = setting(300, "Most vectors that Douglas-Rachford takes.", at_least=1)
-    sdp_iterations: int = setting(5000, "Iterations that SCS may take on the relaxation.", at_least=1)
+    sdp_iterations: int = setting(5000, "Iterations that the semidefinite solver may take.", at_least=1)
     max_sdp_vectors: int = setting(50, "Most vectors that the semidefinite relaxation takes.", at_least=1)
     error_bounds: str = setting(
         "scatter",
@@ -217,31 +217,40 @@ class Settings:
     )
     k_core_share: float = setting(
         0.5,
-        "k_core selection takes the core if its degree passes this share of the matches, else it is greedy.",
+        "For inlier_selection k_core: the core is used if its degree exceeds this share of the matches. "
+        "Otherwise a greedy clique is used.",
         at_least=0,
         at_most=1,
     )
     clique_work: int = setting(
-        200_000_000, "Word operations that the exact clique search may spend.", at_least=0
+        200_000_000, "Limit on the exact clique search, in operations on 64-bit words.", at_least=0
     )
-    max_hypotheses: int = setting(200, "Poses grown from the graph beside the largest clique's.", at_least=0)
+    max_hypotheses: int = setting(
+        200, "How many smaller cliques are tried, to find poses that rival the best one.", at_least=0
+    )
     rotation_solver: str = setting(
-        "gnc_tls", "Robust cost for the rotation: truncated, or Geman-McClure.", choices=("gnc_tls", "fgr")
+        "gnc_tls",
+        "The robust cost of the rotation. gnc_tls: truncated least squares. fgr: Geman-McClure.",
+        choices=("gnc_tls", "fgr"),
     )
     rotation_tims: str = setting(
         "sparse",
-        "Which differences of the selected matches the rotation is fitted to. sparse: all of a small set, "
-        "and a few for each match of a large set.",
+        "Which pairs of the selected matches the rotation is fitted to. complete: all pairs. chain: each "
+        "match with the next. sparse: all pairs of a small set, and a few for each match of a large one.",
         choices=("sparse", "chain", "complete"),
     )
     gnc_factor: float = setting(1.4, "How fast graduated non-convexity tightens its cost.", above=1)
     gnc_iterations: int = setting(100, "Iterations that graduated non-convexity may take.", at_least=1)
     gnc_tolerance: float = setting(1e-6, "Change of cost at which graduated non-convexity ends.", at_least=0)
     voting: str = setting(
-        "tls", "What voting optimises: truncated least squares, or the count.", choices=("tls", "consensus")
+        "tls",
+        "What the votes on scale and translation optimise: truncated least squares, or the inlier count.",
+        choices=("tls", "consensus"),
     )
     translation_solver: str = setting(
-        "componentwise", "Vote on each axis, or on whole vectors.", choices=("componentwise", "vector")
+        "componentwise",
+        "Whether the translation is voted on one axis at a time, or as a whole vector.",
+        choices=("componentwise", "vector"),
     )
 
     # Limits
@@ -263,19 +272,20 @@ class Settings:
     # The pose certificate
     pose_certificate: str = setting(
         "auto",
-        "Which poses are certified over all matches. auto: the accepted ones in the node and in "
-        "teaser register, unless certifier is none, and none elsewhere.",
+        "Which poses get the pose certificate. auto means accepted in the node and in teaser register, and "
+        "never elsewhere or if certifier is none.",
         choices=("auto", "accepted", "always", "never"),
     )
     certified_rotation_rad: float = setting(
         math.radians(15),
         "A pose is certified if every transform that fits the matches as well lies within this angle of it, "
-        "and within certified_translation.",
+        "and within certified_translation. The default is 15 degrees.",
         above=0,
     )
     certified_translation: float | None = setting(
         None,
-        "The distance for that, at the inliers' centroid and in the target's unit. Unset: two noise bounds.",
+        "The distance within which such transforms must lie, measured at the inliers' centroid in the "
+        "target's unit. Unset: twice the noise bound.",
         above=0,
     )
     pose_certificate_work: int = setting(

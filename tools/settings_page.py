@@ -7,7 +7,7 @@ from pathlib import Path
 import yaml
 
 from teaser_ros.mapping import robot_settings
-from teaser_ros.mapping.parameters import NodeSettings, parameter_default
+from teaser_ros.mapping.parameters import REGISTRATION, NodeSettings, parameter_default
 from teaser_ros.settings import Settings, Spec, specs
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -16,18 +16,19 @@ GROUPS = (
     (
         "Registration",
         Settings,
-        "Each is a keyword of the library's functions, a flag of `teaser` (`--voxel-size`), a parameter "
-        "of the node, and an override in a service request. ROS and YAML write an unset value as 0. "
+        "Each is a keyword of the library's functions, a flag of `teaser` (such as `--voxel-size`), and a "
+        "parameter of the registration node that a service request can override. None has to be set, except "
+        "`noise_bound` for correspondences. In ROS and YAML, 0 means unset.\n"
         "Clouds ignore `inlier_selection`, `k_core_share`, `clique_work` and `max_correspondences`, and "
-        "refuse `estimate_scale`. With clouds, the settings of the rotation and translation solvers change "
-        "the pose only if `refine` is false. Correspondences ignore `voxel_size`, `refine`, `min_overlap` "
-        "and the cropping.",
+        "`estimate_scale` is an error for them. The settings of the rotation and translation solvers change "
+        "their pose only if `refine` is false. Correspondences ignore `voxel_size`, `refine`, `min_overlap`, "
+        "`min_range`, `max_range` and `body_box`. The last three crop scans, but never a map.",
     ),
     (
-        "Node",
+        "Registration node",
         NodeSettings,
-        "Parameters of the node; [its page](node.md) tells how they work together. Like those above, they "
-        "can be changed while it runs.",
+        "[The node's page](node.md) explains how these work together. All parameters but `keyframe_file` can "
+        "be changed while the node runs.",
     ),
 )
 
@@ -42,13 +43,36 @@ def row(spec: Spec) -> str:
     return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
 
 
+def section(title: str, about: str, listed: Iterable[Spec]) -> list[str]:
+    lines = ["", f"## {title}", ""]
+    for paragraph in about.splitlines():
+        lines += [*textwrap.wrap(paragraph, 120, break_on_hyphens=False), ""]
+    return [*lines, "| Name | Default | Accepts | Meaning |", "|---|---|---|---|", *map(row, listed)]
+
+
+def localization_section() -> list[str]:
+    """It has rows only for the parameters that are new, or that differ from the registration node's."""
+    known, above = robot_settings.LOCALIZATION.specs, REGISTRATION.specs
+
+    def same_as_in(group: type) -> str:
+        return ", ".join(f"`{name}`" for name, spec in known.items() if spec == specs(group).get(name))
+
+    about = (
+        "[The localization node](localization.md) and the library's `Localizer` use these of the "
+        f"registration settings: {same_as_in(Settings)}. Of the values of `motion`, only `planar` matters.\n"
+        f"The node shares these parameters with the registration node: {same_as_in(NodeSettings)}. "
+        "The following are its own, or have another meaning or default."
+    )
+    return section(
+        "Localization node", about, [spec for spec in known.values() if spec != above.get(spec.name)]
+    )
+
+
 def page() -> str:
     lines = ["# Settings", "", f"<!-- {NOTICE} -->"]
     for title, group, about in GROUPS:
-        lines += ["", f"## {title}", "", *textwrap.wrap(about, 120), ""]
-        lines += ["| Name | Default | Accepts | Meaning |", "|---|---|---|---|"]
-        lines += map(row, specs(group).values())
-    return "\n".join(lines) + "\n"
+        lines += section(title, about, specs(group).values())
+    return "\n".join([*lines, *localization_section()]) + "\n"
 
 
 def config(groups: dict[str, Iterable[Spec]], source: str) -> str:

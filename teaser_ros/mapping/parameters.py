@@ -36,18 +36,20 @@ class NodeSettings:
         0.05, "For nearest_stamp: the most by which a pair's stamps may differ.", at_least=0, at_most=86_400
     )
     time_jump_s: float = setting(
-        0.05, "Time that goes back by more than this starts the stream afresh.", at_least=0, at_most=86_400
+        0.05, "If stamps go back by more than this, the pairing starts afresh.", at_least=0, at_most=86_400
     )
     chain_patience: int = setting(
         3, "For previous_scan: refusals in a row after which the chain goes on from a new scan.", at_least=1
     )
 
     # Queues and memory
-    lossless: bool = setting(False, "Queue every cloud, for a bag. Otherwise the newest cloud wins.")
-    max_queue_mb: float = setting(1000.0, "Memory for clouds that wait; overflow is reported.", above=0)
-    max_waiting_calls: int = setting(8, "Service calls that may wait; one more is told busy.", at_least=1)
+    lossless: bool = setting(False, "Queue every cloud, as for a bag. If false, only the newest is kept.")
+    max_queue_mb: float = setting(
+        1000.0, "Memory for queued clouds. Beyond it, the oldest are dropped.", above=0
+    )
+    max_waiting_calls: int = setting(8, "Calls that may wait. Any more are answered busy.", at_least=1)
     max_waiting_certificates: int = setting(
-        4, "Certificates that may wait; one more is reported inconclusive.", at_least=1
+        4, "Certificates that may wait. Any more are skipped, and reported as inconclusive.", at_least=1
     )
     max_keyframe_mb: float = setting(
         2000.0, "Memory for keyframes without a file; beyond it the least recently used are evicted.", above=0
@@ -75,7 +77,7 @@ class NodeSettings:
         "", "For previous_scan: the frame of the first scan. Empty: the node's full name, then _origin."
     )
     sensor_frame: str = setting(
-        "", "The sensor's frame, for sources given in another: TF then tells where they were seen from."
+        "", "The sensor's frame, if the sources are in another. TF then gives their viewpoint."
     )
     gravity_frame: str = setting(
         "", "A frame whose z axis points up: TF then gives each cloud's gravity, and only yaw is searched."
@@ -86,9 +88,9 @@ class NodeSettings:
     correct_odometry: bool = setting(
         False, "Publish the target's frame -> odom_frame (REP 105) in place of the source's pose."
     )
-    odom_frame: str = setting("odom", "The odometry frame that is corrected.")
+    odom_frame: str = setting("odom", "The frame of the odometry.")
     correction_rate_hz: float = setting(
-        20.0, "How often the correction is republished.", at_least=0.01, at_most=1000
+        20.0, "How often the correction of the odometry is republished.", at_least=0.01, at_most=1000
     )
     transform_tolerance_s: float = setting(
         0.2, "How far into the future the correction is stamped.", at_least=0, at_most=3600
@@ -100,10 +102,10 @@ class NodeSettings:
     )
     silent_after_s: float = setting(
         5.0,
-        "An input that is quiet for this long is reported. 0: never, for use by services alone.",
+        "Warn if an input topic is silent for this long. 0: never, as when only the services are used.",
         at_least=0,
     )
-    stale_after_s: float = setting(10.0, "A correction older than this is reported.", above=0)
+    stale_after_s: float = setting(10.0, "Warn if the correction is older than this.", above=0)
 
     def __post_init__(self) -> None:
         validate(self)

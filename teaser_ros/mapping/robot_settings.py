@@ -23,7 +23,7 @@ class RobotSettings(NodeSettings):
     map: str = setting(
         "", "A cloud file, or a Nav2 map's YAML. Setting it loads the file. Empty: wait for a map on target."
     )
-    map_frame: str = setting("map", "The frame of a map that names none itself, as a file does not.")
+    map_frame: str = setting("map", "The frame of a map file, or of a published map without a frame_id.")
     base_frame: str = setting(
         "",
         "The frame whose pose is published, and which an initial pose places. Empty: base_link or "
@@ -36,10 +36,13 @@ class RobotSettings(NodeSettings):
         "odometry: map -> base_frame is published instead.",
     )
     sensor_frame: str = _redefined(
-        "sensor_frame", "", "The sensor's frame, for scans given in another: they are moved into it first."
+        "sensor_frame", "", "The sensor's frame, if the scans are in another. They are moved into it first."
     )
     lossless: bool = _redefined(
-        "lossless", False, "Queue every scan and search between scans, for a bag. Otherwise the newest wins."
+        "lossless",
+        False,
+        "Queue every scan, and finish each search before the next scan, as for a bag. If false, only the "
+        "newest scan is kept.",
     )
     time_jump_s: float = _redefined(
         "time_jump_s", 1.0, "Stamps that go back by more than this start the search afresh."

@@ -1,4 +1,4 @@
-"""The commands in docs/command-line.md work, in their order, on generated files."""
+"""The commands in docs/align.md and docs/command-line.md work, in their order, on generated files."""
 
 import json
 import re
@@ -15,12 +15,12 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 def examples(language):
-    return re.findall(
-        rf"```{language}\n(.*?)```", (ROOT / "docs" / "command-line.md").read_text("utf-8"), re.S
-    )
+    text = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("align.md", "command-line.md"))
+    return re.findall(rf"```{language}\n(.*?)```", text, re.S)
 
 
 def test_the_commands(teaser, start, drive, write_bag, tmp_path):
+    exec(examples("python")[0], {})  # it writes source.pcd and target.pcd
     write_cloud("scan.pcd", drive.scans[1])
     write_cloud("map.laz", drive.scans[0])
     planted = simulation.planted_matches(np.random.default_rng(0), 100, 0.7)
