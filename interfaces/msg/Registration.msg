@@ -48,6 +48,7 @@ float64[36] covariance_gtsam
 float64[36] information_g2o
 
 Evidence evidence
+# Of the rotation. The pose certificate is in details.
 Certificate certificate
 ErrorBounds error_bounds
 # Different poses with support of their own, as source_in_target.
@@ -68,5 +69,5 @@ float64 latency_s
 string[] cut_short
 string[] warnings
 
-# Seconds for each stage as time.<stage>, and whatever later releases add.
+# Seconds for each stage as time.<stage>, and the pose certificate as pose_certificate.<field>.
 diagnostic_msgs/KeyValue[] details

@@ -33,10 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs = parser.add_argument_group("input")
     inputs.add_argument("bag", metavar="BAG", help="a ROS 2 bag's folder, or a .mcap, .db3 or .bag file")
     inputs.add_argument(
-        "--source", "--topic", metavar="TOPIC", help="the scans; alone, each meets the one before"
+        "--source", "--topic", metavar="TOPIC", help="the scans; with no target, they are chained"
     )
-    inputs.add_argument("--target", metavar="TOPIC", help="what they are registered against")
-    inputs.add_argument("--target-file", metavar="FILE", help="or a map from a file")
+    inputs.add_argument("--target", metavar="TOPIC", help="register them against this topic")
+    inputs.add_argument("--target-file", metavar="FILE", help="register them against this map")
     add_columns(inputs)
     inputs.add_argument("--every", type=options.count, default=1, metavar="N", help="take every Nth source")
     inputs.add_argument("--limit", type=options.count, metavar="N", help="stop after N results")

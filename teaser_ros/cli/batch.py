@@ -1,4 +1,4 @@
-"""`teaser batch`: its flags and its course. The parts are in `batching`."""
+"""`teaser batch`: its flags and its main steps. The parts are in `batching`."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _MOST_NOTED = 5
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs = parser.add_argument_group("input")
     inputs.add_argument("pairs", metavar="PAIRS.json", help='a list of {"source": FILE, "target": FILE}')
-    inputs.add_argument("--root", metavar="FOLDER", help="where its paths start [the list's own folder]")
+    inputs.add_argument("--root", metavar="FOLDER", help="what its paths are relative to [the list's folder]")
     add_columns(inputs)
     outputs = parser.add_argument_group("output")
     outputs.add_argument(

@@ -84,8 +84,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _dispatch(words: list[str]) -> int:
     top = _Parser(
         prog="teaser",
-        description="Register point clouds with no initial guess, and certify the rotation.",
-        epilog="Exit status: 0 accepted, 1 not accepted, 2 bad input. Only results go to stdout.",
+        description="Align point clouds with no initial guess, localise a robot, or build a map.",
+        epilog="Exit status: 0 success, 1 refused or incomplete, 2 bad input. Only results go to stdout.",
     )
     top.add_argument("--version", action="version", version=f"teaser {__version__}")
     commands = top.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)

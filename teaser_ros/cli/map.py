@@ -1,4 +1,4 @@
-"""`teaser map`: its flags and its course. The parts are in `maps`."""
+"""`teaser map`: its flags and its main steps. The parts are in `maps`."""
 
 from __future__ import annotations
 
@@ -31,8 +31,14 @@ _FRAMES = ("odom_frame", "sensor_frame")  # parameters of the node too, which ca
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = (inputs := parser.add_argument_group("input")).add_argument
     add("inputs", nargs="+", metavar="INPUT", help="bags, folders of scans, or the scans' files")
-    add("--ordered", action="store_true", help="the files are a drive, in the order of their names")
-    add("--odometry", action="append", default=[], metavar="FILE.tum", help="of such a drive; once for each")
+    add("--ordered", action="store_true", help="the files are a drive; a folder is sorted by name")
+    add(
+        "--odometry",
+        action="append",
+        default=[],
+        metavar="FILE.tum",
+        help="the odometry of a drive in files; give it once for each drive",
+    )
     add("--every", type=options.count, default=1, metavar="N", help="take every Nth scan")
     add("--limit", type=options.count, metavar="N", help="take at most N scans of each drive")
     add_columns(inputs)
@@ -56,14 +62,14 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     add("--output", required=True, metavar="FILE", help="the merged cloud, or a Nav2 map's YAML")
     add("--resolution", type=options.positive, metavar="X", help="the cloud's spacing [from the voxel size]")
     add("--nav2", metavar="FILE.yaml", help="write a Nav2 map too [for 2D scans, beside the cloud]")
-    add("--nav2-resolution", type=options.positive, metavar="X", help="its cells [0.05, or more outdoors]")
+    add("--nav2-resolution", type=options.positive, metavar="X", help="its cell size [0.05 or more]")
     add(
         "--nav2-heights",
         nargs=2,
         type=options.finite,
         default=GRID_HEIGHTS,
         metavar=("LOW", "HIGH"),
-        help="above a 3D sensor, between which points are obstacles [-0.1 0.4]",
+        help="the heights above a 3D sensor between which points are obstacles [-0.1 0.4]",
     )
     add("--trajectory", metavar="FILE.tum", help="write the scans' poses in the TUM format")
     add("--poses", metavar="FILE.json", help="write each scan's name, group, pose and fit, and all edges")

@@ -26,7 +26,7 @@ def add_settings(parser: argparse.ArgumentParser, own: ParameterSet = REGISTRATI
 
 def add_flags(group: Any, wanted: Iterable[Spec]) -> None:
     for spec in wanted:
-        default = "auto" if spec.default is None else str(spec.default).lower() or "none"
+        default = "unset" if spec.default is None else str(spec.default).lower() or "none"
         options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if spec.kind is not bool:
             shape = "{" + ",".join(spec.choices) + "}" if spec.choices else "N" if spec.kind is int else "X"

@@ -58,7 +58,7 @@ def _add_hints(group: Any) -> None:
         group.add_argument(
             f"--{side}-viewpoint", help=f"the sensor's position in the {side}'s frame", **vector
         )
-        group.add_argument(f"--{side}-gravity", help=f"down in the {side}'s frame; give both", **vector)
+        group.add_argument(f"--{side}-gravity", help=f"down in the {side}'s frame; give both sides", **vector)
     group.add_argument("--prior", metavar="FILE", help="a guess of T_target_source, to choose among rivals")
     group.add_argument(
         "--prior-sigma",

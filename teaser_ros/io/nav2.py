@@ -63,9 +63,8 @@ class OccupancyGrid:
             raise InputError(f"the map has {values.size:,} cells, but says {info.width:,} by {info.height:,}")
         position, turn = info.origin.position, info.origin.orientation
         quaternion = [turn.x, turn.y, turn.z, turn.w]
-        rotation = (
-            rotation_from_quaternion(quaternion) if any(quaternion) else np.eye(3)
-        )  # all zero: never set
+        # A quaternion of all zeros was never set by its publisher.
+        rotation = rotation_from_quaternion(quaternion) if any(quaternion) else np.eye(3)
         if rotation[2, 2] < math.cos(math.radians(1)):
             raise InputError("the map's origin is tilted, but a 2D map must be level")
         values = values.reshape(info.height, info.width)

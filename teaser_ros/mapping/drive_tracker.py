@@ -27,14 +27,13 @@ LOCAL_SCANS = 30  # in the local map
 _PATIENCE = 3  # scans for which the segment before a break is still tried
 _FLAT = 1e-4  # in a 2D scan, the spread of z over that of x and y
 _SIZE_SAMPLE = 3000
-_FAR_SIZE, _FAR_SHARE = (
-    0.6,
-    0.7,
-)  # a long-range sensor gets finer voxels than its scale asks for, or it drifts
+# A voxel size above _FAR_SIZE metres is multiplied by _FAR_SHARE, since coarser voxels make the path drift.
+_FAR_SIZE, _FAR_SHARE = 0.6, 0.7
 _COARSEST = 1.0
 _GUESS_SHIFT, _GUESS_TURN = 0.2, 0.2  # deviations, in metres and radians
 _UPS = 3  # axes of a scene, of which the one nearest to z is taken
-_VOXELS_PER_STEP, _FINEST_APART = 3.5, 0.3  # the second, in metres, is all that any step asks for
+# A long step raises the voxel size until it spans this many voxels, but only up to this size in metres.
+_VOXELS_PER_STEP, _FINEST_APART = 3.5, 0.3
 
 
 class Placed(NamedTuple):
@@ -83,7 +82,7 @@ def scan_voxel_size(sweep: Sweep, planar: bool, before: float | None = None) -> 
 
 
 def straight_on(last_shift: Array, planar: bool) -> Step:
-    """A second guess. Scans that were kept by distance or turn, not by the clock, defeat the first."""
+    """The last shift with no turn. Constant velocity is a poor guess for scans that are unevenly timed."""
     sigmas = np.repeat([_GUESS_SHIFT + np.linalg.norm(last_shift) / 2, _GUESS_TURN], 3)
     sigmas[2:5] *= 1e-6 if planar else 1.0
     return Step(transform_from(np.eye(3), last_shift), np.diag(sigmas**2), False)
@@ -97,15 +96,14 @@ class DriveTracker:
         self.segments = 0
         self._settings = settings
         self._motion = MotionModel(self.planar, settings)
-        self._tracks: dict[
-            int, ScanOdometry
-        ] = {}  # by segment: the one before a recent break, and the latest
+        # By segment: the latest one, and after a recent break the one before it too.
+        self._tracks: dict[int, ScanOdometry] = {}
         self._last_shift = np.zeros(3)
         self._skewed: _Skewed | None = None
         self._times: Array | None = None  # of the latest sweep, as are the next two
         self._stamp_s: float | None = None
         self._interval_s: float | None = None
-        self._misses = 0  # of the one before the break
+        self._misses = 0  # scans in a row that did not fit the segment before the break
 
     def advance(
         self,

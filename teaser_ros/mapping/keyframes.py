@@ -1,4 +1,4 @@
-"""A store of keyframes that finds its own loops. docs/slam.md describes the method and the file."""
+"""A store of keyframes that finds its own loops. docs/slam.md tells how to use it."""
 
 from __future__ import annotations
 

@@ -39,9 +39,9 @@ from .searching import Hypotheses, MapSearch
 SEARCHING, TRACKING, LOST = "searching", "tracking", "lost"
 _CONTRADICTIONS = (Reason.NO_CONSENSUS, Reason.OUTSIDE_PRIOR)  # the others only say that a scan cannot tell
 _PATIENCE = 3  # refused scans in a row, after which the pose counts as lost
-_DOUBTFUL_STRICTNESS = 2.0
-_RECENT_SCANS = 3  # accepted ones that a doubtful scan is compared with
-_KEY_SCANS = {False: 16, True: 10}  # that are merged for a search, by "is planar"
+_DOUBTFUL_STRICTNESS = 2.0  # multiplies strictness when the predicted pose is not trusted
+_RECENT_SCANS = 3  # how many accepted scans a badly fitting one is registered against
+_KEY_SCANS = {False: 16, True: 10}  # how many recent scans are merged for a search: in 3D, and in 2D
 _PATIENT_TRAVEL = 2.0  # metres plus radians; a sensor that was only blocked resumes within this much motion
 _FIRST_FIT = 0.78  # stands in for the usual fit when a given pose is tried
 _FIT_MEMORY = 0.1  # the weight of each new fit in the usual one
@@ -59,9 +59,8 @@ class Fix:
     message: str
     state: str  # "searching", "tracking" or "lost"
     alternatives: tuple[Alternative, ...] = ()  # rival poses; each `T_target_source` is a `T_map_sensor`
-    fit: float = (
-        0.0  # the share of the scan's upright surfaces that lies on the map, where the map covers them
-    )
+    # The share of the scan's upright surfaces that lies on the map, of those within the mapped area.
+    fit: float = 0.0
     free_directions: tuple[str, ...] = ()  # along which the pose is the predicted one
 
     @property
@@ -157,7 +156,7 @@ class Localizer:
             self._worker.shutdown(wait=False, cancel_futures=True)
 
     def _start(self, guess: Prior | None) -> None:
-        self.state, self._refusals, self._travel = SEARCHING, 0, 0.0  # since the last accepted scan
+        self.state, self._refusals, self._travel = SEARCHING, 0, 0.0  # both since the last accepted scan
         self._unbroken = True  # whether each scan since then has fitted the ones before it
         self._usual_fit, self._has_tracked = _FIRST_FIT, False
         self._belief = guess and self._motion.in_scan_frame(guess)

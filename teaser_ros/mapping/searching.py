@@ -18,7 +18,7 @@ from .motion import Sweep
 from .odometry import ScanOdometry
 
 _IDLE_SCANS = 10  # a robot that stands still searches only once in this many
-_RIVALS = 8  # that are carried from one search to the next
+_RIVALS = 8  # how many poses are carried from one search to the next
 
 
 class Hypotheses(NamedTuple):
@@ -33,7 +33,7 @@ class Hypotheses(NamedTuple):
 
 
 class MapSearch:
-    """With a `worker`, searches run there. Their poses are kept as `T_map_local`, which stays true."""
+    """With a `worker`, searches run there. Poses are kept as `T_map_local`, which motion does not change."""
 
     def __init__(
         self,

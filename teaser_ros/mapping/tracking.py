@@ -61,7 +61,7 @@ def gravity_of(source: Scan, target: Scan) -> dict[str, Any]:
 
 
 def _may_follow(settings: Settings, *scans: Scan) -> bool:
-    """Tracking always refines, in every direction, and knows one strictness."""
+    """Tracking cannot honour refine=False, motion="yaw" or a raised strictness, so those turn it off."""
     usual = settings.refine and settings.motion != "yaw" and settings.strictness <= 1
     return usual and not any(is_empty(scan.points) for scan in scans)
 
@@ -93,7 +93,7 @@ class Tracker:
         if target is None and not is_empty(source.points):
             self.chain.anchor = source
             return None
-        target = target or source  # an empty first scan meets itself, and so gets the usual refusal
+        target = target or source  # an empty first scan is registered with itself, to get the usual refusal
         chained = pair.target is None
         settings = with_size_for(settings, source, target)
         self.cache.keep_only({target.name})

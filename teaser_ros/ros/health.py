@@ -110,7 +110,7 @@ class Health:
         return self.silences(options, {topic: names[topic] for topic in watched}) + self.troubles()
 
     def _current_troubles(self) -> dict[str, str]:
-        """The old ones are forgotten: a kind can name a frame, and a sender can make up new ones for ever."""
+        """Old entries are deleted. Their keys can hold frame names, so the table could grow without end."""
         since = self._clock() - _WINDOW_S
         self._troubles = {kind: entry for kind, entry in self._troubles.items() if entry[0] > since}
         return {kind: text for kind, (_, text) in self._troubles.items()}

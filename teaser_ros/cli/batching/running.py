@@ -29,7 +29,7 @@ def add_workers(parser: argparse.ArgumentParser) -> None:
         type=options.positive,
         default=2000,
         metavar="X",
-        help="described clouds in a worker [2000]",
+        help="each worker's memory for prepared clouds [2000]",
     )
 
 

@@ -28,7 +28,7 @@ _KEPT_IN_MEMORY = ("accepted", "reason", "error", "T_target_source", "g2o_inform
 
 
 class Store:
-    """`done` has the gist of each finished pair of the list, by its index."""
+    """`done` holds the main fields of each finished pair's record, by the pair's index in the list."""
 
     def __init__(
         self, path: str, pairs: Sequence[FilePair], settings: Settings, more: Sequence[str] = ()

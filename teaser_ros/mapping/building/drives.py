@@ -29,7 +29,7 @@ _GUESS_UP_EVERY = 4  # keyframes
 _FIRST_SCANS = 5
 _AT_ENDS = 4  # keyframes at each end of a segment that are searched again; between them, one in this many
 _ENOUGH_JOINS = 10  # loops from a group to the largest
-_SEARCH_EVERY = 2  # keyframes of a 3D drive, whose submaps overlap so far that a loop for each adds nothing
+_SEARCH_EVERY = 2  # in 3D, submaps overlap so much that searching every keyframe for loops adds nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ class DriveMapper:
         return len(self.records) if finished else in_local_map[-LOCAL_SCANS - 2 :][0]
 
     def _is_planar(self, run: Run) -> bool:
-        """By most of the first scans, so that one odd scan does not flatten a drive."""
+        """A majority of the first scans decides, so that one odd scan does not make a drive 2D."""
         flat: list[bool] = []
         for read in run.readers():
             with contextlib.suppress(InputError):

@@ -17,7 +17,7 @@ _STILL_TILT = 1e-4  # radians; odometry that tilts less over a whole drive does 
 
 
 def measured_ups(records: Sequence[ScanRecord]) -> dict[int, Array]:
-    """The vertical in the keyframes' frames. Wheel odometry calls a hill level, so only its first counts."""
+    """The vertical in the keyframes' frames. Odometry that never tilts gives only its first one."""
     ups: dict[int, Array] = {}
     known = [
         (record.run, scan, record.T_odom_scan[2, :3])

@@ -81,9 +81,8 @@ class UnorderedMapper:
             for pair, outcome in self._register(pairs):
                 outcomes[pair] = outcome
                 progress("registering", done + len(outcomes), done + len(pairs))
-            for (
-                pair
-            ) in pairs:  # in their own order, so that the map does not depend on which worker was first
+            # In the order of the list, so that the map does not depend on which worker finished first.
+            for pair in pairs:
                 self._propose(*pair, outcomes[pair])
             joins = joiner.join_all(accepted_only=True)
             if done:  # refused pairs wait until the groups have grown enough to check them

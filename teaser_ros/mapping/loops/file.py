@@ -1,4 +1,4 @@
-"""The SQLite file of a keyframe store. docs/slam.md describes its format."""
+"""The SQLite file of a keyframe store. docs/files.md describes its format."""
 
 from __future__ import annotations
 

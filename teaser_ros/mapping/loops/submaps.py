@@ -179,7 +179,7 @@ def choose_members(path: Path, index: int, first: int, last: int) -> list[int]:
 
 
 def voxel_size_for(keyframe: Keyframe, before: float | None) -> float:
-    """A size that follows the scale of the scene and not the sensor's density, so that sensors can meet."""
+    """It follows the scale of the scene and not the sensor's density, so that sensors can be mixed."""
     points = keyframe.points - keyframe.sensor_position
     crowded = max(float(np.median(np.linalg.norm(points, axis=1))), _FINEST_M)  # points crowd near a sensor
     typical = float(np.median(np.linalg.norm(points[one_per_voxel(points, crowded / 10)], axis=1)))
@@ -209,9 +209,8 @@ def guess_up(cloud: PreparedCloud) -> Array:
         return np.array([0.0, 0.0, 1.0])
     normals = cloud.sample(1200)[1].astype(np.float64)
     some = normals[evenly(len(normals), 200)]
-    edges = np.cross(
-        some, np.roll(some, len(some) // 3, axis=0)
-    )  # where two walls meet, if no ground is seen
+    # The edge where two walls meet is vertical, which helps when no ground is seen.
+    edges = np.cross(some, np.roll(some, len(some) // 3, axis=0))
     lengths = np.linalg.norm(edges, axis=1, keepdims=True)
     trials = np.vstack([[0.0, 0.0, 1.0], some, (edges / np.maximum(lengths, 0.5))[lengths[:, 0] > 0.5]])
     trials *= np.copysign(1, trials[:, 2:])

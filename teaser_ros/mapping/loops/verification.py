@@ -25,11 +25,12 @@ from .path import Motion
 from .steps import as_motion
 from .submaps import Submap
 
-_GUESSES, _PEAKS = 6, 14  # poses that are refined; and that are looked through, where a region is expected
-_UNEXPECTED_GUESSES = 2  # are refined even outside that region, since they may show that it is wrong
+_GUESSES = 6  # how many poses are refined
+_PEAKS = 14  # how many correlation peaks they are chosen from, when the pose has been predicted
+_UNEXPECTED_GUESSES = 2  # the best peaks are refined even far from the prediction, since it may be wrong
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
-_BEND_VARIANCES = 0.15**2, 0.02**2
-_DETOUR = 2.5  # it is sought within this many times the candidate's distance, in travel
+_DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
+_BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
 
 
 class Attempt(NamedTuple):
