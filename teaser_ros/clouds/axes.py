@@ -1,4 +1,7 @@
-"""Poses that need no descriptors, for a view of a smooth made thing whose every part looks like another."""
+"""Poses that need no descriptors: a likely rotation, with the shift that most surfaces vote for.
+
+Descriptors say little in a sparse scan, in a narrow view, and on a smooth made thing.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +10,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import kernels
 from ..arrays import Array
-from ..geometry import transform_from
+from .downsample import evenly
 from .prepared import PreparedCloud
 from .symmetry import main_axes
 
-_PROBES, _LANDINGS = 120, 1500
-_PARALLEL = 0.95
+_PROBES, _LANDINGS, _SAMPLE, _REFERENCES = 128, 1600, 5000, 64
+_ALIKE = 0.88  # the cosine between two normals
+_RARE = 0.05  # a normal is preferred no further once fewer than this share of the others are like it
 _CELL = 3.0  # voxels
+# A position is packed as three fields of this many bits, in quarters of a cell.
+_FIELD, _STEPS = 20, 4
+_PLACES = np.array([1 << 2 * _FIELD, 1 << _FIELD, 1])
+_MIDDLE = 1 << _FIELD - 1
 
 
 def _box_turns() -> Iterator[Array]:
@@ -27,25 +36,59 @@ def _box_turns() -> Iterator[Array]:
             yield turn
 
 
-def aligned_poses(small: PreparedCloud, large: PreparedCloud) -> list[Array]:
-    """Each `T_large_small` that lines up the clouds' main axes, with the shift that most points vote for."""
-    (probes, probe_normals, _), (landings, landing_normals, _) = (
-        small.sample(_PROBES),
-        large.sample(_LANDINGS),
+_BOX_TURNS = np.array(list(_box_turns()))
+
+
+def aligning_rotations(small: PreparedCloud, large: PreparedCloud, ups: tuple[Array, Array] | None) -> Array:
+    """Each `R_large_small` that lines up the clouds' main axes, and their `ups` where those are known."""
+    first, second = (
+        main_axes(cloud.sample(_LANDINGS)[1], up)
+        for cloud, up in zip((small, large), ups or (None, None), strict=True)
     )
-    first, second = (main_axes(cloud.sample(_LANDINGS)[1], None) for cloud in (small, large))
     if first is None or second is None:
-        return []
-    poses = []
-    for turn in _box_turns():
-        rotation = second.T @ turn @ first
-        rows, columns = np.nonzero(np.abs(probe_normals @ rotation.T @ landing_normals.T) > _PARALLEL)
-        if not len(rows):
-            continue
-        shifts = landings[columns] - (probes @ rotation.T)[rows]
-        cells = np.floor(shifts / _CELL).astype(np.int64) @ [1 << 34, 1 << 17, 1]
-        voted, votes = np.unique(np.unique(cells * _PROBES + rows) // _PROBES, return_counts=True)
-        poses.append(
-            (votes.max(), transform_from(rotation, shifts[cells == voted[votes.argmax()]].mean(axis=0)))
-        )
-    return [pose for _, pose in sorted(poses, key=lambda found: -found[0])]
+        return np.zeros((0, 3, 3))
+    return second.T @ (_BOX_TURNS if ups is None else _BOX_TURNS[_BOX_TURNS[:, 0, 0] == 1]) @ first
+
+
+def voted_poses(
+    small: PreparedCloud, large: PreparedCloud, rotations: Array, signed: bool
+) -> tuple[Array, Array]:
+    """Two `T_large_small` for each rotation, and the votes for each."""
+    (probes, probe_normals), (landings, normals) = _by_normals(small, _PROBES), _by_normals(large, _LANDINGS)
+    if not signed:
+        landings, normals = np.vstack([landings, landings]), np.vstack([normals, -normals])
+    table = np.zeros((3, -(-len(normals) // 16) * 16), np.float32)
+    table[:, : len(normals)] = normals.T
+    starts, ends = _packed(probes @ rotations.transpose(0, 2, 1)), _packed(landings) + _MIDDLE * _PLACES.sum()
+    turned = (probe_normals @ rotations.transpose(0, 2, 1)).astype(np.float32, order="C")
+    whole_cells = int(((1 << _FIELD) - _STEPS) * _PLACES.sum())
+    found = [
+        kernels.shifts.best_voted(start, facing, ends, table, _ALIKE, whole_cells)
+        for start, facing in zip(starts, turned, strict=True)
+    ]
+    cells, votes = np.array(found, np.int64).reshape(-1, 2, 2).transpose(1, 0, 2).reshape(2, -1)
+    poses = np.tile(np.eye(4), (len(cells), 1, 1))
+    poses[:, :3, :3] = rotations.repeat(2, axis=0)
+    poses[:, :3, 3] = (
+        (cells[:, None] // _PLACES % (1 << _FIELD) - _MIDDLE + (_STEPS - 1) / 2) * _CELL / _STEPS
+    )
+    poses[:, 2, 3] *= not small.planar
+    return poses[votes > 0], votes[votes > 0]
+
+
+def _packed(points: Array) -> Array:
+    steps = np.clip(np.rint(points * (_STEPS / _CELL)), 1 - _MIDDLE // 2, _MIDDLE // 2 - 1)
+    return steps.astype(np.int64) @ _PLACES
+
+
+def _by_normals(cloud: PreparedCloud, most: int) -> tuple[Array, Array]:
+    """Points and normals, about as many for every direction. The ground would outvote the rest."""
+    points, normals, _ = cloud.sample(_SAMPLE)
+    if "rarity" not in cloud.derived:
+        references = normals[evenly(len(normals), _REFERENCES)]
+        shares = np.count_nonzero(np.abs(references @ normals.T) > _ALIKE, axis=0) / len(references)
+        cloud.derived["rarity"] = np.cumsum(1 / (shares + _RARE))
+    sums = cloud.derived["rarity"]
+    rows = np.searchsorted(sums, (np.arange(most) + 0.5) * sums[-1] / most)
+    rows = rows[np.diff(rows, prepend=-1) > 0]
+    return points.take(rows, axis=0), normals.take(rows, axis=0)

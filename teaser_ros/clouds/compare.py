@@ -13,6 +13,7 @@ from .icp import ROUGH, IcpPair
 from .prepared import PreparedCloud
 
 _NEAR = 3.0
+_ROUGH_SAMPLES = 150
 _IN_PLANE = [0, 1, 5]  # of the six motions
 _OBJECT_SHARE = 0.15  # of the other cloud's voxels
 _LEAST_VISIBLE = 0.02  # of the samples: keeps a few visible points from giving a large conflict
@@ -103,6 +104,27 @@ def share_nearby(pair: IcpPair, pose: Array) -> float:
     nearest = np.full(len(points), -1)
     pair.fixed.tree.nearest(points, pair.directed(pose), ROUGH.radius, nearest)
     return np.count_nonzero(nearest >= 0) / len(nearest)
+
+
+def rough_conflicts(pair: IcpPair, poses: Array) -> Array:
+    """For each of many poses, about what share of each cloud stands in the other's free space."""
+    counts = np.zeros((len(poses), 2))
+    if len(poses) and has_free_space(pair):
+        for cloud, other, moves in (
+            (pair.source, pair.target, poses),
+            (pair.target, pair.source, np.linalg.inv(poses)),
+        ):
+            if other.depth_map is not None:
+                points = cloud.sample(_ROUGH_SAMPLES)[0]
+                counts += kernels.visibility.violations_of_each(*other.depth_map, points, moves)
+    return (counts[:, 0] + 1) / (counts[:, 1] + 10)
+
+
+def has_free_space(pair: IcpPair) -> bool:
+    """Whether either sensor's view can contradict a pose."""
+    return (pair.source.depth_map or pair.target.depth_map) is not None and not is_object(
+        pair.moving, pair.fixed
+    )
 
 
 def is_object(small: PreparedCloud, large: PreparedCloud) -> bool:

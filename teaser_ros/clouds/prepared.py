@@ -161,7 +161,9 @@ def keep_only(cloud: PreparedCloud, kept: Array) -> PreparedCloud:
         tree.nearest(own.points, np.eye(4), 1.0, nearest)
         own = Features(*(part[nearest >= 0] for part in own))
     counts = cloud.counts._replace(kept=count)
-    return replace(cloud, **parts, tree=tree, counts=counts, own_features=own, _described={}, _samples={})
+    return replace(
+        cloud, **parts, tree=tree, counts=counts, own_features=own, derived={}, _described={}, _samples={}
+    )
 
 
 def with_keypoints(cloud: PreparedCloud, keypoints: Array, descriptors: Array) -> PreparedCloud:

@@ -31,6 +31,7 @@ TILT, SCALE = 1, 2
 SPARE_INDICES = 16  # that may follow the last neighbour list, so that whole vectors can be read from it
 HASH_FACTOR = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio
 SKETCH_BITS = 18  # of a hash by which voxels are counted; good to 0.2% for 200,000 of them
+VOTE_BITS = 16  # of a hash by which votes on a shift are counted
 GRID_REACH = 2**20 - 1  # voxels to each side of a cloud's middle; three such indices fill one key
 # A descriptor has 11 bins for each of three angles; the last angle is circular, so its two ends are one bin.
 BINS = 32

@@ -12,7 +12,7 @@ from ..geometry.frames import levelling
 from ..settings import Settings, resolve
 
 SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit", "evidence")
-CLOUD_KERNELS = ("neighbours", "surfaces", "visibility", "features", "matching", "maps")
+CLOUD_KERNELS = ("neighbours", "surfaces", "visibility", "features", "matching", "shifts", "maps")
 POSE_KERNELS = ("graph", "clique", "fit", "colours", "poses")
 Levels = tuple[Array | None, Array | None]  # for source and target, the rotation that makes z point up
 

@@ -11,7 +11,8 @@ import numpy as np
 from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
-from ..clouds.compare import is_object
+from ..clouds.axes import aligning_rotations, voted_poses
+from ..clouds.compare import is_object, rough_conflicts
 from ..clouds.fpfh import Features
 from ..clouds.matching import match
 from ..geometry.priors import PriorGate
@@ -28,8 +29,11 @@ _COARSE_ERROR = 0.5  # voxels by which a pose is off after rough ICP
 _INLIER_COSINE = 0.75  # between the normals of a right match
 _ANGLE_SLACK = 0.25  # in the cosines that two matches must agree on
 _HALVED_ABOVE = 2000  # matches
-_CANDIDATES = (4, 13, 22)  # different poses that have been tried after each round
-_FLIP = np.array([-1.0, 1.0, 1.0, 1.0])
+_FLIP, _NO_FLIP, _Z = np.array([-1.0, 1.0, 1.0, 1.0]), np.ones(4), np.array([0.0, 0.0, 1.0])
+_LEADERS, _ROTATIONS, _SAME_TRACE = 30, 6, 2.99  # so many poses give so many rotations, 6° or more apart
+_VOTES_PER_MATCH, _VOTE_POWER = 2.3, 1.7  # which turn a pose's votes into the matches that are as promising
+_SMALL_CONFLICT = 0.02
+_PLACES_PER_SUPPORTED = 3
 _POSES_PER_MIRRORED, _MIRRORED = 8, 3  # hypotheses for each mirrored one, and how many of those are kept
 _WITHIN_PRIOR = 3  # poses that are tried first because the prior admits them
 
@@ -50,10 +54,12 @@ class MatchedClouds(NamedTuple):
 
 
 class Proposals(NamedTuple):
-    """Local poses, as (H, 4, 4) with the most promising first."""
+    """Local poses, at least one in all."""
 
-    poses: Array  # at least one
-    mirrored: Callable[[], Array]  # that also reflect the source; grown only if they are needed
+    first: list[Array]  # that the prior speaks for
+    poses: Array  # (H, 4, 4)
+    supports: Array  # of each, in matches
+    mirrored: Callable[[], Array]  # poses that also reflect the source; grown only if they are needed
 
 
 def normal_conventions(pair: CloudPair) -> tuple[bool, ...]:
@@ -101,19 +107,13 @@ def _within_reach(source: Features, target: Features, gate: PriorGate) -> Featur
     return Features(*(part[kept] for part in target)) if 2 * len(kept) > len(source.rows) else target
 
 
-def plan_rounds(matched: MatchedClouds, settings: Settings) -> list[tuple[MatchedClouds | None, int, int]]:
-    """For each round: the matches to propose from (None keeps the last proposals), how many hypotheses to
-    grow, and how many candidates to have tried.
-
-    Half of the matches make a graph of a quarter the size, which settles most pairs, so they go first.
-    """
-    first, second, third = _CANDIDATES
-    count, most = len(matched.matches.bounds), settings.max_hypotheses
+def halved(matched: MatchedClouds) -> MatchedClouds | None:
+    """Half of the matches make a graph of a quarter the size, which settles most pairs."""
+    count = len(matched.matches.bounds)
     if matched.gate is not None or count <= _HALVED_ABOVE:
-        return [(matched, most, first), (None, 0, second), (None, 0, third)]
+        return None
     normals = matched.normals[0][::2], matched.normals[1][::2]
-    half = matched._replace(matches=matched.matches.take(np.arange(0, count, 2)), normals=normals)
-    return [(half, most // 4, first), (matched, most, second), (None, 0, third)]
+    return matched._replace(matches=matched.matches.take(np.arange(0, count, 2)), normals=normals)
 
 
 def propose_poses(
@@ -126,30 +126,77 @@ def propose_poses(
     matches = pair.level(matched.matches)
     if settings.motion == "yaw":
         prune(graph, matches, 1.0, settings.threads, budget)
-    degrees, used = kernels.graph.degrees(graph), np.zeros(len(graph), bool)
+    degrees = kernels.graph.degrees(graph)
     budget.lap("graph")
 
-    def grow(eligible: Array) -> list[Array]:
-        seeds = by_degree(degrees, eligible & (degrees >= 2))
-        found = grow_hypotheses(matches, graph, seeds, used, most + 1, model_of(settings), budget)
-        poses = list(found.poses[found.supports >= 3])
-        return poses if pair.upright.source_level is None else list(map(pair.upright.transform, poses))
+    def grow(eligible: Array, used: Array, tries: int, flip: Array = _NO_FLIP) -> tuple[Array, Array]:
+        seeds, flipped = (
+            by_degree(degrees, eligible & (degrees >= 2)),
+            matches._replace(source=matches.source * flip[:3]),
+        )
+        found = grow_hypotheses(flipped, graph, seeds, used, tries, model_of(settings), budget)
+        poses = found.poses[found.supports >= 3] * flip
+        if pair.upright.source_level is not None:
+            poses = np.array([pair.upright.transform(pose) for pose in poses]).reshape(-1, 4, 4)
+        return poses, found.supports[: len(poses)]
 
-    poses: list[Array] = []
-    near: list[Array] = []
+    used, anywhere = np.zeros(len(graph), bool), np.ones(len(graph), bool)
+    found, first = [], []
     if gate := matched.gate:
-        near = grow(gate.possible(*matched.matches[:3]))
-        poses = list(itertools.islice(filter(gate.admits, near), _WITHIN_PRIOR))
+        found.append(grow(gate.possible(*matched.matches[:3]), used, most + 1))
+        first = list(itertools.islice(filter(gate.admits, found[0][0]), _WITHIN_PRIOR))
         if settings.motion == "free":
-            poses.append(gate.local_pose())
-    anywhere = grow(np.ones(len(graph), bool))
-    poses += [pose for both in itertools.zip_longest(near, anywhere) for pose in both if pose is not None]
+            first.append(gate.local_pose())
+    found.append(grow(anywhere, used, most + 1))
+    poses, supports = (np.concatenate(part) for part in zip(*found, strict=True))
+    if not len(poses) and not first:
+        first = [pair.upright.transform(np.eye(4))]
     budget.lap("hypotheses")
 
     def mirrored() -> Array:
-        flipped, seeds = matches._replace(source=matches.source * _FLIP[:3]), by_degree(degrees, degrees >= 2)
-        unused, tries = np.zeros(len(graph), bool), most // _POSES_PER_MIRRORED
-        images = grow_hypotheses(flipped, graph, seeds, unused, tries, model_of(settings), budget).poses
-        return np.array([pair.upright.transform(image * _FLIP) for image in images[:_MIRRORED]])
+        images = grow(anywhere, np.zeros(len(graph), bool), most // _POSES_PER_MIRRORED, _FLIP)
+        return _ranked(pair, *images)[:_MIRRORED]
 
-    return Proposals(np.array(poses or [pair.upright.transform(np.eye(4))]), mirrored)
+    return Proposals(first, poses, supports, mirrored)
+
+
+def with_voted_poses(pair: CloudPair, proposals: Proposals, signed: bool, settings: Settings) -> Proposals:
+    """Add poses that need no matches. The leaders lend their rotations, which are often right."""
+    small, large, turn = pair.icp.moving, pair.icp.fixed, -1 if pair.icp.swapped else 1
+    ups = [
+        _Z if level is None else level[2] for level in (pair.upright.source_level, pair.upright.target_level)
+    ]
+    rotations = list(
+        aligning_rotations(
+            small, large, None if settings.motion == "free" else (ups[::turn][0], ups[::turn][1])
+        )
+    )
+    leaders: list[Array] = []
+    for pose in [*proposals.first, *proposals.poses[:_LEADERS]]:
+        rotation = pose[:3, :3].T if pair.icp.swapped else pose[:3, :3]
+        if len(leaders) < _ROTATIONS and all(np.vdot(rotation, other) < _SAME_TRACE for other in leaders):
+            leaders.append(rotation)
+    poses, votes = voted_poses(small, large, np.array(rotations + leaders), signed)
+    return proposals._replace(
+        poses=np.concatenate([proposals.poses, np.linalg.inv(poses) if pair.icp.swapped else poses]),
+        supports=np.concatenate([proposals.supports, (votes / _VOTES_PER_MATCH) ** _VOTE_POWER]),
+    )
+
+
+def in_order(pair: CloudPair, proposals: Proposals) -> Array:
+    """The order in which to try the poses."""
+    return np.concatenate(
+        [np.reshape(proposals.first, (-1, 4, 4)), _ranked(pair, proposals.poses, proposals.supports)]
+    )
+
+
+def _ranked(pair: CloudPair, poses: Array, supports: Array) -> Array:
+    """The most promising first: well supported, and with little in either sensor's free space.
+
+    Where much has moved, the right pose has conflicts too, so every few places keep the given order.
+    """
+    merits = supports / (rough_conflicts(pair.icp, poses) + _SMALL_CONFLICT) ** 2
+    places = (-merits).argsort(kind="stable").argsort()
+    return poses[
+        np.minimum(places + 0.5, _PLACES_PER_SUPPORTED * np.arange(len(poses))).argsort(kind="stable")
+    ]

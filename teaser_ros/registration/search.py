@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..budget import Budget, OutOfTime
 from ..clouds.carried import background_agreement, stays_in_place, without_what_stayed
+from ..clouds.compare import has_free_space
 from ..clouds.icp import IcpPair
 from ..geometry import inverse
 from ..result import Reason
@@ -13,9 +15,20 @@ from ..settings import Settings
 from ..verdict.clouds import Candidate, InPlace, Selection, judge_selection
 from ..verdict.thresholds import THRESHOLDS
 from .preparation import CloudPair
-from .proposals import MatchedClouds, match_clouds, normal_conventions, plan_rounds, propose_poses
+from .proposals import (
+    MatchedClouds,
+    Proposals,
+    halved,
+    in_order,
+    match_clouds,
+    normal_conventions,
+    propose_poses,
+    with_voted_poses,
+)
 from .selection import CandidatePool
 
+# Different poses that are tried: at first, in all, and in all where no free space can rank the proposals.
+_FIRST_CANDIDATES, _CANDIDATES, _UNSCREENED_CANDIDATES = 4, 13, 24
 _DECISIVE = 1.5  # the confidence at which no further round is needed
 _DECISIVE_ALONE, _WEAK_RIVAL = 1.22, -4.0  # and where no rival reaches this score
 _LARGEST_MODEL = 10  # times the view's voxels
@@ -69,23 +82,19 @@ def _search_each_convention(pair: CloudPair, settings: Settings, budget: Budget)
 def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, budget: Budget) -> Selection:
     """Propose poses from the graph of the matches and compare them by ICP, in rounds of growing effort."""
     pool = CandidatePool(pair.icp, matched, budget)
-    for matches, hypotheses, candidates in plan_rounds(matched, settings):
-        if matches is not None:
-            try:
-                proposals = propose_poses(pair, matches, hypotheses, settings, budget)
-            except OutOfTime:
-                if not pool:
-                    raise
-        pool.add_until(proposals.poses, candidates)
-        selection = pool.select()
-        verdict = judge_selection(selection, settings)
-        unrivalled = all(rival.score < _WEAK_RIVAL for rival in selection.rivals)
-        if verdict.confidence >= (_DECISIVE_ALONE if unrivalled else _DECISIVE) or budget.stops("refinement"):
-            break
-    if verdict.reason is not Reason.OK and settings.motion == "free" and _is_view_of_model(pair, selection):
-        pool.add_aligned()
-        selection = pool.select()
-        verdict = judge_selection(selection, settings)
+    try:
+        for proposals, candidates in _rounds(pair, matched, settings, budget):
+            pool.add_until(in_order(pair, proposals), candidates)
+            selection = pool.select()
+            verdict = judge_selection(selection, settings)
+            unrivalled = all(rival.score < _WEAK_RIVAL for rival in selection.rivals)
+            if verdict.confidence >= (_DECISIVE_ALONE if unrivalled else _DECISIVE) or budget.stops(
+                "refinement"
+            ):
+                break
+    except OutOfTime:
+        if not pool:
+            raise
     if selection.winner.plausible or verdict.reason is Reason.OK:
         pool.add_symmetries(selection.winner, upright=settings.motion != "free")
         selection = pool.select()
@@ -95,6 +104,20 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
         background = background_agreement(pair.icp, stayed.pose, matched.signed)
         selection = selection._replace(in_place=InPlace(stayed is selection.winner, background))
     return selection
+
+
+def _rounds(
+    pair: CloudPair, matched: MatchedClouds, settings: Settings, budget: Budget
+) -> Iterator[tuple[Proposals, int]]:
+    """Each round's proposals, and how many different poses are to have been tried after it."""
+    most, half = settings.max_hypotheses, halved(matched)
+    proposals = propose_poses(pair, half or matched, most // 4 if half else most, settings, budget)
+    yield proposals, _FIRST_CANDIDATES
+    if half:
+        proposals = propose_poses(pair, matched, most, settings, budget)
+    proposals = with_voted_poses(pair, proposals, matched.signed, settings)
+    budget.lap("hypotheses")
+    yield proposals, _CANDIDATES if has_free_space(pair.icp) else _UNSCREENED_CANDIDATES
 
 
 def _is_view_of_model(pair: CloudPair, selection: Selection) -> bool:

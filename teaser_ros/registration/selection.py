@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..budget import Budget
-from ..clouds.axes import aligned_poses
 from ..clouds.compare import compare, share_nearby
 from ..clouds.icp import CLOSE, ROUGH, IcpPair, Stage, icp
 from ..clouds.symmetry import likely_shifts, likely_turns
@@ -18,7 +17,6 @@ _FINALIST_MARGIN = 8.0  # unless their score is this far below the winner's
 _TRIES_PER_CANDIDATE = 2  # since ICP often ends at a pose that is already known
 _SAME, _DIFFERENT = 2.5, 5.0  # the RMS distance between the source's points under two poses, in voxels
 _MIRROR_SUPPORT, _LEAST_MIRROR_SUPPORT = 0.7, 15  # of the winner's, and in all, before ICP is spent on it
-_ALIGNED = 8
 _PATCH = 4.0  # voxels
 _SYMMETRY_OVERLAP = 0.5  # of the winner's, which a turned or shifted copy needs before ICP is spent on it
 
@@ -78,11 +76,6 @@ class CandidatePool:
                 break
             if share_nearby(pair, pose) > _SYMMETRY_OVERLAP * winner.agreement.overlap:
                 self.add(pose)
-
-    def add_aligned(self) -> None:
-        """Try poses that line up the clouds' main axes."""
-        for pose in aligned_poses(self._pair.moving, self._pair.fixed)[:_ALIGNED]:
-            self.add(self._pair.directed(pose))
 
     def best_mirrored(self, guesses: Array, winner: Candidate) -> Candidate | None:
         """The first of the reflections that nearly as many matches support as the winner, refined."""

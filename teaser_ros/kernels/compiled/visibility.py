@@ -17,9 +17,11 @@ from ..types import (
     RANGE_MARGIN,
     Doubles,
     Doubles2,
+    Doubles3,
     Floats2,
     Floats3,
     Ints,
+    Ints2,
 )
 from .jit import inner, kernel
 
@@ -76,6 +78,14 @@ def free_space_violations(
             violations += 0 < margin < np.inf
             visible += -OCCLUSION_DEPTH < margin < np.inf
     return violations, visible
+
+
+@kernel
+def violations_of_each(viewpoint: Doubles, depths: Floats3, points: Floats2, poses: Doubles3) -> Ints2:
+    counts = np.empty((len(poses), 2), np.int64)
+    for each in range(len(poses)):
+        counts[each, 0], counts[each, 1] = free_space_violations(viewpoint, depths, points, poses[each])
+    return counts
 
 
 @kernel

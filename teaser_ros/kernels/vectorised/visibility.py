@@ -15,9 +15,11 @@ from ..types import (
     RANGE_MARGIN,
     Doubles,
     Doubles2,
+    Doubles3,
     Floats2,
     Floats3,
     Ints,
+    Ints2,
 )
 
 
@@ -48,6 +50,11 @@ def free_space_violations(
     margins = depths.reshape(-1)[cells] - RANGE_FACTOR * distances - RANGE_MARGIN
     margins = margins[margins < np.inf]
     return int((margins > 0).sum()), int((margins > -OCCLUSION_DEPTH).sum())
+
+
+def violations_of_each(viewpoint: Doubles, depths: Floats3, points: Floats2, poses: Doubles3) -> Ints2:
+    """`free_space_violations` for each of many poses."""
+    return np.array([free_space_violations(viewpoint, depths, points, pose) for pose in poses], np.int64)
 
 
 def mark_missing(
