@@ -19,16 +19,26 @@ from benchmarks import accuracy, hard_pairs
 from benchmarks.datasets import TRAINING_SITES, is_training
 from teaser_ros.geometry import inverse
 from teaser_ros.registration.preparation import prepare_pair
+from teaser_ros.registration.refinement import refine_pose
 from teaser_ros.registration.search import search_poses
 from teaser_ros.verdict import fitted
 from teaser_ros.verdict.clouds import evidence_of
 from teaser_ros.verdict.score import MEASURES, kind_of, measures
 from teaser_ros.verdict.thresholds import THRESHOLDS
 
-# Every n-th pair of each set. Mirrored clouds and convoys are left out, since other tests refuse those.
-STEPS = {"3DMatch": 5, "3DLoMatch": 2, "LiDAR": 1, "Faults": 3, "Drives": 2, "Laser": 1}
-STEPS |= {"Generated": 2, "Generated 2D": 1, "Repeating": 2, "Terrain": 3, "Objects": 4}
-STRANGERS, MOVED_STEP = 1200, 12
+# Every n-th pair of each set.
+STEPS = {
+    "3DMatch": 3,
+    "3DLoMatch": 1,
+    "LiDAR": 1,
+    "Faults": 1,
+    "Drives": 1,
+    "Laser": 1,
+    "Mirrored": 1,
+    "Carried": 1,
+}
+STEPS |= {"Generated": 1, "Generated 2D": 1, "Repeating": 1, "Terrain": 2, "Objects": 2}
+STRANGERS, VARIED_STEP, VOXEL_FACTORS = 2000, 10, (0.7, 1.5)
 SIGNS = [(None, 0) if name in ("hovering", "missing", "conflict") else (0, None) for name in MEASURES]
 SHRINKAGE = 0.5  # of the weights, towards zero
 FINALISTS, ROUGH_WEIGHT = 3, 0.05  # the other poses are measured only roughly, and count for less
@@ -39,15 +49,19 @@ MARGIN = 1.2  # in log odds, above the highest different place, since a thousand
 
 
 def training_pairs():
+    """Some are given again with both clouds moved, which hides the viewpoints, or at another voxel size."""
     pairs = list(hard_pairs.strangers(STRANGERS, seed=2, sites=TRAINING_SITES))
     for name, step in STEPS.items():
         pairs += accuracy.every_nth(filter(is_training, accuracy.pairs_of(name, training=True)), step)
     solid = [pair for pair in pairs if pair.get("motion") != "planar"]
-    return pairs + [pair | {"moved": seed} for seed, pair in enumerate(solid[::MOVED_STEP])]
+    pairs += [pair | {"moved": seed} for seed, pair in enumerate(solid[::VARIED_STEP])]
+    for first, factor in enumerate(VOXEL_FACTORS, 1):
+        pairs += [pair | {"voxel": factor * pair["voxel"]} for pair in solid[first :: 2 * VARIED_STEP]]
+    return pairs
 
 
 def recorded(pair):
-    """The pair with its `selection`, and the error of its winner and each rival, in tolerances."""
+    """The pair with its `selection`, the errors of its poses in tolerances, and how its winner refines."""
     given, (first, second) = (
         accuracy.moved(pair, pair["moved"]) if "moved" in pair else (pair, [np.eye(4)] * 2)
     )
@@ -56,12 +70,19 @@ def recorded(pair):
     found = search_poses(prepare_pair(sides, (None, None), None, settings, budget), settings, budget)
     if found is None:
         return None
+    refined, observability, deviation = refine_pose(found.pair.icp, found.selection.winner.pose, budget)
     errors = []
-    for candidate in (found.selection.winner, *found.selection.rivals):
-        pose = inverse(second) @ found.pair.frames.transform(candidate.pose) @ first
+    for local in (refined, *(rival.pose for rival in found.selection.rivals)):
+        pose = inverse(second) @ found.pair.frames.transform(local) @ first
         error = accuracy.against_truth(pose, pair).get("error", np.inf)
         errors.append(np.max(np.divide(error, pair["right_within"])))
-    return pair | {"selection": found.selection, "errors": np.array(errors)}
+    held = observability is not None and not observability.free_directions
+    return pair | {
+        "selection": found.selection,
+        "errors": np.array(errors),
+        "held": held,
+        "deviation": deviation,
+    }
 
 
 def examples(records):

@@ -15,7 +15,7 @@ from .prepared import PreparedCloud
 _NEAR = 3.0
 _ROUGH_SAMPLES = 150
 _IN_PLANE = [0, 1, 5]  # of the six motions
-_OBJECT_SHARE = 0.15  # of the other cloud's voxels
+_OBJECT_SHARE, _OBJECT_RADIUS = 0.15, 0.45  # of the other cloud's voxels, and of its radius
 _LEAST_VISIBLE = 0.02  # of the samples: keeps a few visible points from giving a large conflict
 
 
@@ -32,10 +32,18 @@ class Contact(NamedTuple):
 
     on: int
     off: int
+    past_edge: int  # level with the surface, but beyond its end
     in_front: int  # clear of the surface, on the side that its normal points to
     behind: int
-    angled: int  # touching it with another normal, as on edges, clutter and foliage
+    tilted: int  # on it, with a somewhat different normal
+    crossing: int  # touching it with quite another normal, as in clutter and foliage
+    detail_on: int  # of the samples that are not flat
+    detail_off: int
+    convex: int  # on it, where both clouds have a ridge or a knob
     squared_heights: float  # of those on it
+    # Over those that touch it: the co-moment of the two surfaces' thickness, and the most that it could be.
+    shape_moment: float
+    shape_spread: float
     sightings: Sightings | None  # if the other cloud has a depth map
 
 
@@ -45,7 +53,10 @@ class Agreement(NamedTuple):
     structure: float  # the part of the overlap whose normals hold its least constrained direction
     conflict: float | None  # the share of what a sensor could see that lies where it saw free space
     rmse: float  # of the overlap, along the normals
-    constraint: float  # how many voxels' worth of the overlap hold its least constrained shift or turn
+    constraint: float  # the same as `structure`, for the least constrained shift or turn
+    # The entropy of the overlap's directions and that of its planes, and its share on small planes.
+    variety: tuple[float, float, float]
+    voxels: int  # of the smaller cloud
     contacts: tuple[Contact, Contact]  # of the smaller cloud's samples, and of the larger's
     size_ratio: float  # the larger cloud's voxels over the smaller's
     planar: bool
@@ -69,7 +80,9 @@ def compare(pair: IcpPair, pose: Array, signed: bool, samples: int) -> Agreement
         max(np.linalg.eigvalsh(shifts).item(0), 0.0),
         max((view.violations / (view.visible + _LEAST_VISIBLE * samples) for view in views), default=None),
         (forth.squared_heights / forth.on) ** 0.5 if forth.on else np.inf,
-        max(np.linalg.eigvalsh(motions).item(0), 0.0) * len(small.local),
+        max(np.linalg.eigvalsh(motions).item(0), 0.0),
+        kernels.surfaces.variety(*small.sample(samples)[:2], states),
+        len(small.local),
         (forth, back),
         len(large.local) / len(small.local),
         small.planar,
@@ -88,14 +101,16 @@ def touch(
     points, normals, _ = cloud.sample(samples)
     nearest, states = np.full(len(points), -1), np.empty(len(points), np.int64)
     other.tree.nearest(points, T_other_cloud, _NEAR, nearest)
-    counts = kernels.surfaces.contact(
-        points, normals, other.surface, other.normals, nearest, T_other_cloud, signed, states
+    ours, theirs = (
+        (points, normals, cloud.sampled_shapes(samples)),
+        (other.surface, other.normals, other.shapes),
     )
+    counts, *sums = kernels.surfaces.contact(*ours, *theirs, nearest, T_other_cloud, signed, states)
     if not sighted or other.depth_map is None:
-        return Contact(*counts, None), states
+        return Contact._make([*counts, *sums, None]), states
     violations, visible = kernels.visibility.free_space_violations(*other.depth_map, points, T_other_cloud)
     missing = kernels.visibility.mark_missing(*other.depth_map, points, normals, T_other_cloud, states)
-    return Contact(*counts, Sightings(visible, violations, missing)), states
+    return Contact._make([*counts, *sums, Sightings(visible, violations, missing)]), states
 
 
 def share_nearby(pair: IcpPair, pose: Array) -> float:
@@ -129,4 +144,6 @@ def has_free_space(pair: IcpPair) -> bool:
 
 def is_object(small: PreparedCloud, large: PreparedCloud) -> bool:
     """Whether one cloud is a small thing in the other's single view, rather than a second view of a scene."""
-    return large.depth_map is not None and len(small.local) < _OBJECT_SHARE * len(large.local)
+    if large.depth_map is None or len(small.local) >= _OBJECT_SHARE * len(large.local):
+        return False
+    return small.radius < _OBJECT_RADIUS * large.radius  # a sparse scan has few voxels too

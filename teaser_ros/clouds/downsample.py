@@ -27,6 +27,7 @@ class Voxels(NamedTuple):
     points: Array  # (N, 3) float32 centroids, in voxels from `origin`
     keys: Array  # ascending Morton codes
     rows: Array  # the caller's first row in each
+    counts: Array  # of the caller's rows in each
     origin: Array  # in the caller's unit
     used: int  # of the caller's rows
     mean: Array  # of those, in voxels from `origin`
@@ -86,7 +87,7 @@ def downsample(points: Array, size: float, flat: bool, budget: Budget) -> Voxels
     totals = np.ones(len(sums)) @ sums
     mean = totals[:3] / max(totals[3], 1) - centre
     local = (centroids - centre).astype(np.float32)
-    return Voxels(local, keys, rows, (corner + centre) * size, int(totals[3]), mean)
+    return Voxels(local, keys, rows, sums[:, 3], (corner + centre) * size, int(totals[3]), mean)
 
 
 def _merged(parts: list[tuple[Array, Array, Array]], budget: Budget) -> tuple[Array, Array, Array]:

@@ -19,6 +19,9 @@ POINTS_PER_CALL = 3000
 class Planes(NamedTuple):
     normals: Array  # (N, 3), of either sign
     surface: Array  # (N, 3) each point moved along its normal into the middle of a noisy, thick surface
+    # (N, 2): the mean height of the neighbours along the normal, which is negative on a ridge or a knob,
+    # and their thickness, which is the deviation of those heights.
+    shapes: Array
     neighbours: Array  # (N,)
 
 
@@ -31,7 +34,7 @@ def padded(vectors: Array) -> Array:
 
 def fit_planes(points: Array, tree: Any, planar: bool, threads: int, budget: Budget) -> Planes:
     rows = padded(points)
-    out, counts = np.empty((len(points), 4), np.float32), np.empty(len(points), np.int64)
+    out, counts = np.empty((len(points), 6), np.float32), np.empty(len(points), np.int64)
 
     def fit(part: tuple[int, int]) -> None:
         budget.check("normals")
@@ -40,4 +43,6 @@ def fit_planes(points: Array, tree: Any, planar: bool, threads: int, budget: Bud
         counts[part[0] : part[1]] = np.diff(ends)
 
     spread(fit, ranges(len(points), POINTS_PER_CALL), threads)
-    return Planes(np.ascontiguousarray(out[:, :3]), points + out[:, 3:] * out[:, :3], counts)
+    return Planes(
+        np.ascontiguousarray(out[:, :3]), points + out[:, 5:] * out[:, :3], out[:, 3:5].copy(), counts
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -14,15 +15,17 @@ from ..kernels.types import GRID_REACH
 from .downsample import Voxels, downsample, evenly, precision_warnings, usable_sample
 from .fpfh import Features, describe
 from .normals import fit_planes
-from .returns import is_flat, without_misses
-from .visibility import DepthCubeMap, build_depth_map, find_viewpoint, orient_normals
+from .returns import is_airborne, is_flat, without_misses
+from .visibility import DepthCubeMap, build_depth_map, cosines_to, find_viewpoint
 
 _LEAST_POINTS = 30  # from which a viewpoint can be found
+_VIEWPOINT_SAMPLE, _RADIUS_SAMPLE = 1500, 300
 _LEAST_NEIGHBOURS = 2  # a point with fewer is dropped
 _SUPPORTING_NEIGHBOURS = 7  # for a normal in 3D
 _FEW_VOXELS = 100
 _SOLID_NEIGHBOURS, _SOLID_NEIGHBOURS_2D = 22, 4  # of a filled patch
 _SOLID_SHARE = 0.7  # of what is usual in the cloud, which will do where the cloud is sparse all over
+_SMOOTH = 0.35  # the thickness of a surface, in voxels
 _GRAZING_COSINE = 0.06
 _FLAT_WARNING = "A cloud has z = 0 throughout; if it is a 2D scan, set motion = planar."
 
@@ -45,6 +48,7 @@ class PreparedCloud:
     local: Array  # (N, 3) float32
     surface: Array  # the same points, with less noise across the surface
     normals: Array  # turned to the viewpoint
+    shapes: Array  # as in `normals.Planes`
     solid: Array  # whether each normal comes from a filled patch, rather than from a LiDAR's lone rings
     rows: Array
     keys: Array  # of the voxels, as in `downsample.Voxels`
@@ -63,12 +67,17 @@ class PreparedCloud:
         """The downsampled points, in the cloud's own frame."""
         return self.origin + self.voxel_size * self.local.astype(np.float64)
 
+    @functools.cached_property
+    def radius(self) -> float:
+        """The RMS distance of the points from their centroid, in voxels."""
+        return float(np.sqrt(self.sample(_RADIUS_SAMPLE)[0].var(axis=0).sum()))
+
     @property
     def nbytes(self) -> int:
         """What it can come to hold, including the descriptors that it makes only when they are needed."""
         depth_map = self.depth_map.depths.nbytes if self.depth_map else 0
         own = sum(part.nbytes for part in self.own_features) if self.own_features else 240 * len(self.local)
-        return 90 * len(self.local) + 40 * min(len(self.local), 5000) + depth_map + own
+        return 100 * len(self.local) + 60 * min(len(self.local), 5000) + depth_map + own
 
     def features(self, signed: bool, threads: int, budget: Budget) -> Features:
         if self.own_features is not None:
@@ -89,6 +98,12 @@ class PreparedCloud:
             )
         return self._samples[most]
 
+    def sampled_shapes(self, most: int) -> Array:
+        """The shapes at the points of `sample`."""
+        if (name := f"shapes {most}") not in self.derived:
+            self.derived[name] = self.shapes.take(evenly(len(self.local), most), 0)
+        return self.derived[name]
+
     def __repr__(self) -> str:
         return f"PreparedCloud({len(self.local):,} points, voxel_size={self.voxel_size:g})"
 
@@ -96,27 +111,33 @@ class PreparedCloud:
 def prepare(
     points: Array, size: float, viewpoint: Array | None, planar: bool, threads: int, budget: Budget
 ) -> PreparedCloud:
-    """Drop missed rays, downsample, fit normals, drop lone points, and turn the normals to the viewpoint."""
+    """Drop missed rays, downsample, fit normals, drop lone points and rain, and orient the normals."""
     voxels = downsample(without_misses(points, viewpoint), size, planar, budget)
     budget.check("normals")
     tree = kernels.neighbours.Tree(voxels.points, voxels.keys)
     planes = fit_planes(voxels.points, tree, planar, threads, budget)
     kept = np.flatnonzero(planes.neighbours >= _LEAST_NEIGHBOURS)
-    local, normals, surface = (part.take(kept, axis=0) for part in (voxels.points, *planes[:2]))
+    solid = planes.neighbours >= _solid_count(planes.neighbours[kept], planar)
+    smooth = solid & (planes.shapes[:, 1] < _SMOOTH)
+    sensor, located, depth_map = None, False, None
+    if len(kept) >= _LEAST_POINTS:
+        sensor, located = _sensor_of(voxels, planes.normals, kept, viewpoint, size, planar)
+    if sensor is not None and located and not planar:
+        kept = kept[~is_airborne(voxels, smooth, sensor)[kept]]
+    local, normals, surface, shapes = (part.take(kept, axis=0) for part in (voxels.points, *planes[:3]))
+    solid = solid[kept]
     budget.check("normals")
     if len(kept) < len(voxels.keys):
         tree = kernels.neighbours.Tree(local, voxels.keys[kept])
-    depth_map, solid = None, planes.neighbours[kept] >= _solid_count(planes.neighbours[kept], planar)
-    if len(kept) >= _LEAST_POINTS:
-        sensor = ((0.0 if viewpoint is None else viewpoint) - voxels.origin) / size * [1, 1, not planar]
-        sensor, located = (
-            find_viewpoint(local, normals, sensor, voxels.mean) if viewpoint is None else (sensor, True)
-        )
-        normals, incidence = orient_normals(local, normals, sensor)
+    if sensor is not None:
+        cosines = cosines_to(sensor, local, normals)
+        signs, incidence = np.copysign(1, cosines, dtype=np.float32), np.abs(cosines)
+        normals *= signs[:, None]
+        shapes[:, 0] *= signs
         budget.check("normals")
         # A 2D scanner gets few points from a pillar. In 3D, lone points are as often dust or rain.
-        lone = voxels.points[planar & (planes.neighbours < _LEAST_NEIGHBOURS)]
-        depth_map = build_depth_map(local, incidence, lone, sensor) if located else None
+        lone = voxels.points[planes.neighbours < _LEAST_NEIGHBOURS] if planar else local[:0]
+        depth_map = build_depth_map(local, incidence, smooth[kept], lone, sensor) if located else None
         if depth_map is not None:  # a LiDAR's ring, where it turns a corner, looks like a plane seen edge on
             solid &= incidence > _GRAZING_COSINE
     return PreparedCloud(
@@ -126,6 +147,7 @@ def prepare(
         local=local,
         surface=surface,
         normals=normals,
+        shapes=shapes,
         solid=solid,
         rows=voxels.rows[kept],
         keys=voxels.keys[kept],
@@ -137,8 +159,20 @@ def prepare(
     )
 
 
+def _sensor_of(
+    voxels: Voxels, normals: Array, kept: Array, viewpoint: Array | None, size: float, planar: bool
+) -> tuple[Array, bool]:
+    """A viewpoint in local coordinates, and whether the sensor really stood there."""
+    sensor = ((0.0 if viewpoint is None else viewpoint) - voxels.origin) / size * [1, 1, not planar]
+    if viewpoint is not None:
+        return sensor, True
+    rows = kept[:: len(kept) // _VIEWPOINT_SAMPLE + 1]
+    return find_viewpoint(voxels.points.take(rows, axis=0), normals.take(rows, axis=0), sensor, voxels.mean)
+
+
 def _solid_count(neighbours: Array, planar: bool) -> float:
-    usual = np.quantile(neighbours[:: len(neighbours) // 500 + 1], 0.75) if len(neighbours) else 0.0
+    sample = np.sort(neighbours[:: len(neighbours) // 500 + 1])
+    usual = float(sample[3 * len(sample) // 4]) if len(sample) else 0.0
     return min(_SOLID_NEIGHBOURS_2D if planar else _SOLID_NEIGHBOURS, _SOLID_SHARE * usual)
 
 
@@ -152,7 +186,8 @@ def _count(points: Array, voxels: Voxels, neighbours: Array, kept: int, planar: 
 def keep_only(cloud: PreparedCloud, kept: Array) -> PreparedCloud:
     """The part that `kept` marks. What is left out still hides from the sensor whatever is behind it."""
     parts = {
-        name: getattr(cloud, name)[kept] for name in ("local", "surface", "normals", "solid", "rows", "keys")
+        name: getattr(cloud, name)[kept]
+        for name in ("local", "surface", "normals", "shapes", "solid", "rows", "keys")
     }
     count, tree = len(parts["keys"]), kernels.neighbours.Tree(parts["local"], parts["keys"])
     own = cloud.own_features

@@ -1,11 +1,11 @@
-"""What the raw points of a scan say about their sensor: rays that hit nothing, and a single scan plane."""
+"""What the raw points of a scan say about their sensor: missed rays, rain, and a single scan plane."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..arrays import Array
-from .downsample import usable_sample
+from .downsample import Voxels, usable_sample
 
 _SAMPLE = 600
 _SAME_RANGE = 1e-3  # as a share of the range, which allows for coordinates rounded to a centimetre
@@ -13,6 +13,7 @@ _LEAST_MISSES = 6  # in the sample
 _PILE_UP = 5.0  # how many times as many points lie at the limit as just inside it
 _INSIDE_BANDS = 10
 _MOST_MISSES = 0.95  # with more, the cloud is a ball or a ring, not a scan
+_FAINT, _NEAR_SHARE = 0.15, 0.3  # of the median opacity of this nearest share of the surfaces
 _SPREAD = 0.2  # of the range: misses point many ways, unlike a wall that happens to be the furthest thing
 
 
@@ -44,6 +45,19 @@ def without_misses(points: Array, viewpoint: Array | None) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         ranges = np.linalg.norm(points - (np.zeros(3) if viewpoint is None else viewpoint), axis=1)
     return np.where(((ranges >= missed[0]) & (ranges <= missed[1]))[:, None], np.nan, points)
+
+
+def is_airborne(voxels: Voxels, smooth: Array, sensor: Array) -> Array:
+    """Which voxels hold rain, snow or dust: they stop few of the rays through them, and are not `smooth`.
+
+    The rays through a voxel thin out with its squared range, so on surfaces the product is about constant.
+    In a cloud that has been thinned it is not, so the nearer surfaces set what is usual.
+    """
+    x, y, z = np.array(voxels.points.T, order="C") - sensor.astype(np.float32)[:, None]
+    squares, surfaces = x * x + y * y + z * z, smooth.nonzero()[0]
+    opacity, surfaces = voxels.counts * squares, surfaces[:: len(surfaces) // _SAMPLE + 1]
+    usual = np.sort(opacity[surfaces[squares[surfaces].argsort()[: int(_NEAR_SHARE * len(surfaces))]]])
+    return (opacity < (_FAINT * usual[len(usual) // 2] if len(usual) else 0.0)) & ~smooth
 
 
 def is_flat(points: Array) -> bool:

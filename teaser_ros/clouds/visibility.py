@@ -10,9 +10,8 @@ from .. import kernels
 from ..arrays import Array
 
 _CELL = 2.0  # voxels, at the cloud's median range
-_SAMPLE = 1500
 _CELLS_PER_SIDE = 8, 200
-_VISIBLE_SHARE = 0.55  # of a cloud that one sensor saw
+_VISIBLE_SHARE, _VISIBLE_SMOOTH_SHARE = 0.55, 0.85  # of a cloud that one sensor saw
 _HIDDEN_DEPTH, _CELL_DEPTH = 3, 2  # voxels behind the nearest point of a cell; a slanted surface spans more
 
 # The tests of whether the sensor stood at the origin. Distances are in RMS radii of the cloud.
@@ -32,17 +31,27 @@ class DepthCubeMap(NamedTuple):
     depths: Array  # (6, side, side), infinite where nothing was seen
 
 
-def build_depth_map(points: Array, incidence: Array, lone: Array, viewpoint: Array) -> DepthCubeMap | None:
+def build_depth_map(
+    points: Array, incidence: Array, smooth: Array, lone: Array, viewpoint: Array
+) -> DepthCubeMap | None:
     """None if much of the cloud is hidden from `viewpoint`, as in a map: no one sensor there has seen it.
 
     Each cell takes the nearest depth of those around it, so that an edge is never called free space.
-    `lone` points have no normal, but they too stopped a ray.
+    `lone` points have no normal, but they too stopped a ray. Rain hides much without stopping many rays, so
+    it is enough if the `smooth` surfaces do not hide each other.
     """
     typical = np.median(np.linalg.norm(points[:: len(points) // 200 + 1] - viewpoint, axis=1))
     side = int(np.clip(2 * typical / _CELL, *_CELLS_PER_SIDE))
-    depths, hidden = np.full((6, side, side), np.inf, np.float32), np.empty(len(points))
-    kernels.visibility.project(points, viewpoint, depths, hidden)
-    if np.mean(hidden < _HIDDEN_DEPTH + _CELL_DEPTH / np.maximum(incidence, 0.1)) < _VISIBLE_SHARE:
+
+    def project(rows: Array | slice) -> tuple[Array, float]:
+        """The depths of these points, and the share of them that is visible."""
+        depths, hidden = np.full((6, side, side), np.inf, np.float32), np.empty(len(points[rows]))
+        kernels.visibility.project(points[rows], viewpoint, depths, hidden)
+        visible = hidden < _HIDDEN_DEPTH + _CELL_DEPTH / np.maximum(incidence[rows], 0.1)
+        return depths, np.count_nonzero(visible) / max(len(visible), 1)
+
+    depths, visible = project(slice(None))
+    if visible < _VISIBLE_SHARE and project(smooth)[1] < _VISIBLE_SMOOTH_SHARE:
         return None
     kernels.visibility.project(lone, viewpoint, depths, np.empty(len(lone)))
     safe = depths.copy()
@@ -53,11 +62,13 @@ def build_depth_map(points: Array, incidence: Array, lone: Array, viewpoint: Arr
     return DepthCubeMap(viewpoint, np.where(depths < np.inf, safe, depths))
 
 
-def orient_normals(points: Array, normals: Array, viewpoint: Array) -> tuple[Array, Array]:
-    """The normals, each turned to the side that `viewpoint` is on, and the cosine at which it sees each."""
-    rays = viewpoint.astype(np.float32) - points
-    cosines = np.einsum("ij,ij->i", rays, normals) / np.sqrt(np.einsum("ij,ij->i", rays, rays) + 1e-12)
-    return normals * np.copysign(1, cosines, dtype=np.float32)[:, None], np.abs(cosines)
+def cosines_to(viewpoint: Array, points: Array, normals: Array) -> Array:
+    """Between each normal and the ray from its point to `viewpoint`."""
+    rays = np.array(points.T, order="C")  # by columns, since sums over rows of three are slow
+    x, y, z = viewpoint.astype(points.dtype)[:, None] - rays
+    return (x * normals[:, 0] + y * normals[:, 1] + z * normals[:, 2]) / np.sqrt(
+        x * x + y * y + z * z + 1e-12
+    )
 
 
 def find_viewpoint(points: Array, normals: Array, origin: Array, mean: Array) -> tuple[Array, bool]:
@@ -67,8 +78,7 @@ def find_viewpoint(points: Array, normals: Array, origin: Array, mean: Array) ->
     side, unless it is the `mean` of the raw points, which says only that someone has centred them. Raw points
     crowd towards their sensor, and where that shows clearly, it decides.
     """
-    step = len(points) // _SAMPLE + 1
-    points, normals = points[::step].astype(float), normals[::step]
+    points = points.astype(float)
     centre = points.mean(axis=0)
     radius = float(np.sqrt(((points - centre) ** 2).sum(axis=1).mean()))
     viewpoint, turned = _hollow_side(points, normals, centre, radius)
@@ -101,12 +111,10 @@ def _hollow_side(points: Array, normals: Array, centre: Array, radius: float) ->
         direction = pull / (np.linalg.norm(pull) + 1e-12)
         reach = min(depth * (float((offsets @ direction).std()) + 0.02 * radius), 1.5 * radius)
         viewpoint = centre + reach * direction
-        turned, _ = orient_normals(points, normals, viewpoint)
-        pull = turned.sum(axis=0)
-        if np.linalg.norm(pull) < _SURROUNDED * len(
-            points
-        ):  # surfaces on all sides: the viewpoint is among them
-            break
+        turned = normals * np.copysign(1, cosines_to(viewpoint, points, normals))[:, None]
+        pull = np.ones(len(turned)) @ turned
+        if np.linalg.norm(pull) < _SURROUNDED * len(points):
+            break  # there are surfaces on all sides, and the viewpoint is among them
         depth = 5.0
     return viewpoint, turned
 
@@ -115,4 +123,4 @@ def _stands_clear(points: Array, normals: Array, viewpoint: Array) -> bool:
     """Whether `viewpoint` is off the surfaces nearest to it, unlike a robot's base on the ground."""
     ranges = np.linalg.norm(points - viewpoint, axis=1)
     near = ranges <= np.quantile(ranges, 0.2)
-    return bool(np.quantile(orient_normals(points[near], normals[near], viewpoint)[1], 0.25) > 0.1)
+    return bool(np.quantile(np.abs(cosines_to(viewpoint, points[near], normals[near])), 0.25) > 0.1)

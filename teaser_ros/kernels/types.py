@@ -45,6 +45,10 @@ PAIRED_COSINE = 0.7  # between the normals of two points that ICP pairs
 CONTACT_HEIGHT, CONTACT_RADIUS, CONTACT_COSINE = 0.6, 1.5, 0.75
 # It is clear of that surface beyond this height, if it is over its neighbour to within this distance.
 CLEAR_HEIGHT, OVER_RADIUS = 0.8, 1.0
+DETAIL_THICKNESS, CONVEX_HEIGHT = 0.25, -0.1  # of `normals.Planes.shapes`, from which a point is either
+# Two points lie on one plane within this cosine, and within this height plus this share of their distance.
+PARALLEL_COSINE, PLANE_HEIGHT, PLANE_SLOPE = 0.95, 2.0, 0.05
+PLANE_SAMPLES, SMALL_PLANE = 160, 0.05  # points of an overlap that are compared, and a share of them
 SMOOTH_COSINE, CROSSING_COSINE = 0.95, 0.5  # between the normals of two points that touch
 # What became of a point: nothing is near it, it lies on the other cloud, off it, or past its edge, or the
 # other sensor should have seen it and did not.

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..budget import Budget
 from ..clouds.compare import compare, share_nearby
-from ..clouds.icp import CLOSE, ROUGH, IcpPair, Stage, icp
+from ..clouds.icp import CLOSE, ROUGH, IcpPair, icp
 from ..clouds.symmetry import likely_shifts, likely_turns
 from ..verdict.clouds import Candidate, Selection
 from .proposals import MatchedClouds
@@ -17,6 +17,7 @@ _FINALIST_MARGIN = 8.0  # unless their score is this far below the winner's
 _TRIES_PER_CANDIDATE = 2  # since ICP often ends at a pose that is already known
 _SAME, _DIFFERENT = 2.5, 5.0  # the RMS distance between the source's points under two poses, in voxels
 _MIRROR_SUPPORT, _LEAST_MIRROR_SUPPORT = 0.7, 15  # of the winner's, and in all, before ICP is spent on it
+_CLOSE_SAMPLES = 2000  # of each cloud, on which a finalist is measured
 _PATCH = 4.0  # voxels
 _SYMMETRY_OVERLAP = 0.5  # of the winner's, which a turned or shifted copy needs before ICP is spent on it
 
@@ -61,7 +62,7 @@ class CandidatePool:
             return
         pose = icp(self._pair, guess, ROUGH, self._budget)
         if not self._was_tried(pose):
-            self._candidates.append(self._measure(pose, ROUGH))
+            self._candidates.append(self._measure(pose, ROUGH.samples))
         self._tried = np.vstack([self._tried, self._embed(guess), self._embed(pose)])
 
     def add_symmetries(self, winner: Candidate, upright: bool) -> None:
@@ -85,7 +86,7 @@ class CandidatePool:
         for guess in guesses:
             if self._support(guess)[0] >= least:
                 pose = icp(forwards, pair.directed(guess), ROUGH, self._budget)
-                return self._measure(pair.directed(icp(forwards, pose, CLOSE, self._budget)), CLOSE)
+                return self._measure(pair.directed(icp(forwards, pose, CLOSE, self._budget)), _CLOSE_SAMPLES)
         return None
 
     def select(self) -> Selection:
@@ -104,7 +105,9 @@ class CandidatePool:
             rough = [index for index in finalists if index not in self._closely_refined]
             if not rough:
                 break
-            found[rough[0]] = self._measure(icp(self._pair, found[rough[0]].pose, CLOSE, self._budget), CLOSE)
+            found[rough[0]] = self._measure(
+                icp(self._pair, found[rough[0]].pose, CLOSE, self._budget), _CLOSE_SAMPLES
+            )
             self._closely_refined.add(rough[0])
         self._budget.lap("refinement")
         return Selection(
@@ -128,6 +131,6 @@ class CandidatePool:
         counts = [len(set(labels[rows].tolist())) for labels in self._labels]
         return min(counts[:2]), min(counts[2:])
 
-    def _measure(self, pose: Array, stage: Stage) -> Candidate:
-        agreement = compare(self._pair, pose, self._matched.signed, stage.samples)
+    def _measure(self, pose: Array, samples: int) -> Candidate:
+        agreement = compare(self._pair, pose, self._matched.signed, samples)
         return Candidate.scored(pose, *self._support(pose), agreement)

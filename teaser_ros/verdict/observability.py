@@ -76,6 +76,16 @@ def observability_of(equations: Equations, motions: Array) -> Observability | No
     return Observability(Precision(covariance, pivot), conditioning, _split_motions(free, basis, motions))
 
 
+def position_deviation(precision: Precision, points: Array) -> float:
+    """The RMS standard deviation of the points' positions, which a small overlap leaves large far from it."""
+    arms = points - precision.pivot
+    middle = np.ones(len(arms)).dot(arms) / len(arms)
+    arms -= middle
+    scatter, to_middle = arms.T.dot(arms) / len(arms), lever_arm(middle)[:3]
+    turning = np.vdot(precision.covariance[3:, 3:], scatter.trace() * _IDENTITY[:3, :3] - scatter)
+    return math.sqrt(max(np.vdot(to_middle.dot(precision.covariance), to_middle) + turning, 0.0))
+
+
 def _share_slopes(normals: Array, arms: Array, solid: Array, motion: Array) -> bool:
     """Whether both clouds show the same slopes along a motion. Noise would tilt each cloud's differently."""
     first, second = np.einsum("kij,ij->ki", normals, motion[:3] + np.cross(motion[3:], arms))

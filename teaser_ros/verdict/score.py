@@ -5,36 +5,64 @@ from __future__ import annotations
 import math
 import operator
 
-from ..clouds.compare import Agreement
+from ..clouds.compare import Agreement, Contact
 from .fitted import WEIGHTS
 
-MEASURES = ("patches", "constraint", "hovering", "roughness", "missing", "conflict")
+# Each measure, and whether it speaks for a pose (1), against it (-1), or says what kind of scene this is (0).
+MEASURES = {
+    "patches": 1,
+    "constraint": 1,
+    "directions": 0,
+    "planes": 1,
+    "small planes": 1,
+    "detail": 1,
+    "convex": 1,
+    "shape": 1,
+    "residual": -1,
+    "hovering": -1,
+    "clutter": 0,
+    "tilted": 0,
+    "crossing": 0,
+    "past edge": 0,
+    "missing": -1,
+    "conflict": -1,
+}
+_MOST_VOXELS = 8000  # a larger cloud counts as this large, so that size alone is no evidence
+_MOST_CORRELATION = 0.98
 
 
 def measures(patches: int, agreement: Agreement) -> tuple[float, ...]:
-    """The logarithms of `MEASURES`; the last two only where a sensor's view is known.
+    """The values of `MEASURES`, mostly as logarithms; the last two only where a sensor's view is known.
 
     The small constants make a share of few samples a poor one, and keep a share of zero from deciding alone.
     """
-    contacts = agreement.contacts
-    on = sum(side.on for side in contacts) + 10
+    contacts, log = agreement.contacts, math.log
+    both = Contact._make([*map(operator.add, contacts[0][:-1], contacts[1][:-1]), None])
+    on, voxels = both.on + 10, min(agreement.voxels, _MOST_VOXELS)
+    shared = agreement.overlap * voxels / on  # voxels of the overlap for each sample in it
     # Without a viewpoint, either side of a surface may be its front.
     hovering = sum(
         side.in_front if side.sightings else (side.in_front + side.behind) / 2 for side in contacts
     )
     found = [
-        patches + 1,
-        agreement.constraint + 1,
-        (hovering + 4) / on + 0.005,
-        (sum(side.angled for side in contacts) + 1) / on + 0.02,
+        log(patches + 1),
+        log(agreement.constraint * voxels + 1),
+        *agreement.variety,
+        log(shared * both.detail_on + 3),
+        log(shared * both.convex + 2),
+        math.atanh(_MOST_CORRELATION * both.shape_moment / (both.shape_spread + 0.1)),
+        log((both.squared_heights + 0.5) / on + 0.005),
+        log((hovering + 4) / on + 0.005),
+        log((both.detail_off + 3) / (both.detail_on + 5) + 0.02),
+        log((both.tilted + 1) / on + 0.02),
+        log((both.crossing + 2) / on + 0.005),
+        log((both.past_edge + 4) / on + 0.01),
     ]
     if views := [side.sightings for side in contacts if side.sightings]:
-        visible, violations, missing = map(sum, zip(*views, strict=True))
-        found += [
-            (missing + 4) / (sum(side.on for side in contacts if side.sightings) + 10) + 0.01,
-            (violations + 2) / (visible + 20) + 0.005,
-        ]
-    return tuple(map(math.log, found))
+        _, violations, missing = map(sum, zip(*views, strict=True))
+        seen = sum(side.on for side in contacts if side.sightings) + 10
+        found += [log((missing + 4) / seen + 0.01), log((violations + 2) / seen + 0.003)]
+    return tuple(found)
 
 
 def kind_of(agreement: Agreement) -> tuple[str, int]:

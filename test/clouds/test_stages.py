@@ -100,15 +100,15 @@ def test_matching_finds_the_nearest_descriptor(sizes, least):
 
 def test_only_points_in_seen_space_intrude():
     shell = ball(30).astype(np.float32)
-    depth_map = build_depth_map(shell, np.ones(len(shell)), shell[:0], np.zeros(3))
+    depth_map = build_depth_map(shell, *np.ones((2, len(shell)), bool), shell[:0], np.zeros(3))
     counts = [
         kernels.visibility.free_space_violations(*depth_map, factor * shell[:100], np.eye(4))
         for factor in (0.5, 1.0, 2.0)
     ]
     assert counts == [(100, 100), (0, 100), (0, 0)]
     layers = np.vstack([shell, 2 * shell, 3 * shell])
-    assert build_depth_map(layers, np.ones(len(layers)), shell[:0], np.zeros(3)) is None
-    screened = build_depth_map(shell, np.ones(len(shell)), 0.4 * shell[:100], np.zeros(3))
+    assert build_depth_map(layers, *np.ones((2, len(layers)), bool), shell[:0], np.zeros(3)) is None
+    screened = build_depth_map(shell, *np.ones((2, len(shell)), bool), 0.4 * shell[:100], np.zeros(3))
     assert kernels.visibility.free_space_violations(*screened, 0.5 * shell[:100], np.eye(4))[0] == 0
 
 

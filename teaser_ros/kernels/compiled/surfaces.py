@@ -13,13 +13,20 @@ from ..types import (
     CONTACT_COSINE,
     CONTACT_HEIGHT,
     CONTACT_RADIUS,
+    CONVEX_HEIGHT,
     CROSSING_COSINE,
+    DETAIL_THICKNESS,
     ICP_DAMPING,
     OFF,
     ON,
     OVER_RADIUS,
     PAIRED_COSINE,
+    PARALLEL_COSINE,
     PAST_EDGE,
+    PLANE_HEIGHT,
+    PLANE_SAMPLES,
+    PLANE_SLOPE,
+    SMALL_PLANE,
     SMOOTH_COSINE,
     SURFACE_THICKNESS,
     Doubles2,
@@ -28,7 +35,19 @@ from ..types import (
     Ints,
 )
 from .jit import inner, kernel
-from .simd import LANES, absolute, gather, lane_numbers, splat, total, where_below
+from .simd import (
+    LANES,
+    absolute,
+    below,
+    count_bits,
+    gather,
+    lane_numbers,
+    load,
+    root,
+    splat,
+    total,
+    where_below,
+)
 
 # The polynomial in cos(3a / 2) that gives cos(a) to 1e-11, from its highest power down. It solves a cubic.
 _NODES = (1 + np.cos(np.linspace(0, np.pi, 40))) / 2
@@ -37,7 +56,7 @@ _TWO_THIRDS_COSINE = tuple(np.polyfit(_NODES, np.cos(2 / 3 * np.arccos(_NODES)),
 
 @inner
 def _thinnest(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) -> Any:
-    """The unit eigenvector of the least eigenvalue of a symmetric 3×3 matrix."""
+    """The unit eigenvector of the least eigenvalue of a symmetric 3×3 matrix, and that value."""
     mean = (xx + yy + zz) / 3
     a, b, c = xx - mean, yy - mean, zz - mean
     size = math.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6) + 1e-30
@@ -56,7 +75,7 @@ def _thinnest(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float) 
     length = math.sqrt(x * x + y * y + z * z)
     if length < 1e-12:
         x, y, z, length = 0.0, 0.0, 1.0, 1.0
-    return x / length, y / length, z / length
+    return x / length, y / length, z / length, low
 
 
 @inner
@@ -88,7 +107,7 @@ def fit_planes(
     for index in range(count):
         share = 1 / (1 + np.float64(sums[9, index]))
         a, b, c = sums[0, index] * share, sums[1, index] * share, sums[2, index] * share
-        sums[0, index], sums[1, index], sums[2, index] = _thinnest(
+        n1, n2, n3, variance = _thinnest(
             sums[3, index] * share - a * a,
             sums[4, index] * share - a * b,
             sums[5, index] * share - a * c,
@@ -96,6 +115,8 @@ def fit_planes(
             sums[7, index] * share - b * c,
             sums[8, index] * share - c * c + flat * radius**2,
         )
+        sums[0, index], sums[1, index], sums[2, index] = n1, n2, n3
+        sums[3, index], sums[4, index] = a * n1 + b * n2 + c * n3, math.sqrt(max(variance, 0.0))
     for index in range(count):
         mass = lift = zero
         for first in range(ends[index], ends[index + 1], LANES):
@@ -106,9 +127,9 @@ def fit_planes(
             weight = where_below(absolute(height), splat(SURFACE_THICKNESS), weight, zero)
             weight = where_below(lane_numbers(), splat(ends[index + 1] - first), weight, zero)
             mass, lift = mass + weight, lift + weight * height
-        for axis in range(3):
-            out[start + index, axis] = sums[axis, index]
-        out[start + index, 3] = total(lift) / (1 + total(mass))
+        for column in range(5):
+            out[start + index, column] = sums[column, index]
+        out[start + index, 5] = total(lift) / (1 + total(mass))
 
 
 @inner
@@ -197,15 +218,17 @@ def take_step(equations: Doubles2, motions: Doubles2, pose: Doubles2) -> float:
 def contact(
     source: Floats2,
     source_normals: Floats2,
+    source_shapes: Floats2,
     target: Floats2,
     target_normals: Floats2,
+    target_shapes: Floats2,
     found: Ints,
     pose: Doubles2,
     signed: bool,
     states: Ints,
-) -> tuple[int, int, int, int, int, float]:
-    on = off = in_front = behind = angled = 0
-    squares = 0.0
+) -> tuple[Any, ...]:
+    on = off = past_edge = in_front = behind = tilted = crossing = detail_on = detail_off = convex = 0
+    squares = count = first = second = first_squares = second_squares = products = 0.0
     for row in range(len(found)):
         other, states[row] = found[row], APART
         if other < 0:
@@ -215,20 +238,74 @@ def contact(
         x, y, z = x - target[other, 0], y - target[other, 1], z - target[other, 2]
         p, q, r = target_normals[other, 0], target_normals[other, 1], target_normals[other, 2]
         height, square, cosine = x * p + y * q + z * r, x * x + y * y + z * z, u * p + v * q + w * r
-        cosine = cosine if signed else abs(cosine)
+        side = 1.0 if signed else math.copysign(1.0, cosine)
+        ours, theirs, cosine = source_shapes[row, 1], target_shapes[other, 1], side * cosine
         level, close = abs(height) < CONTACT_HEIGHT, square < CONTACT_RADIUS**2
         if level and close and cosine > CONTACT_COSINE:
             on, squares, states[row] = on + 1, squares + height * height, ON
-            angled += cosine <= SMOOTH_COSINE
+            tilted += cosine <= SMOOTH_COSINE
+            detail_on += ours > DETAIL_THICKNESS
+            convex += max(side * source_shapes[row, 0], target_shapes[other, 0]) < CONVEX_HEIGHT
         elif close or not level:
             off, states[row] = off + 1, OFF
-            angled += close and cosine < CROSSING_COSINE
+            crossing += close and cosine < CROSSING_COSINE
+            detail_off += ours > DETAIL_THICKNESS
         else:
-            states[row] = PAST_EDGE
+            past_edge, states[row] = past_edge + 1, PAST_EDGE
         if square - height * height < OVER_RADIUS**2:
             in_front += height > CLEAR_HEIGHT
             behind += height < -CLEAR_HEIGHT
-    return on, off, in_front, behind, angled, squares
+        if close:
+            count, first, second, products = (
+                count + 1,
+                first + ours,
+                second + theirs,
+                products + ours * theirs,
+            )
+            first_squares, second_squares = first_squares + ours * ours, second_squares + theirs * theirs
+    count = max(count, 1.0)
+    spread = math.sqrt(abs((first_squares - first**2 / count) * (second_squares - second**2 / count)))
+    counts = on, off, past_edge, in_front, behind, tilted, crossing, detail_on, detail_off, convex
+    return counts, squares, products - first * second / count, spread
+
+
+@kernel
+def variety(points: Floats2, normals: Floats2, states: Ints) -> tuple[float, float, float]:
+    on = np.empty(len(states), np.int64)
+    total_on = 0
+    for row in range(len(states)):
+        on[total_on] = row
+        total_on += states[row] == ON
+    count, width = min(total_on, PLANE_SAMPLES), PLANE_SAMPLES + LANES
+    table = np.zeros((6, width), np.float32)
+    for index in range(count):
+        for axis in range(3):
+            row = on[index * total_on // count]
+            table[axis, index], table[3 + axis, index] = points[row, axis], normals[row, axis]
+    directions = planes = small = 0.0
+    for index in range(count):
+        u, v, w = splat(table[3, index]), splat(table[4, index]), splat(table[5, index])
+        parallel = level = 0
+        for first in range(0, count, LANES):
+            x = load(table, first) - splat(table[0, index])
+            y = load(table, width + first) - splat(table[1, index])
+            z = load(table, 2 * width + first) - splat(table[2, index])
+            p, q, r = (
+                load(table, 3 * width + first),
+                load(table, 4 * width + first),
+                load(table, 5 * width + first),
+            )
+            alike = below(splat(PARALLEL_COSINE), absolute(u * p + v * q + w * r))
+            heights = absolute(x * u + y * v + z * w) + absolute(x * p + y * q + z * r)
+            allowed = splat(2 * PLANE_HEIGHT) + splat(2 * PLANE_SLOPE) * root(x * x + y * y + z * z)
+            parallel, level = (
+                parallel + count_bits(alike),
+                level + count_bits(alike & below(heights, allowed)),
+            )
+        directions += math.log(count / max(parallel, 1)) / count
+        planes += math.log(count / max(level, 1)) / count
+        small += (level < SMALL_PLANE * count + 1) / count
+    return directions, planes, small
 
 
 @kernel

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ...geometry import apply, rotation_from_vector, transform_from
@@ -11,13 +13,20 @@ from ..types import (
     CONTACT_COSINE,
     CONTACT_HEIGHT,
     CONTACT_RADIUS,
+    CONVEX_HEIGHT,
     CROSSING_COSINE,
+    DETAIL_THICKNESS,
     ICP_DAMPING,
     OFF,
     ON,
     OVER_RADIUS,
     PAIRED_COSINE,
+    PARALLEL_COSINE,
     PAST_EDGE,
+    PLANE_HEIGHT,
+    PLANE_SAMPLES,
+    PLANE_SLOPE,
+    SMALL_PLANE,
     SMOOTH_COSINE,
     SURFACE_THICKNESS,
     Doubles2,
@@ -31,9 +40,10 @@ from .lists import dots, far_ends, own_ends, summed
 def fit_planes(
     points: Floats2, start: int, ends: Ints, found: Indices, radius: float, flat: bool, out: Floats2
 ) -> None:
-    """For a range of points, write the normal, and the mean height along it of the points right beside.
+    """For a range of points, write the normal, the mean and the deviation of the neighbours' heights along
+    it, and the mean height of the points right beside.
 
-    For the normal, neighbours weigh (1 - distance² / radius²)².
+    For all but the last, neighbours weigh (1 - distance² / radius²)².
     With `flat`, each point stands for an upright line.
     """
     offsets = far_ends(points, found) - own_ends(points, start, ends)
@@ -42,13 +52,15 @@ def fit_planes(
     means = summed(weighted, ends) / totals
     scatters = (summed(weighted[:, None] * offsets, ends) / totals - means[:, None] * means).T.copy()
     scatters[:, 2, 2] += flat * radius**2
-    normals = np.linalg.eigh(scatters)[1][:, :, 0].astype(np.float32)
+    variances, axes = np.linalg.eigh(scatters)
+    normals = axes[:, :, 0].astype(np.float32)
+    shapes = dots(means, normals.T), np.sqrt(np.maximum(variances[:, 0], 0))
     heights = dots(offsets, own_ends(normals, 0, ends))
     weights = np.maximum(1 - (dots(offsets, offsets) - heights**2) / 2, 0) ** 2 * (
         np.abs(heights) < SURFACE_THICKNESS
     )
     lifts = summed(weights * heights, ends) / (1 + summed(weights, ends))
-    out[start : start + len(totals)] = np.column_stack([normals, lifts])
+    out[start : start + len(totals)] = np.column_stack([normals, *shapes, lifts])
 
 
 def plane_equations(
@@ -98,37 +110,58 @@ def take_step(equations: Doubles2, motions: Doubles2, pose: Doubles2) -> float:
 def contact(
     source: Floats2,
     source_normals: Floats2,
+    source_shapes: Floats2,
     target: Floats2,
     target_normals: Floats2,
+    target_shapes: Floats2,
     found: Ints,
     pose: Doubles2,
     signed: bool,
     states: Ints,
-) -> tuple[int, int, int, int, int, float]:
-    """Write each source point's state against its `found` neighbour's surface, and count those on it, off it,
-    clear in front of it, clear behind it, and touching it at an angle. Last comes the sum of the squared
-    heights of those on it.
+) -> tuple[Any, ...]:
+    """Write each source point's state against its `found` neighbour's surface.
+
+    Gives the counts of `clouds.compare.Contact` as one tuple, and then its three sums.
     """
     rows = np.flatnonzero(found >= 0)
     normals, offsets = target_normals[found[rows]], apply(pose, source[rows]) - target[found[rows]]
     heights, squares = np.einsum("ij,ij->i", offsets, normals), np.einsum("ij,ij->i", offsets, offsets)
     cosines = np.einsum("ij,ij->i", source_normals[rows] @ pose[:3, :3].T, normals)
-    cosines = cosines if signed else np.abs(cosines)
+    sides = 1.0 if signed else np.copysign(1.0, cosines)
+    ours, theirs, cosines = source_shapes[rows], target_shapes[found[rows]], sides * cosines
     level, close = np.abs(heights) < CONTACT_HEIGHT, squares < CONTACT_RADIUS**2
     on = level & close & (cosines > CONTACT_COSINE)
     off, over = ~on & (close | ~level), heights[squares - heights**2 < OVER_RADIUS**2]
-    angled = (on & (cosines <= SMOOTH_COSINE)) | (close & (cosines < CROSSING_COSINE))
     states[:] = APART
     states[rows] = np.where(on, ON, np.where(off, OFF, PAST_EDGE))
-    in_front, behind = int((over > CLEAR_HEIGHT).sum()), int((over < -CLEAR_HEIGHT).sum())
-    return (
-        int(on.sum()),
-        int(off.sum()),
-        in_front,
-        behind,
-        int(angled.sum()),
-        float(heights[on] @ heights[on]),
+    detail, convex = (
+        ours[:, 1] > DETAIL_THICKNESS,
+        np.maximum(sides * ours[:, 0], theirs[:, 0]) < CONVEX_HEIGHT,
     )
+    marked = [on, off, ~on & ~off, over > CLEAR_HEIGHT, over < -CLEAR_HEIGHT, on & (cosines <= SMOOTH_COSINE)]
+    marked += [close & (cosines < CROSSING_COSINE), on & detail, off & detail, on & convex]
+    thickness = np.array([ours[close, 1], theirs[close, 1]], float)
+    first, second = thickness - thickness.sum(axis=1, keepdims=True) / max(thickness.shape[1], 1)
+    counts, spread = tuple(map(np.count_nonzero, marked)), np.sqrt((first @ first) * (second @ second))
+    return counts, float(heights[on] @ heights[on]), float(first @ second), float(spread)
+
+
+def variety(points: Floats2, normals: Floats2, states: Ints) -> tuple[float, float, float]:
+    """For a sample of the points that are `ON`: the entropy of their directions, that of the planes that
+    they lie on, and the share that lies on small planes."""
+    on = np.flatnonzero(states == ON)
+    if not (count := min(len(on), PLANE_SAMPLES)):
+        return 0.0, 0.0, 0.0
+    rows = on[np.arange(count) * len(on) // count]
+    offsets, facing = points[rows] - points[rows, None], normals[rows]
+    alike, heights = (
+        np.abs(facing @ facing.T) > PARALLEL_COSINE,
+        np.abs(np.einsum("ijk,ik->ij", offsets, facing)),
+    )
+    allowed = 2 * PLANE_HEIGHT + 2 * PLANE_SLOPE * np.linalg.norm(offsets, axis=2)
+    parallel, level = alike.sum(axis=1), (alike & (heights + heights.T < allowed)).sum(axis=1)
+    directions, planes = (float(np.log(count / np.maximum(each, 1)).mean()) for each in (parallel, level))
+    return directions, planes, float(np.mean(level < SMALL_PLANE * count + 1))
 
 
 def stiffness(points: Floats2, normals: Floats2, states: Ints) -> Doubles2:

@@ -66,6 +66,7 @@ class Group:
             local=points,
             surface=points,
             normals=normals[voxels.rows],
+            shapes=np.concatenate([cloud.shapes for cloud, _ in parts])[voxels.rows],
             solid=np.concatenate([cloud.solid for cloud, _ in parts])[voxels.rows],
             rows=np.arange(count),
             keys=voxels.keys,
