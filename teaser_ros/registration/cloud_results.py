@@ -15,7 +15,9 @@ from ..geometry.priors import Prior
 from ..result import Alternative, Evidence, Result, RotationProblem
 from ..settings import Settings
 from ..solver.estimate import estimate_pose
-from ..verdict.clouds import Selection, Verdict
+from ..verdict.ambiguity import is_plausible
+from ..verdict.candidates import Selection
+from ..verdict.clouds import Verdict
 from ..verdict.covariance import Precision
 from ..verdict.observability import Observability
 from ..verdict.preconditions import failed_precondition, why_no_pose
@@ -89,7 +91,7 @@ def make_result(
         alternatives=tuple(
             Alternative(frames.transform(rival.pose), rival.support, rival.agreement.overlap)
             for rival in rivals[:_ALTERNATIVES]
-            if rival.support >= 3 or rival.plausible
+            if rival.support >= 3 or is_plausible(rival.agreement)
         ),
         warnings=pair.warnings,
         rotation_problem=fit.rotation_problem,

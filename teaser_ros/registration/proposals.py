@@ -34,7 +34,7 @@ _LEADERS, _ROTATIONS, _SAME_TRACE = 30, 6, 2.99  # so many poses give so many ro
 _VOTES_PER_MATCH, _VOTE_POWER = 2.3, 1.7  # which turn a pose's votes into the matches that are as promising
 _SMALL_CONFLICT = 0.02
 _PLACES_PER_SUPPORTED = 3
-_POSES_PER_MIRRORED, _MIRRORED = 8, 3  # hypotheses for each mirrored one, and how many of those are kept
+_POSES_PER_MIRRORED, _MIRRORED = 12, 3  # hypotheses for each mirrored one, and how many of those are kept
 _WITHIN_PRIOR = 3  # poses that are tried first because the prior admits them
 
 
@@ -59,7 +59,8 @@ class Proposals(NamedTuple):
     first: list[Array]  # that the prior speaks for
     poses: Array  # (H, 4, 4)
     supports: Array  # of each, in matches
-    mirrored: Callable[[], Array]  # poses that also reflect the source; grown only if they are needed
+    # Poses that also reflect the source, from the matches that a winner leaves; many are grown, or a few.
+    mirrored: Callable[[Array, bool], Array]
 
 
 def normal_conventions(pair: CloudPair) -> tuple[bool, ...]:
@@ -153,8 +154,10 @@ def propose_poses(
         first = [pair.upright.transform(np.eye(4))]
     budget.lap("hypotheses")
 
-    def mirrored() -> Array:
-        images = grow(anywhere, np.zeros(len(graph), bool), most // _POSES_PER_MIRRORED, _FLIP)
+    def mirrored(winner: Array, thorough: bool) -> Array:
+        explained = np.zeros(len(graph), bool)
+        explained[matched.inliers(winner)] = True
+        images = grow(anywhere, explained, most if thorough else most // _POSES_PER_MIRRORED, _FLIP)
         return _ranked(pair, *images)[:_MIRRORED]
 
     return Proposals(first, poses, supports, mirrored)

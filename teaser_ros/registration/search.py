@@ -12,8 +12,10 @@ from ..clouds.icp import IcpPair
 from ..geometry import inverse
 from ..result import Reason
 from ..settings import Settings
-from ..verdict.clouds import Candidate, InPlace, Selection, judge_selection
-from ..verdict.thresholds import THRESHOLDS
+from ..verdict.ambiguity import is_plausible
+from ..verdict.candidates import Candidate, InPlace, Selection
+from ..verdict.clouds import judge_selection
+from ..verdict.thresholds import PAIR_THRESHOLDS, THRESHOLDS
 from .preparation import CloudPair
 from .proposals import (
     MatchedClouds,
@@ -95,11 +97,12 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
     except OutOfTime:
         if not pool:
             raise
-    if selection.winner.plausible or verdict.reason is Reason.OK:
+    if is_plausible(selection.winner.agreement) or verdict.reason is Reason.OK:
         pool.add_symmetries(selection.winner, upright=settings.motion != "free")
         selection = pool.select()
     if selection.winner.score < THRESHOLDS.overwhelming_score:
-        selection = selection._replace(mirror=pool.best_mirrored(proposals.mirrored(), selection.winner))
+        images = proposals.mirrored(selection.winner.pose, verdict.reason is Reason.OK)
+        selection = selection._replace(mirror=pool.best_mirrored(images, selection.winner))
     if stayed := _pose_in_place(pair, selection):
         background = background_agreement(pair.icp, stayed.pose, matched.signed)
         selection = selection._replace(in_place=InPlace(stayed is selection.winner, background))
@@ -124,9 +127,10 @@ def _is_view_of_model(pair: CloudPair, selection: Selection) -> bool:
     """Whether the larger cloud may be a whole object, on which the smaller lies even under a wrong pose."""
     seen = selection.winner.agreement
     is_model = (
-        pair.icp.fixed.depth_map is None and THRESHOLDS.model_size_ratio < seen.size_ratio < _LARGEST_MODEL
+        pair.icp.fixed.depth_map is None
+        and PAIR_THRESHOLDS.model_size_ratio < seen.size_ratio < _LARGEST_MODEL
     )
-    return is_model and seen.overlap > THRESHOLDS.plausible_overlap
+    return is_model and seen.overlap > PAIR_THRESHOLDS.plausible_overlap
 
 
 def _pose_in_place(pair: CloudPair, selection: Selection) -> Candidate | None:

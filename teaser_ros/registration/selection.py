@@ -9,14 +9,14 @@ from ..budget import Budget
 from ..clouds.compare import compare, share_nearby
 from ..clouds.icp import CLOSE, ROUGH, IcpPair, icp
 from ..clouds.symmetry import likely_shifts, likely_turns
-from ..verdict.clouds import Candidate, Selection
+from ..verdict.candidates import Candidate, Selection
 from .proposals import MatchedClouds
 
 _FINALISTS = 3  # rivals that are refined as closely as the winner
 _FINALIST_MARGIN = 8.0  # unless their score is this far below the winner's
 _TRIES_PER_CANDIDATE = 2  # since ICP often ends at a pose that is already known
 _SAME, _DIFFERENT = 2.5, 5.0  # the RMS distance between the source's points under two poses, in voxels
-_MIRROR_SUPPORT, _LEAST_MIRROR_SUPPORT = 0.7, 15  # of the winner's, and in all, before ICP is spent on it
+_MIRROR_SUPPORT, _LEAST_MIRROR_SUPPORT = 0.5, 15  # of the winner's, and in all, before ICP is spent on it
 _CLOSE_SAMPLES = 2000  # of each cloud, on which a finalist is measured
 _PATCH = 4.0  # voxels
 _SYMMETRY_OVERLAP = 0.5  # of the winner's, which a turned or shifted copy needs before ICP is spent on it
@@ -79,7 +79,7 @@ class CandidatePool:
                 self.add(pose)
 
     def best_mirrored(self, guesses: Array, winner: Candidate) -> Candidate | None:
-        """The first of the reflections that nearly as many matches support as the winner, refined."""
+        """The first of the reflections with enough support beside the winner's, refined."""
         pair, least = self._pair, max(_MIRROR_SUPPORT * winner.support, _LEAST_MIRROR_SUPPORT)
         # ICP can move a reflected cloud only as its source.
         forwards = IcpPair(pair.moving, pair.fixed, pair.motions if pair.source.planar else np.eye(6))

@@ -41,6 +41,10 @@ class Observability(NamedTuple):
     conditioning: float
     free_directions: tuple[FreeDirection, ...]
 
+    @property
+    def rotation_deviation_deg(self) -> float:
+        return math.degrees(math.sqrt(self.precision.covariance[3:, 3:].trace()))
+
 
 def free_directions_of(cloud: PreparedCloud, motions: Array) -> tuple[FreeDirection, ...]:
     """The motions that would stay free against any other cloud."""
@@ -74,16 +78,6 @@ def observability_of(equations: Equations, motions: Array) -> Observability | No
     covariance += FIXED_ANGLE_VARIANCE * (_IDENTITY - motions.dot(motions.T))
     conditioning = min(3 * min(holding.tolist()) / len(trusted), 1.0)
     return Observability(Precision(covariance, pivot), conditioning, _split_motions(free, basis, motions))
-
-
-def position_deviation(precision: Precision, points: Array) -> float:
-    """The RMS standard deviation of the points' positions, which a small overlap leaves large far from it."""
-    arms = points - precision.pivot
-    middle = np.ones(len(arms)).dot(arms) / len(arms)
-    arms -= middle
-    scatter, to_middle = arms.T.dot(arms) / len(arms), lever_arm(middle)[:3]
-    turning = np.vdot(precision.covariance[3:, 3:], scatter.trace() * _IDENTITY[:3, :3] - scatter)
-    return math.sqrt(max(np.vdot(to_middle.dot(precision.covariance), to_middle) + turning, 0.0))
 
 
 def _share_slopes(normals: Array, arms: Array, solid: Array, motion: Array) -> bool:

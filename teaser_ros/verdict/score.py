@@ -6,7 +6,7 @@ import math
 import operator
 
 from ..clouds.compare import Agreement, Contact
-from .fitted import WEIGHTS
+from .fitted import KINDS, WEIGHTS
 
 # Each measure, and whether it speaks for a pose (1), against it (-1), or says what kind of scene this is (0).
 MEASURES = {
@@ -26,6 +26,9 @@ MEASURES = {
     "past edge": 0,
     "missing": -1,
     "conflict": -1,
+}
+_WEIGHTS = {
+    kind: [WEIGHTS[name][column] for name in ("offset", *MEASURES)] for column, kind in enumerate(KINDS)
 }
 _MOST_VOXELS = 8000  # a larger cloud counts as this large, so that size alone is no evidence
 _MOST_CORRELATION = 0.98
@@ -72,5 +75,5 @@ def kind_of(agreement: Agreement) -> tuple[str, int]:
 
 def score_of(patches: int, agreement: Agreement) -> float:
     """The log of the odds that the pose is right, less the log of the odds that acceptance needs."""
-    offset, *weights = WEIGHTS[kind_of(agreement)]
+    offset, *weights = _WEIGHTS[kind_of(agreement)]
     return float(offset + sum(map(operator.mul, weights, measures(patches, agreement))))

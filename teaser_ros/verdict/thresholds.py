@@ -5,7 +5,10 @@ Lengths are in voxels, and overlap, fit, structure and conflict are the shares o
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
+
+from .fitted import LIMITS
 
 
 @dataclass(frozen=True)
@@ -15,69 +18,17 @@ class Thresholds:
     crowded_voxel: int = 4  # distinct points in each of too few voxels, which are then too large
     min_supported_share: float = 0.1  # of the voxels, which have enough neighbours for a normal
 
-    # The evidence that the winner needs: this much, if its score and the credit for its lead add up to zero.
+    # The scale of `confidence`: a winner whose score and credit for its lead add up to zero has this much.
     min_evidence: float = 15.0
-    lead_credit: float = 0.3
     max_credited_lead: float = 8.0
-    min_lead: float = 2.0  # in score, over the best different pose
-    min_lead_over_strong: float = 5.5  # if that pose has this score:
-    strong_rival_score: float = -2.0
-    overwhelming_score: float = 5.0  # a winner with this needs no such lead, and meets no mirror image
-    # Above this fit and below this overlap, the logarithm of too few patches over chance is held against it.
-    corner_fit: float = 0.64
-    corner_overlap: float = 0.6
-    corner_above_chance: float = 3.5
-    corner_penalty: float = 4.0
-    min_patches: int = 7
-    min_patches_2d: int = 13  # a few walls and corners fit in many places
-
-    # Things move between scans, so some conflict is tolerated: more as the patches rise above chance.
+    overwhelming_score: float = 7.0  # a winner with this meets no mirror image, and needs only the usual lead
     chance_poses: int = 7  # chance is the median of this many wrong poses with the most patches
     min_chance_patches: float = 5.0
-    base_conflict: float = 0.02
-    conflict_per_chance: float = 0.04
-    max_conflict: float = 0.3
-    # Where clean surfaces fit well and wrong poses find many patches too, places may be built alike.
-    look_alike_fit: float = 0.78
-    look_alike_chance: float = 16
-    look_alike_above_chance: float = 6.0  # unless the winner has this many times their patches
-    look_alike_conflict_per_chance: float = 0.012
 
-    # A mirror image of the source.
-    max_mirror_lead: float = 2.0  # in score, over the winner
-    min_mirror_score: float = -1.0  # below this, it is as likely to be chance
-
-    # A pose which says that the sensor has not moved, and the share of the background that agrees with it.
-    notable_score: float = -4.0  # it is examined if it reaches this score or this overlap
+    # What the search examines. A pose which says that the sensor has not moved needs this score or overlap.
+    notable_score: float = -5.0
     notable_overlap: float = 0.55
-    still_background: float = 0.72  # from here the sensor stood still
-    carried_background: float = 0.62  # up to here it moved, and what agrees was carried along
-
-    # A plausible pose: one that the clouds alone would let pass, whatever the matches say.
-    plausible_overlap: float = 0.25
-    plausible_fit: float = 0.65
-    plausible_conflict: float = 0.03
-
-    # A twin: a rival that the clouds fit as well as the winner. Ratios and margins refer to the winner.
-    twin_overlap: float = 0.4
-    twin_overlap_ratio: float = 0.6
-    twin_structure_ratio: float = 0.15
-    twin_fit_margin: float = 0.06
-    twin_conflict_margin: float = 0.012
-
-    # A repeat: another bay of a repeating scene. Set on generated warehouses, garages and arcades.
-    repeat_overlap: float = 0.35
-    repeat_structure: float = 0.04
-    repeat_ratio: float = 0.4  # of the winner's overlap, and of its structure
-    repeat_fit_margin: float = 0.18
-    repeat_conflict_ratio: float = 4.0
-    repeat_conflict_margin: float = 0.008
-
-    # A view on a whole model is neither twin nor repeat of a pose that leaves much more of it off the model.
-    model_size_ratio: float = 1.8
-    whole_overlap: float = 0.8
-    stranded_ratio: float = 1.5
-    stranded_margin: float = 0.03
+    carried_background: float = 0.62  # if no more of the background agrees, what does was carried along
 
     # What the surfaces hold.
     facing_cosine: float = 0.3  # a surface faces a motion that moves it this much along its normal
@@ -99,6 +50,69 @@ class Thresholds:
 
 
 THRESHOLDS = Thresholds()
+
+
+def _fitted(start: float, step: float) -> Any:
+    """`make calibrate` looks for a better value within a few steps of `start`."""
+    return field(default=start, metadata={"step": step})
+
+
+@dataclass(frozen=True)
+class PairThresholds:
+    """For the poses between two clouds. The values in use are those of `fitted.LIMITS`."""
+
+    lead_credit: float = 0.3  # evidence for each unit of the lead; fitted by regression, as the weights are
+    min_lead: float = _fitted(2.5, 0.3)  # in score, over the best different pose
+    min_lead_over_strong: float = _fitted(5.0, 0.5)  # if that pose has this score:
+    strong_rival_score: float = _fitted(-2.0, 0.5)
+    min_patches: float = _fitted(5, 1)
+    min_patches_2d: float = _fitted(10, 1)  # a few walls and corners fit in many places
+    max_rotation_deviation_deg: float = _fitted(1.5, 0.15)  # a small overlap leaves the far side loose
+
+    # Things move between scans, so some conflict is tolerated: more as the patches rise above chance.
+    base_conflict: float = _fitted(0.1, 0.02)
+    conflict_per_chance: float = _fitted(0.04, 0.008)
+    max_conflict: float = _fitted(0.35, 0.03)
+    # Where clean surfaces fit well and wrong poses find many patches too, places may be built alike.
+    look_alike_fit: float = _fitted(0.78, 0.02)
+    look_alike_chance: float = _fitted(14, 2)
+    look_alike_above_chance: float = _fitted(6.0, 0.7)  # unless the winner has this many times their patches
+    look_alike_conflict_per_chance: float = _fitted(0.012, 0.002)
+
+    # A mirror image of the source.
+    max_mirror_lead: float = _fitted(1.0, 0.5)  # in score, over the winner
+    min_mirror_score: float = _fitted(-1.5, 0.4)  # below this, it is as likely to be chance
+
+    still_background: float = _fitted(0.72, 0.02)  # if this much of it agrees, the sensor stood still
+
+    # A plausible pose: one that the clouds alone would let pass, whatever the matches say.
+    plausible_overlap: float = _fitted(0.25, 0.03)
+    plausible_fit: float = _fitted(0.65, 0.02)
+    plausible_conflict: float = _fitted(0.03, 0.004)
+
+    # A twin: a rival that the clouds fit as well as the winner. Ratios and margins refer to the winner.
+    twin_overlap: float = _fitted(0.4, 0.03)
+    twin_overlap_ratio: float = _fitted(0.6, 0.04)
+    twin_structure_ratio: float = _fitted(0.15, 0.03)
+    twin_fit_margin: float = _fitted(0.06, 0.008)
+    twin_conflict_margin: float = _fitted(0.012, 0.002)
+
+    # A repeat: another bay of a repeating scene.
+    repeat_overlap: float = _fitted(0.35, 0.03)
+    repeat_structure: float = _fitted(0.04, 0.006)
+    repeat_ratio: float = _fitted(0.4, 0.04)  # of the winner's overlap, and of its structure
+    repeat_fit_margin: float = _fitted(0.18, 0.02)
+    repeat_conflict_ratio: float = _fitted(4.0, 0.4)
+    repeat_conflict_margin: float = _fitted(0.008, 0.001)
+
+    # A view on a whole model is neither twin nor repeat of a pose that leaves much more of it off the model.
+    model_size_ratio: float = _fitted(1.8, 0.15)
+    whole_overlap: float = _fitted(0.8, 0.03)
+    stranded_ratio: float = _fitted(1.5, 0.1)
+    stranded_margin: float = _fitted(0.03, 0.005)
+
+
+PAIR_THRESHOLDS = PairThresholds(**LIMITS)
 
 
 @dataclass(frozen=True)

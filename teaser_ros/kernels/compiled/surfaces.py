@@ -304,7 +304,7 @@ def variety(points: Floats2, normals: Floats2, states: Ints) -> tuple[float, flo
             )
         directions += math.log(count / max(parallel, 1)) / count
         planes += math.log(count / max(level, 1)) / count
-        small += (level < SMALL_PLANE * count + 1) / count
+        small += (level < SMALL_PLANE * count + 1) / (count + 1 / SMALL_PLANE)
     return directions, planes, small
 
 

@@ -148,7 +148,7 @@ def contact(
 
 def variety(points: Floats2, normals: Floats2, states: Ints) -> tuple[float, float, float]:
     """For a sample of the points that are `ON`: the entropy of their directions, that of the planes that
-    they lie on, and the share that lies on small planes."""
+    they lie on, and the share that lies on small planes, which is damped where the points are few."""
     on = np.flatnonzero(states == ON)
     if not (count := min(len(on), PLANE_SAMPLES)):
         return 0.0, 0.0, 0.0
@@ -161,7 +161,7 @@ def variety(points: Floats2, normals: Floats2, states: Ints) -> tuple[float, flo
     allowed = 2 * PLANE_HEIGHT + 2 * PLANE_SLOPE * np.linalg.norm(offsets, axis=2)
     parallel, level = alike.sum(axis=1), (alike & (heights + heights.T < allowed)).sum(axis=1)
     directions, planes = (float(np.log(count / np.maximum(each, 1)).mean()) for each in (parallel, level))
-    return directions, planes, float(np.mean(level < SMALL_PLANE * count + 1))
+    return directions, planes, np.count_nonzero(level < SMALL_PLANE * count + 1) / (count + 1 / SMALL_PLANE)
 
 
 def stiffness(points: Floats2, normals: Floats2, states: Ints) -> Doubles2:

@@ -1,0 +1,1 @@
+"""Fits the verdict on two clouds: `make calibrate`."""
