@@ -24,9 +24,9 @@ STEPS = {
     "Mirrored": 1,
     "Carried": 1,
 }
-STEPS |= {"Generated": 1, "Generated 2D": 1, "Repeating": 1, "Terrain": 2, "Objects": 2}
+STEPS |= {"Generated": 1, "Generated 2D": 1, "Repeating": 1, "Terrain": 1, "Objects": 1}
 STRANGERS, VARIED_STEP, VOXEL_FACTORS = 2000, 10, (0.7, 1.5)
-SMALL_ROW = 100  # a row with fewer pairs counts as this many, so that rare kinds of scene have a say
+SMALL_ROW = 150  # a row with fewer pairs counts as this many, so that rare kinds of scene have a say
 
 
 def training_pairs():

@@ -76,8 +76,9 @@ def fit_weights(pairs):
 
 
 def _score_and_lead(table, weights):
+    """Of the best pose. The lead is counted from a full one."""
     *_, second, first = np.sort(np.r_[-np.inf, table @ weights])
-    return first, min(first - second, THRESHOLDS.max_credited_lead)
+    return first, min(first - second - THRESHOLDS.full_lead, 0)
 
 
 def fit_lead_credit(pairs, weights):

@@ -17,6 +17,7 @@ from .prepared import PreparedCloud
 from .symmetry import main_axes
 
 _PROBES, _LANDINGS, _SAMPLE, _REFERENCES = 128, 1600, 5000, 64
+_AXES_SAMPLE = 1200
 _ALIKE = 0.88  # the cosine between two normals
 _RARE = 0.05  # a normal is preferred no further once fewer than this share of the others are like it
 _CELL = 3.0  # voxels
@@ -42,12 +43,21 @@ _BOX_TURNS = np.array(list(_box_turns()))
 def aligning_rotations(small: PreparedCloud, large: PreparedCloud, ups: tuple[Array, Array] | None) -> Array:
     """Each `R_large_small` that lines up the clouds' main axes, and their `ups` where those are known."""
     first, second = (
-        main_axes(cloud.sample(_LANDINGS)[1], up)
-        for cloud, up in zip((small, large), ups or (None, None), strict=True)
+        _main_axes_of(cloud, up) for cloud, up in zip((small, large), ups or (None, None), strict=True)
     )
     if first is None or second is None:
         return np.zeros((0, 3, 3))
     return second.T @ (_BOX_TURNS if ups is None else _BOX_TURNS[_BOX_TURNS[:, 0, 0] == 1]) @ first
+
+
+def reflections_of(cloud: PreparedCloud) -> Array:
+    """The reflections along each of the cloud's main axes."""
+    axes = _main_axes_of(cloud, None)
+    return np.zeros((0, 3, 3)) if axes is None else np.eye(3) - 2 * axes[:, :, None] * axes[:, None]
+
+
+def _main_axes_of(cloud: PreparedCloud, up: Array | None) -> Array | None:
+    return main_axes(cloud.sample(_AXES_SAMPLE)[1], up)
 
 
 def voted_poses(

@@ -11,7 +11,7 @@ import numpy as np
 from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
-from ..clouds.axes import aligning_rotations, voted_poses
+from ..clouds.axes import aligning_rotations, reflections_of, voted_poses
 from ..clouds.compare import is_object, rough_conflicts
 from ..clouds.fpfh import Features
 from ..clouds.matching import match
@@ -179,11 +179,30 @@ def with_voted_poses(pair: CloudPair, proposals: Proposals, signed: bool, settin
         rotation = pose[:3, :3].T if pair.icp.swapped else pose[:3, :3]
         if len(leaders) < _ROTATIONS and all(np.vdot(rotation, other) < _SAME_TRACE for other in leaders):
             leaders.append(rotation)
-    poses, votes = voted_poses(small, large, np.array(rotations + leaders), signed)
+    poses, supports = _voted(pair, np.reshape(rotations + leaders, (-1, 3, 3)), signed)
     return proposals._replace(
-        poses=np.concatenate([proposals.poses, np.linalg.inv(poses) if pair.icp.swapped else poses]),
-        supports=np.concatenate([proposals.supports, (votes / _VOTES_PER_MATCH) ** _VOTE_POWER]),
+        poses=np.concatenate([proposals.poses, poses]),
+        supports=np.concatenate([proposals.supports, supports]),
     )
+
+
+def voted_mirror_images(pair: CloudPair, winner: Array, signed: bool) -> list[Array]:
+    """The likeliest reflection that needs no matches, since a mirror image changes the descriptors.
+
+    If one cloud is flipped, the winner has matched something symmetric, mostly about a main axis.
+    """
+    reflections = reflections_of(pair.icp.fixed) @ pair.icp.directed(winner)[:3, :3]
+    poses, supports = _voted(pair, reflections, signed)
+    return list(poses[_merits(pair, poses, supports).argsort()[-1:]])
+
+
+def _voted(pair: CloudPair, rotations: Array, signed: bool) -> tuple[Array, Array]:
+    poses, votes = voted_poses(pair.icp.moving, pair.icp.fixed, rotations, signed)
+    return np.linalg.inv(poses) if pair.icp.swapped else poses, (votes / _VOTES_PER_MATCH) ** _VOTE_POWER
+
+
+def _merits(pair: CloudPair, poses: Array, supports: Array) -> Array:
+    return supports / (rough_conflicts(pair.icp, poses) + _SMALL_CONFLICT) ** 2
 
 
 def in_order(pair: CloudPair, proposals: Proposals) -> Array:
@@ -198,8 +217,7 @@ def _ranked(pair: CloudPair, poses: Array, supports: Array) -> Array:
 
     Where much has moved, the right pose has conflicts too, so every few places keep the given order.
     """
-    merits = supports / (rough_conflicts(pair.icp, poses) + _SMALL_CONFLICT) ** 2
-    places = (-merits).argsort(kind="stable").argsort()
+    places = (-_merits(pair, poses, supports)).argsort(kind="stable").argsort()
     return poses[
         np.minimum(places + 0.5, _PLACES_PER_SUPPORTED * np.arange(len(poses))).argsort(kind="stable")
     ]

@@ -25,6 +25,7 @@ from .proposals import (
     match_clouds,
     normal_conventions,
     propose_poses,
+    voted_mirror_images,
     with_voted_poses,
 )
 from .selection import CandidatePool
@@ -32,7 +33,7 @@ from .selection import CandidatePool
 # Different poses that are tried: at first, in all, and in all where no free space can rank the proposals.
 _FIRST_CANDIDATES, _CANDIDATES, _UNSCREENED_CANDIDATES = 4, 13, 24
 _DECISIVE = 1.5  # the confidence at which no further round is needed
-_DECISIVE_ALONE, _WEAK_RIVAL = 1.22, -4.0  # and where no rival reaches this score
+_DECISIVE_ALONE, _WEAK_RIVAL = 1.25, -1.0  # and where no rival reaches this score
 _LARGEST_MODEL = 10  # times the view's voxels
 
 
@@ -101,8 +102,11 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
         pool.add_symmetries(selection.winner, upright=settings.motion != "free")
         selection = pool.select()
     if selection.winner.score < THRESHOLDS.overwhelming_score:
-        images = proposals.mirrored(selection.winner.pose, verdict.reason is Reason.OK)
-        selection = selection._replace(mirror=pool.best_mirrored(images, selection.winner))
+        thorough, winner = verdict.reason is Reason.OK, selection.winner
+        images = pool.well_supported(proposals.mirrored(winner.pose, thorough), winner)
+        if thorough and has_free_space(pair.icp) and settings.motion == "free":
+            images += voted_mirror_images(pair, winner.pose, matched.signed)
+        selection = selection._replace(mirror=pool.best_mirrored(images))
     if stayed := _pose_in_place(pair, selection):
         background = background_agreement(pair.icp, stayed.pose, matched.signed)
         selection = selection._replace(in_place=InPlace(stayed is selection.winner, background))

@@ -13,9 +13,10 @@ from ..verdict.candidates import Candidate, Selection
 from .proposals import MatchedClouds
 
 _FINALISTS = 3  # rivals that are refined as closely as the winner
-_FINALIST_MARGIN = 8.0  # unless their score is this far below the winner's
+_FINALIST_MARGIN = 8.0  # unless their score is this far below the winner's, or below what is needed
 _TRIES_PER_CANDIDATE = 2  # since ICP often ends at a pose that is already known
 _SAME, _DIFFERENT = 2.5, 5.0  # the RMS distance between the source's points under two poses, in voxels
+_LONGEST_ARM = 50.0  # a wider source is shrunk to this radius for that, so that 5° is no different pose
 _MIRROR_SUPPORT, _LEAST_MIRROR_SUPPORT = 0.5, 15  # of the winner's, and in all, before ICP is spent on it
 _CLOSE_SAMPLES = 2000  # of each cloud, on which a finalist is measured
 _PATCH = 4.0  # voxels
@@ -28,6 +29,8 @@ class CandidatePool:
     def __init__(self, pair: IcpPair, matched: MatchedClouds, budget: Budget) -> None:
         self._pair, self._matched, self._budget = pair, matched, budget
         source = pair.source.sample(ROUGH.samples)[0]
+        middle = source.mean(axis=0)
+        source = middle + (source - middle) * min(_LONGEST_ARM / max(pair.source.radius, 1.0), 1.0)
         moments = np.column_stack([source, np.ones(len(source))])
         values, axes = np.linalg.eigh(moments.T @ moments / len(source))
         self._moment_root = axes * np.sqrt(np.maximum(values, 0))
@@ -78,16 +81,24 @@ class CandidatePool:
             if share_nearby(pair, pose) > _SYMMETRY_OVERLAP * winner.agreement.overlap:
                 self.add(pose)
 
-    def best_mirrored(self, guesses: Array, winner: Candidate) -> Candidate | None:
-        """The first of the reflections with enough support beside the winner's, refined."""
-        pair, least = self._pair, max(_MIRROR_SUPPORT * winner.support, _LEAST_MIRROR_SUPPORT)
+    def well_supported(self, images: Array, winner: Candidate) -> list[Array]:
+        """The first of the reflections that has enough support beside the winner's, if any has."""
+        least = max(_MIRROR_SUPPORT * winner.support, _LEAST_MIRROR_SUPPORT)
+        return next(([image] for image in images if self._support(image)[0] >= least), [])
+
+    def best_mirrored(self, images: list[Array]) -> Candidate | None:
+        """The best of these reflections, refined."""
+        pair, found = self._pair, []
         # ICP can move a reflected cloud only as its source.
         forwards = IcpPair(pair.moving, pair.fixed, pair.motions if pair.source.planar else np.eye(6))
-        for guess in guesses:
-            if self._support(guess)[0] >= least:
-                pose = icp(forwards, pair.directed(guess), ROUGH, self._budget)
-                return self._measure(pair.directed(icp(forwards, pose, CLOSE, self._budget)), _CLOSE_SAMPLES)
-        return None
+        for image in images:
+            pose = icp(forwards, pair.directed(image), ROUGH, self._budget)
+            found.append(self._measure(pair.directed(pose), ROUGH.samples))
+        best = max(found, key=lambda candidate: candidate.score, default=None)
+        if best is None or best.score < -_FINALIST_MARGIN:
+            return best
+        pose = icp(forwards, pair.directed(best.pose), CLOSE, self._budget)
+        return self._measure(pair.directed(pose), _CLOSE_SAMPLES)
 
     def select(self) -> Selection:
         """Rank the candidates, refining the leaders closely until the winner and its first rivals all are."""
@@ -100,7 +111,7 @@ class CandidatePool:
             distances = np.linalg.norm(embedded - embedded[first], axis=1)
             others = [index for index in order if distances[index] > _DIFFERENT]
             rivals = [index for index in others if index in inside]
-            least = found[first].score - _FINALIST_MARGIN
+            least = max(found[first].score, 0.0) - _FINALIST_MARGIN
             finalists = [first, *(index for index in rivals[:_FINALISTS] if found[index].score > least)]
             rough = [index for index in finalists if index not in self._closely_refined]
             if not rough:

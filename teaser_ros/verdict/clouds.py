@@ -55,9 +55,11 @@ def judge_pose(
         return verdict
     elif observability is None:
         reason, test = Reason.LOW_OVERLAP, "Too few points pair up under the refined pose."
-    elif (deviation := observability.rotation_deviation_deg) > limits.max_rotation_deviation_deg:
+    elif observability.rotation_deviation_deg > (
+        most := limits.max_rotation_deviation_deg * winner.agreement.overlap
+    ):
         what = "The overlap holds the pose loosely. Standard deviation of the rotation in degrees"
-        reason, test = Reason.LOW_OVERLAP, too_high(what, deviation, limits.max_rotation_deviation_deg)
+        reason, test = Reason.LOW_OVERLAP, too_high(what, observability.rotation_deviation_deg, most)
     elif unrefined_offset > THRESHOLDS.max_unrefined_offset:
         what = "Voxels between the unrefined pose and the refined one"
         reason, test = Reason.NO_CONSENSUS, too_high(what, unrefined_offset, THRESHOLDS.max_unrefined_offset)
@@ -99,8 +101,8 @@ def judge_selection(
 
 
 def evidence_of(score: float, lead: float, limits: PairThresholds = PAIR_THRESHOLDS) -> float:
-    """The score, with credit for the lead over the next pose."""
-    return THRESHOLDS.min_evidence + score + limits.lead_credit * min(lead, THRESHOLDS.max_credited_lead)
+    """The score, less a charge for what its lead over the next pose lacks of a full one."""
+    return THRESHOLDS.min_evidence + score - limits.lead_credit * max(THRESHOLDS.full_lead - lead, 0.0)
 
 
 def _failed_tests(

@@ -47,10 +47,13 @@ def measures(patches: int, agreement: Agreement) -> tuple[float, ...]:
     hovering = sum(
         side.in_front if side.sightings else (side.in_front + side.behind) / 2 for side in contacts
     )
+    directions, planes, on_small_planes = agreement.variety
     found = [
         log(patches + 1),
         log(agreement.constraint * voxels + 1),
-        *agreement.variety,
+        directions,
+        planes,
+        log(on_small_planes + 0.2),
         log(shared * both.detail_on + 3),
         log(shared * both.convex + 2),
         math.atanh(_MOST_CORRELATION * both.shape_moment / (both.shape_spread + 0.1)),

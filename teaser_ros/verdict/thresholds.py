@@ -18,23 +18,25 @@ class Thresholds:
     crowded_voxel: int = 4  # distinct points in each of too few voxels, which are then too large
     min_supported_share: float = 0.1  # of the voxels, which have enough neighbours for a normal
 
-    # The scale of `confidence`: a winner whose score and credit for its lead add up to zero has this much.
+    # The scale of `confidence`: a winner with a score of zero and a full lead has this much, which is just enough.
     min_evidence: float = 15.0
-    max_credited_lead: float = 8.0
-    overwhelming_score: float = 7.0  # a winner with this meets no mirror image, and needs only the usual lead
+    full_lead: float = 8.0
+    overwhelming_score: float = (
+        10.0  # a winner with this meets no mirror image, and needs only the usual lead
+    )
     chance_poses: int = 7  # chance is the median of this many wrong poses with the most patches
     min_chance_patches: float = 5.0
 
     # What the search examines. A pose which says that the sensor has not moved needs this score or overlap.
-    notable_score: float = -5.0
+    notable_score: float = -2.0
     notable_overlap: float = 0.55
     carried_background: float = 0.62  # if no more of the background agrees, what does was carried along
 
     # What the surfaces hold.
     facing_cosine: float = 0.3  # a surface faces a motion that moves it this much along its normal
     min_facing_share: float = 0.0006  # a direction that fewer surfaces face is free
-    gentle_slope: float = 0.03  # unless both clouds show this slope along it, as on rolling ground,
-    min_gentle_share: float = 0.2  # in this share of their filled patches
+    gentle_slope: float = 0.015  # unless both clouds show this slope along it, as on rolling ground,
+    min_gentle_share: float = 0.35  # in this share of their filled patches
     max_unrefined_offset: float = 2.0  # from the refined pose, which is the one that was judged
 
     # Correspondences.
@@ -61,13 +63,14 @@ def _fitted(start: float, step: float) -> Any:
 class PairThresholds:
     """For the poses between two clouds. The values in use are those of `fitted.LIMITS`."""
 
-    lead_credit: float = 0.3  # evidence for each unit of the lead; fitted by regression, as the weights are
+    lead_credit: float = 0.5  # evidence for each unit of a lead; fitted by regression, as the weights are
     min_lead: float = _fitted(2.5, 0.3)  # in score, over the best different pose
     min_lead_over_strong: float = _fitted(5.0, 0.5)  # if that pose has this score:
-    strong_rival_score: float = _fitted(-2.0, 0.5)
+    strong_rival_score: float = _fitted(0.5, 0.5)
     min_patches: float = _fitted(5, 1)
     min_patches_2d: float = _fitted(10, 1)  # a few walls and corners fit in many places
-    max_rotation_deviation_deg: float = _fitted(1.5, 0.15)  # a small overlap leaves the far side loose
+    # A small overlap leaves the far side loose, so the limit on the rotation's deviation is this times it.
+    max_rotation_deviation_deg: float = _fitted(7.0, 0.4)
 
     # Things move between scans, so some conflict is tolerated: more as the patches rise above chance.
     base_conflict: float = _fitted(0.1, 0.02)
@@ -81,7 +84,7 @@ class PairThresholds:
 
     # A mirror image of the source.
     max_mirror_lead: float = _fitted(1.0, 0.5)  # in score, over the winner
-    min_mirror_score: float = _fitted(-1.5, 0.4)  # below this, it is as likely to be chance
+    min_mirror_score: float = _fitted(0.0, 0.4)  # below this, it is as likely to be chance
 
     still_background: float = _fitted(0.72, 0.02)  # if this much of it agrees, the sensor stood still
 

@@ -8,25 +8,27 @@ import pytest
 from teaser_ros import Reason, Settings
 from teaser_ros.clouds.compare import Agreement, Contact, Sightings
 from teaser_ros.clouds.prepared import VoxelCounts
-from teaser_ros.verdict.clouds import (
-    Candidate,
-    InPlace,
-    Selection,
-    is_repeat,
-    is_twin,
-    judge_pose,
-    judge_selection,
-)
+from teaser_ros.verdict.ambiguity import is_plausible, is_repeat, is_twin
+from teaser_ros.verdict.candidates import Candidate, InPlace, Selection
+from teaser_ros.verdict.clouds import judge_pose, judge_selection
+from teaser_ros.verdict.covariance import Precision
 from teaser_ros.verdict.observability import FreeDirection, Observability
 from teaser_ros.verdict.preconditions import cloud_fault, failed_precondition
 from teaser_ros.verdict.score import score_of
-from teaser_ros.verdict.thresholds import THRESHOLDS as T
+from teaser_ros.verdict.thresholds import PAIR_THRESHOLDS as T
+from teaser_ros.verdict.thresholds import THRESHOLDS
 
 STEP = 1e-3
-CONTACT = Contact(800, 90, 20, 20, 100, 9.0, Sightings(900, 2, 10))
-SEEN = Agreement(0.8, 0.9, 0.15, 0.002, 0.2, 300.0, (CONTACT, CONTACT), 1.0, False)
-HELD = Observability(None, 0.5, ())
+CONTACT = Contact(800, 90, 40, 20, 20, 80, 20, 200, 40, 50, 9.0, 4.0, 5.0, Sightings(900, 2, 10))
+SEEN = Agreement(0.8, 0.9, 0.15, 0.002, 0.2, 0.06, (1.5, 2.5, 0.4), 5000, (CONTACT, CONTACT), 1.0, False)
 ALONG_X = (FreeDirection("translation", np.array([1.0, 0.0, 0.0])),)
+
+
+def held(deviation_deg):
+    return Observability(Precision(np.eye(6) * np.radians(deviation_deg) ** 2 / 3, np.zeros(3)), 0.5, ())
+
+
+HELD = held(0.1)
 
 
 def good(score=8.0, patches=100, **seen):
@@ -64,11 +66,21 @@ def test_more_patches_raise_the_score_and_hovering_points_lower_it(planar, sight
     assert score(100, 20) > score(50, 20) > score(50, 200)
 
 
+@pytest.mark.parametrize("sightings", [None, CONTACT.sightings])
+def test_a_bare_corner_scores_less_than_a_furnished_one_and_size_alone_adds_nothing(sightings):
+    side = CONTACT._replace(sightings=sightings)
+    furnished = SEEN._replace(contacts=(side, side))
+    bare = furnished._replace(variety=(np.log(3), np.log(3), 0.0))
+    assert score_of(50, bare) < score_of(50, furnished) - 3
+    assert score_of(50, furnished._replace(voxels=10**6)) == score_of(50, furnished._replace(voxels=10**4))
+
+
 def test_the_winner_needs_evidence_and_its_lead_helps():
-    least = -T.lead_credit * T.max_credited_lead
-    assert reason(good(least + STEP)) is Reason.OK
-    assert reason(good(least - STEP)) is Reason.NO_CONSENSUS
-    assert reason(good(least + STEP), poor(least - 4)) is Reason.NO_CONSENSUS
+    assert reason(good(STEP)) is Reason.OK
+    assert reason(good(-STEP)) is Reason.NO_CONSENSUS
+    least = 2 * T.lead_credit  # with a lead that lacks 2 of a full one
+    assert reason(good(least + STEP), poor(least + STEP + 2 - THRESHOLDS.full_lead)) is Reason.OK
+    assert reason(good(least - STEP), poor(least - STEP + 2 - THRESHOLDS.full_lead)) is Reason.NO_CONSENSUS
 
 
 @pytest.mark.parametrize(("planar", "least"), [(False, T.min_patches), (True, T.min_patches_2d)])
@@ -87,18 +99,24 @@ def test_the_winner_needs_a_lead_and_more_over_a_strong_rival(rival, lead):
 
 
 def test_an_overwhelming_winner_needs_only_the_usual_lead():
-    assert reason(good(T.overwhelming_score + STEP), poor(1)) is Reason.OK
-    assert reason(good(T.overwhelming_score - STEP), poor(1)) is Reason.AMBIGUOUS
+    assert (
+        reason(
+            good(THRESHOLDS.overwhelming_score + STEP), poor(THRESHOLDS.overwhelming_score - T.min_lead - 0.1)
+        )
+        is Reason.OK
+    )
+    assert (
+        reason(
+            good(THRESHOLDS.overwhelming_score - STEP), poor(THRESHOLDS.overwhelming_score - T.min_lead - 0.1)
+        )
+        is Reason.AMBIGUOUS
+    )
 
 
-def test_a_small_clean_overlap_needs_patches_well_above_chance():
-    def judged(chance, **seen):
-        return reason(good(-2, 35, **{"overlap": T.corner_overlap - STEP} | seen), poor(patches=chance))
-
-    assert judged(10) is Reason.OK
-    assert judged(12) is Reason.NO_CONSENSUS
-    assert judged(12, overlap=T.corner_overlap + STEP) is Reason.OK
-    assert judged(12, fit=T.corner_fit - STEP) is Reason.OK
+def test_a_loosely_held_rotation_is_refused():
+    limit = T.max_rotation_deviation_deg * SEEN.overlap
+    assert final(selection(good()), held(limit - STEP)) is Reason.OK
+    assert final(selection(good()), held(limit + STEP)) is Reason.LOW_OVERLAP
 
 
 def test_confidence_is_the_strictness_that_the_pose_would_just_pass():
@@ -111,9 +129,8 @@ def test_confidence_is_the_strictness_that_the_pose_would_just_pass():
     ("fit", "chance", "limit"),
     [
         (0.9, 4, T.max_conflict),
-        (0.9, 16, T.base_conflict + 6.25 * T.conflict_per_chance),
-        (T.look_alike_fit - STEP, 20, T.base_conflict + 5 * T.conflict_per_chance),
-        (T.look_alike_fit + STEP, 20, 5 * T.look_alike_conflict_per_chance),
+        (T.look_alike_fit - STEP, 40, T.base_conflict + 2.5 * T.conflict_per_chance),
+        (T.look_alike_fit + STEP, 40, 2.5 * T.look_alike_conflict_per_chance),
     ],
 )
 def test_tolerated_conflict(fit, chance, limit):
@@ -131,8 +148,8 @@ def test_a_refusal_names_its_test_with_the_value_and_the_limit():
     assert (
         judge(selection(good()), min_overlap=0.9).failed_test == "Overlap: 0.8, where at least 0.9 is needed."
     )
-    assert judge(selection(good(conflict=0.35))).failed_test.endswith(
-        "free space: 0.35, where the limit is 0.3."
+    assert judge(selection(good(conflict=0.65))).failed_test.endswith(
+        f"free space: 0.65, where the limit is {T.max_conflict}."
     )
 
 
@@ -160,8 +177,8 @@ def test_the_background_says_whether_the_sensor_stood_still(wins):
     ],
 )
 def test_plausible(field, limit, better):
-    assert good(**{field: limit + better}).plausible
-    assert not good(**{field: limit - better}).plausible
+    assert is_plausible(SEEN._replace(**{field: limit + better}))
+    assert not is_plausible(SEEN._replace(**{field: limit - better}))
 
 
 @pytest.mark.parametrize(
@@ -175,7 +192,7 @@ def test_plausible(field, limit, better):
 )
 def test_a_twin_is_ambiguous_without_any_matches(field, limit, better):
     assert reason(good(), good(-9, 0, **{field: limit + better})) is Reason.AMBIGUOUS
-    assert not is_twin(good(-9, 0, **{field: limit - better}), good())
+    assert not is_twin(SEEN._replace(**{field: limit - better}), SEEN)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +206,7 @@ def test_a_twin_is_ambiguous_without_any_matches(field, limit, better):
 )
 def test_another_bay_is_ambiguous_until_something_rules_it_out(field, limit, better):
     assert reason(good(), good(-9, 0, **{"fit": 0.8, field: limit + better})) is Reason.AMBIGUOUS
-    assert not is_repeat(good(-9, 0, **{"fit": 0.8, field: limit - better}), good(), 1.0)
+    assert not is_repeat(SEEN._replace(**{"fit": 0.8, field: limit - better}), SEEN, 1.0)
 
 
 def test_on_a_whole_model_a_part_that_is_left_off_rules_out_a_twin():
@@ -215,8 +232,8 @@ def test_a_pose_must_be_within_the_prior_and_have_equations():
 
 
 def test_an_unrefined_pose_must_be_near_the_one_that_was_judged():
-    assert final(selection(good()), offset=T.max_unrefined_offset - STEP) is Reason.OK
-    assert final(selection(good()), offset=T.max_unrefined_offset + STEP) is Reason.NO_CONSENSUS
+    assert final(selection(good()), offset=THRESHOLDS.max_unrefined_offset - STEP) is Reason.OK
+    assert final(selection(good()), offset=THRESHOLDS.max_unrefined_offset + STEP) is Reason.NO_CONSENSUS
 
 
 @pytest.mark.parametrize(
