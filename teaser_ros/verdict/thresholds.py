@@ -18,7 +18,7 @@ class Thresholds:
     crowded_voxel: int = 4  # distinct points in each of too few voxels, which are then too large
     min_supported_share: float = 0.1  # of the voxels, which have enough neighbours for a normal
 
-    # The scale of `confidence`: a winner with a score of zero and a full lead has this much, which is just enough.
+    # The scale of `confidence`: a winner with a score of zero and a full lead has just enough.
     min_evidence: float = 15.0
     full_lead: float = 8.0
     overwhelming_score: float = (
