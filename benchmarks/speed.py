@@ -11,6 +11,7 @@ import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -41,9 +42,9 @@ MATCH_ROWS = [
 
 
 def timed(call, *inputs):
-    """The median of the calls that fit in a tenth of a second, and what the last one gave."""
+    """The median of the calls in a tenth of a second, or of three within a second, and the last output."""
     seconds = []
-    while sum(seconds) < 0.1:
+    while sum(seconds) < 0.1 or (len(seconds) < 3 and sum(seconds) < 1):
         start = time.perf_counter()
         output = call(*inputs)
         seconds.append(time.perf_counter() - start)
@@ -139,39 +140,64 @@ def compare_matches(others, problems):
         tally.ratio("NumPy", "TEASER++", most=1)
 
 
+class CloudRow(NamedTuple):
+    name: str
+    pairs: list
+    strangers: list  # for each pair, a cloud of another place from the same sensor
+    least_speedup: float  # kiss-matcher's time over ours
+    least_gain: float | None  # our time on one core over that on all
+
+
 def cloud_rows(problems):
     def full(path):
         return len(np.load(path, mmap_mode="r")) > 100_000
 
+    def elsewhere(pair, pairs):
+        return next(
+            other["target"] for other in pairs if Path(other["target"]).parent != Path(pair["target"]).parent
+        )
+
     lidar = [
         pair for pair in accuracy.load_pairs("LiDAR") if pair["T_target_source"] and "kitti0" in pair["group"]
     ]
-    yield "Two 64-beam scans", [pair for pair in lidar if full(pair["source"]) and full(pair["target"])], 6
+    lidar = [pair for pair in lidar if full(pair["source"]) and full(pair["target"])]
+    yield CloudRow("Two 64-beam scans", lidar, [elsewhere(pair, lidar) for pair in lidar], 15, 1.6)
     indoor = [pair for pair in accuracy.load_pairs("3DMatch") if pair["T_target_source"]]
-    yield "A 3DMatch pair", indoor[:: len(indoor) // (2 * problems) + 1], 2.5
+    indoor = indoor[:: len(indoor) // (2 * problems) + 1]
+    strangers = [elsewhere(pair, indoor[index:] + indoor) for index, pair in enumerate(indoor)]
+    yield CloudRow("A 3DMatch pair", indoor, strangers, 5, None)
 
 
 def compare_clouds(others, problems):
-    for name, pairs, least in cloud_rows(problems):
-        tally = Tally(name)
-        for pair in pairs:
-            inputs = np.load(pair["source"]), np.load(pair["target"]), pair["voxel"]
+    register = teaser_ros.register_clouds
+    for row in cloud_rows(problems):
+        tally = Tally(row.name)
+        for pair, stranger in zip(row.pairs, row.strangers, strict=True):
+            source, target, size = inputs = np.load(pair["source"]), np.load(pair["target"]), pair["voxel"]
             truth = np.reshape(pair["T_target_source"], (4, 4)), pair["right_within"]
-            teaser_ros.register_clouds(*inputs)
-            tally.add("ours", timed(teaser_ros.register_clouds, *inputs), *truth)
-            if least == 6:
-                ready = teaser_ros.prepare_cloud(*inputs[1:])
-                tally.add("prepared target", timed(teaser_ros.register_clouds, inputs[0], ready), *truth)
-                tally.add("NumPy", on_numpy(teaser_ros.register_clouds, *inputs), *truth)
+            register(*inputs)
+            tally.add("ours", timed(register, *inputs), *truth)
+            tally.add("one core", timed(partial(register, threads=1), *inputs), *truth)
+            tally.add("different places", timed(register, source, np.load(stranger), size))
+            tally.add("no voxel size", timed(register, source, target), *truth)
+            tally.add("choosing it", timed(teaser_ros.choose_voxel_size, source, target))
+            if row.least_gain:
+                tally.add(
+                    "prepared target", timed(register, source, teaser_ros.prepare_cloud(target, size)), *truth
+                )
+                tally.add("NumPy", on_numpy(register, *inputs), *truth)
             for peer, (module, call) in peers.CLOUD_PEERS.items():
                 if peers.installed(module):
-                    if pair is pairs[0]:
-                        others.timed(call, inputs[0][::20], inputs[1][::20], inputs[2])
+                    if pair is row.pairs[0]:
+                        others.timed(call, source[::20], target[::20], size)
                     tally.add(peer, others.timed(call, *inputs), *truth)
-        tally.ratio("kiss-matcher", "ours", least=least)
+        tally.ratio("kiss-matcher", "ours", least=row.least_speedup)
         tally.ratio("kiss-matcher", "prepared target", least=10)
         tally.ratio("NumPy", "kiss-matcher", most=2)
         tally.ratio("Open3D RANSAC", "ours")
+        tally.ratio("choosing it", "no voxel size", most=0.1)
+        tally.ratio("different places", "ours", most=1)
+        tally.ratio("one core", "ours", least=row.least_gain)
 
 
 def compare_certifiers(_, problems):

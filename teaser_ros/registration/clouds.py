@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..budget import Budget, OutOfTime
-from ..clouds.icp import FINE, icp, icp_equations
+from ..clouds.icp import CLOSE, FINE, icp, icp_equations
 from ..clouds.prepared import PreparedCloud
 from ..geometry.priors import as_prior
 from ..result import Result
@@ -58,15 +58,16 @@ def register_clouds(
         if in_map := register_in_map(pair, settings, budget):
             return with_certificate(in_map, settings, budget)
         found = search_poses(pair, settings, budget)
-    except OutOfTime as stage:
-        budget.lap(str(stage))
+    except OutOfTime as stopped:
+        budget.lap(str(stopped))
         found = None
     if pair is None or found is None:
         return with_certificate(refuse(pair, expected, settings, budget), settings, budget)
 
     pair, matched, selection = found
-    pose = icp(pair.icp, selection.winner.pose, FINE, budget)
-    observability = observability_of(icp_equations(pair.icp, pose, FINE), pair.icp.motions)
+    stage = FINE if selection.winner.notable else CLOSE  # a hopeless pose is not worth the time
+    pose = icp(pair.icp, selection.winner.pose, stage, budget)
+    observability = observability_of(icp_equations(pair.icp, pose, stage), pair.icp.motions)
     budget.lap("refinement")
     fit = fit_matches(pair, matched, pose, settings, budget)  # the rotation that the certificate is about
     verdict = judge_pose(

@@ -21,9 +21,7 @@ class Thresholds:
     # The scale of `confidence`: a winner with a score of zero and a full lead has just enough.
     min_evidence: float = 15.0
     full_lead: float = 8.0
-    overwhelming_score: float = (
-        10.0  # a winner with this meets no mirror image, and needs only the usual lead
-    )
+    overwhelming_score: float = 8.0  # a winner with this meets no mirror image, and needs no extra lead
     chance_poses: int = 7  # chance is the median of this many wrong poses with the most patches
     min_chance_patches: float = 5.0
 

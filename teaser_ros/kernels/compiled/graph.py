@@ -158,12 +158,25 @@ def whole(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> 
 
 
 @inner
+def _splats(rows: Floats2, row: int) -> Any:
+    return splat(rows[row, 0]), splat(rows[row, 1]), splat(rows[row, 2])
+
+
+@inner
+def _squared_lengths(table: Floats2, line: int, first: int, point: Any) -> Any:
+    x = load(table, line * table.shape[1] + first) - point[0]
+    y = load(table, (line + 1) * table.shape[1] + first) - point[1]
+    z = load(table, (line + 2) * table.shape[1] + first) - point[2]
+    return x * x + y * y + z * z
+
+
+@inner
 def _cosines(points: Floats2, normals: Floats2, row: int, others: Indices, first: int) -> Any:
     """Between one point and sixteen others: their distances, the products of the line between them with
     each end's normal, and the product of those normals."""
     (x, y, z), (p, q, r) = gather(others, first, points), gather(others, first, normals)
-    x, y, z = x - splat(points[row, 0]), y - splat(points[row, 1]), z - splat(points[row, 2])
-    u, v, w = splat(normals[row, 0]), splat(normals[row, 1]), splat(normals[row, 2])
+    (a, b, c), (u, v, w) = _splats(points, row), _splats(normals, row)
+    x, y, z = x - a, y - b, z - c
     return root(x * x + y * y + z * z), x * u + y * v + z * w, x * p + y * q + z * r, u * p + v * q + w * r
 
 
@@ -179,21 +192,19 @@ def connect_oriented(
     """Lengths are tested for all pairs, and the angles only for the few that pass."""
     count = len(graph)
     likely, passed = np.empty(_CACHED_COLUMNS + LANES, np.int32), np.empty(_CACHED_COLUMNS + LANES, np.int32)
-    table = np.full((6, 64 * graph.shape[1]), np.nan, np.float32)
+    width = 64 * graph.shape[1]
+    table = np.full((6, width + 5 * LANES), np.nan, np.float32)  # lines 4 kB apart would evict each other
     source, source_normals, target, target_normals = ends[0], ends[1], ends[2], ends[3]
     for row in range(64 * start, count):
         for axis in range(3):
             table[axis, row], table[3 + axis, row] = source[row, axis], target[row, axis]
     for block in range(start, stop):
-        for column in range(64 * block, table.shape[1], _CACHED_COLUMNS):
-            last = min(column + _CACHED_COLUMNS, table.shape[1])
+        for column in range(64 * block, width, _CACHED_COLUMNS):
+            last = min(column + _CACHED_COLUMNS, width)
             for row in range(64 * block, min(64 * block + 64, count)):
-                size = 0
+                size, here, there = 0, _splats(source, row), _splats(target, row)
                 for first in range(column, last, LANES):
-                    x, y, z = _offsets(table, 0, row, first)
-                    a = x * x + y * y + z * z
-                    x, y, z = _offsets(table, 3, row, first)
-                    b = x * x + y * y + z * z
+                    a, b = _squared_lengths(table, 0, first, here), _squared_lengths(table, 3, first, there)
                     alike = below((a - b) * (a - b), splat(2.001 * reach * reach) * (a + b))
                     size = append(likely, size, first, alike)
                 for word in range(np.uint64(column >> 6), np.uint64(last >> 6)):
