@@ -11,6 +11,7 @@ from teaser_ros.verdict.score import kind_of, measures
 from teaser_ros.verdict.thresholds import THRESHOLDS, PairThresholds
 
 WRONG_COST = 50  # of an accepted wrong pose, in refused right ones
+REPEATING_WORTH = 0.2  # of a right pose in a scene that repeats, where refusing is often the honest answer
 STEPS = 3  # to each side of a limit's starting value
 LEAST_GAIN = 2  # in refused right poses, for each step away from that value
 PASSES = 2
@@ -53,7 +54,8 @@ def fit_limits(records, weights, lead_credit):
         and evidence_of(record["selection"].winner.score, np.inf, limits) >= THRESHOLDS.min_evidence
     ]
     right = np.array([record["errors"][0] < 1 for record in records])
-    worth = right * np.array([record["weight"] for record in records])
+    worth = right * np.array([record["weight"] for record in records], float)
+    worth *= [REPEATING_WORTH if record["row"] == "Repeating" else 1 for record in records]
     steps = np.arange(-STEPS - 1, STEPS + 2)
     for item in PASSES * [item for item in dataclasses.fields(limits) if item.metadata]:
         values = (item.default + item.metadata["step"] * steps).round(4).tolist()

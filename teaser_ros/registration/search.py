@@ -101,8 +101,8 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
     if is_plausible(selection.winner.agreement) or verdict.reason is Reason.OK:
         pool.add_symmetries(selection.winner, upright=settings.motion != "free")
         selection = pool.select()
-    if selection.winner.score < THRESHOLDS.overwhelming_score:
-        thorough, winner = verdict.reason is Reason.OK, selection.winner
+    if selection.leader.score < THRESHOLDS.overwhelming_score:
+        thorough, winner = verdict.reason is Reason.OK, selection.leader
         images = pool.well_supported(proposals.mirrored(winner.pose, thorough), winner)
         if thorough and has_free_space(pair.icp) and settings.motion == "free":
             images += voted_mirror_images(pair, winner.pose, matched.signed)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import collections
+
 import numpy as np
 
 from ..arrays import Array
@@ -14,6 +16,7 @@ from .proposals import MatchedClouds
 
 _FINALISTS = 3  # rivals that are refined as closely as the winner
 _FINALIST_MARGIN = 8.0  # unless their score is this far below the winner's, or below what is needed
+_RIVAL_PASSES = 3  # of close ICP, for a rival that would be accepted
 _TRIES_PER_CANDIDATE = 2  # since ICP often ends at a pose that is already known
 _SAME, _DIFFERENT = 2.5, 5.0  # the RMS distance between the source's points under two poses, in voxels
 _LONGEST_ARM = 50.0  # a wider source is shrunk to this radius for that, so that 5° is no different pose
@@ -41,7 +44,7 @@ class CandidatePool:
         ]
         self._tried = np.zeros((0, 12))
         self._candidates: list[Candidate] = []
-        self._closely_refined: set[int] = set()
+        self._close_passes: collections.Counter[int] = collections.Counter()
 
     def __len__(self) -> int:
         return len(self._candidates)
@@ -113,13 +116,19 @@ class CandidatePool:
             rivals = [index for index in others if index in inside]
             least = max(found[first].score, 0.0) - _FINALIST_MARGIN
             finalists = [first, *(index for index in rivals[:_FINALISTS] if found[index].score > least)]
-            rough = [index for index in finalists if index not in self._closely_refined]
+            # A rival that would pass may be the winner, on which ICP has not yet converged.
+            rough = [
+                index
+                for index in finalists
+                if self._close_passes[index]
+                < (_RIVAL_PASSES if index != first and found[index].score > 0 else 1)
+            ]
             if not rough:
                 break
             found[rough[0]] = self._measure(
                 icp(self._pair, found[rough[0]].pose, CLOSE, self._budget), _CLOSE_SAMPLES
             )
-            self._closely_refined.add(rough[0])
+            self._close_passes[rough[0]] += 1
         self._budget.lap("refinement")
         return Selection(
             found[first],

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ..clouds.compare import Agreement
 from .candidates import Candidate, Selection
-from .thresholds import PAIR_THRESHOLDS, THRESHOLDS, PairThresholds
+from .thresholds import PAIR_THRESHOLDS, PairThresholds
 from .wording import too_high, too_low
 
 
@@ -26,7 +26,7 @@ def ambiguities(
         if is_twin(second, first, limits):
             what = "Fit of a different pose that overlaps about as much"
             yield too_high(what, second.fit, first.fit - limits.twin_fit_margin)
-        elif is_repeat(second, first, strictness, limits):
+        elif rival.score > limits.repeat_score and is_repeat(second, first, strictness, limits):
             what = "The scene repeats. Conflict that would rule out another bay"
             yield too_low(what, second.conflict or 0.0, _ruling_out(first, strictness, limits))
     strong = selection.rivals and _is_strong_rival(selection.rivals[0], winner, limits)
@@ -79,7 +79,7 @@ def _is_strong_rival(rival: Candidate, winner: Candidate, limits: PairThresholds
     """Whether the rival is nearly good enough itself, which shows that the scene repeats."""
     return (
         rival.score > limits.strong_rival_score
-        and winner.score < THRESHOLDS.overwhelming_score
+        and winner.score < limits.sure_score
         and not _strands_a_part(rival.agreement, winner.agreement, limits)
     )
 

@@ -114,7 +114,7 @@ def _failed_tests(
         what = "One axis seems to be flipped. Lead of a mirror image's score"
         yield (
             Reason.INCONSISTENT,
-            too_high(what, selection.mirror.score - winner.score, limits.max_mirror_lead),
+            too_high(what, selection.mirror.score - selection.leader.score, limits.max_mirror_lead),
         )
 
     ambiguity = next(ambiguities(selection, lead, strictness, limits), "")
@@ -146,7 +146,7 @@ def _failed_tests(
 
 def _is_mirrored(selection: Selection, limits: PairThresholds) -> bool:
     """Whether a mirror image of the source would be accepted, and fits clearly better than the source."""
-    least = max(selection.winner.score + limits.max_mirror_lead, limits.min_mirror_score)
+    least = max(selection.leader.score + limits.max_mirror_lead, limits.min_mirror_score)
     return selection.mirror is not None and selection.mirror.score > least
 
 

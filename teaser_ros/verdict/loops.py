@@ -1,4 +1,4 @@
-"""The verdict on a loop between two submaps. docs/slam.md explains the tests."""
+"""The verdict on a loop between two submaps. docs/methods.md explains the tests."""
 
 from __future__ import annotations
 

@@ -21,7 +21,7 @@ class Thresholds:
     # The scale of `confidence`: a winner with a score of zero and a full lead has just enough.
     min_evidence: float = 15.0
     full_lead: float = 8.0
-    overwhelming_score: float = 8.0  # a winner with this meets no mirror image, and needs no extra lead
+    overwhelming_score: float = 8.0  # a winner with this is not compared with a mirror image
     chance_poses: int = 7  # chance is the median of this many wrong poses with the most patches
     min_chance_patches: float = 5.0
 
@@ -65,6 +65,7 @@ class PairThresholds:
     min_lead: float = _fitted(2.5, 0.3)  # in score, over the best different pose
     min_lead_over_strong: float = _fitted(5.0, 0.5)  # if that pose has this score:
     strong_rival_score: float = _fitted(0.5, 0.5)
+    sure_score: float = _fitted(11.0, 0.7)  # and the winner has less than this
     min_patches: float = _fitted(5, 1)
     min_patches_2d: float = _fitted(10, 1)  # a few walls and corners fit in many places
     # A small overlap leaves the far side loose, so the limit on the rotation's deviation is this times it.
@@ -99,6 +100,7 @@ class PairThresholds:
     twin_conflict_margin: float = _fitted(0.012, 0.002)
 
     # A repeat: another bay of a repeating scene.
+    repeat_score: float = _fitted(-4.0, 0.7)
     repeat_overlap: float = _fitted(0.35, 0.03)
     repeat_structure: float = _fitted(0.04, 0.006)
     repeat_ratio: float = _fitted(0.4, 0.04)  # of the winner's overlap, and of its structure

@@ -98,19 +98,9 @@ def test_the_winner_needs_a_lead_and_more_over_a_strong_rival(rival, lead):
     assert reason(good(rival + lead - STEP), poor(rival)) is Reason.AMBIGUOUS
 
 
-def test_an_overwhelming_winner_needs_only_the_usual_lead():
-    assert (
-        reason(
-            good(THRESHOLDS.overwhelming_score + STEP), poor(THRESHOLDS.overwhelming_score - T.min_lead - 0.1)
-        )
-        is Reason.OK
-    )
-    assert (
-        reason(
-            good(THRESHOLDS.overwhelming_score - STEP), poor(THRESHOLDS.overwhelming_score - T.min_lead - 0.1)
-        )
-        is Reason.AMBIGUOUS
-    )
+def test_a_sure_winner_needs_only_the_usual_lead():
+    assert reason(good(T.sure_score + STEP), poor(T.sure_score - T.min_lead - 0.1)) is Reason.OK
+    assert reason(good(T.sure_score - STEP), poor(T.sure_score - T.min_lead - 0.1)) is Reason.AMBIGUOUS
 
 
 def test_a_loosely_held_rotation_is_refused():
@@ -205,7 +195,9 @@ def test_a_twin_is_ambiguous_without_any_matches(field, limit, better):
     ],
 )
 def test_another_bay_is_ambiguous_until_something_rules_it_out(field, limit, better):
-    assert reason(good(), good(-9, 0, **{"fit": 0.8, field: limit + better})) is Reason.AMBIGUOUS
+    bay = {"fit": 0.8, field: limit + better}
+    assert reason(good(), good(T.repeat_score + STEP, 0, **bay)) is Reason.AMBIGUOUS
+    assert reason(good(), good(T.repeat_score - STEP, 0, **bay)) is Reason.OK
     assert not is_repeat(SEEN._replace(**{"fit": 0.8, field: limit - better}), SEEN, 1.0)
 
 
