@@ -3,12 +3,15 @@
 import itertools
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from benchmarks import drives, faults
 from benchmarks.datasets import RIGHT, clouds_of, load_pairs, site_of
 from teaser_ros.geometry import apply, inverse
 
 _FAR_APART = 150  # metres between two scans of a drive that show different places
+_UNSEEN = 100  # metres, from which two scans share next to nothing
+_QUERIES, _MOST_ALIKE = 220, 3
 
 
 def _scan_pairs(row):
@@ -95,6 +98,30 @@ def revisits():
                 yield _pair(f"{row}, {name}", source, target, truth, 0.5, name)
 
 
+def look_alikes():
+    """Each scan of a drive against those far from it that look most like it, as a loop search would offer.
+
+    Scans look alike if their points are spread alike over range and height.
+    """
+    for name in drives.DRIVES:
+        drive = drives.load(name)
+        counts = np.array([_spread_of(scan) for scan in drive.scans])
+        places = drive.T_world_sensor[:, :3, 3]
+        unlike = np.where(cdist(places, places) > _UNSEEN, cdist(counts, counts), np.inf)
+        queries = np.linspace(0, len(places) - 1, _QUERIES).astype(int)
+        pairs = {(query, other) for query in queries for other in unlike[query].argsort()[:_MOST_ALIKE]}
+        for query, other in sorted(
+            {tuple(sorted(map(int, pair))) for pair in pairs if unlike[pair] < np.inf}
+        ):
+            clouds = ((drive_scans, name, index, 0) for index in (query, other))
+            yield _pair(f"Different places, look-alikes: {name}", *clouds, None, 0.5, name.rstrip("0"))
+
+
+def _spread_of(scan):
+    counts = np.histogram2d(np.hypot(*scan[:, :2].T), scan[:, 2], [12, 5], [(0, 48), (-3, 7)])[0]
+    return np.sqrt(counts.ravel() / counts.sum())
+
+
 def laser_scans():
     """2D scans within 2 m of each other that are not consecutive, and scans from far apart."""
     for name in drives.LASER_LOGS:
@@ -161,5 +188,6 @@ SETS = {
     "Carried": moving_with_the_sensor,
     "Mirrored": mirrored,
     "Drives": revisits,
+    "Look-alikes": look_alikes,
     "Laser": laser_scans,
 }

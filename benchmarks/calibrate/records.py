@@ -21,6 +21,7 @@ STEPS = {
     "Faults": 1,
     "Drives": 1,
     "Laser": 1,
+    "Look-alikes": 1,
     "Mirrored": 1,
     "Carried": 1,
 }

@@ -11,7 +11,7 @@ from teaser_ros.verdict.score import MEASURES, kind_of, measures
 from teaser_ros.verdict.thresholds import THRESHOLDS
 
 SHRINKAGE = 1.0  # of the weights towards zero, for measures of unit variance
-FINALISTS, ROUGH_WEIGHT = 3, 0.05  # the other poses are measured only roughly, and count for less
+RIVAL_WEIGHT = 0.05  # of a pose that lost, since only a pair's best pose can become a false loop
 NEAR_MISS = 2.0  # a wrong pose within this many times the tolerance teaches nothing about chance
 FALSE_LOOP_RATE = 1e-4
 TAIL = 0.03  # the share of the different places from which that rate is extrapolated
@@ -68,9 +68,7 @@ def fit_weights(pairs):
     records, tables = zip(*pairs, strict=True)
     right = np.concatenate([record["errors"] < 1 for record in records])
     kept = np.concatenate([_teaches(record, record["errors"]) for record in records])
-    counts = np.concatenate(
-        [np.where(np.arange(len(table)) < FINALISTS, 1, ROUGH_WEIGHT) for table in tables]
-    )
+    counts = np.concatenate([np.where(np.arange(len(table)) == 0, 1, RIVAL_WEIGHT) for table in tables])
     counts *= np.where(right, np.repeat(row_weights(records), [len(table) for table in tables]), 1)
     return regression(np.vstack(tables)[kept, 1:], right[kept], counts[kept], MEASURES.values())
 
@@ -91,9 +89,11 @@ def fit_lead_credit(pairs, weights):
 
 
 def needed_odds(pairs, weights, lead_credit):
-    """What different places reach at `FALSE_LOOP_RATE`, from a Gaussian tail fitted to the highest."""
-    different = [_score_and_lead(table, weights) for record, table in pairs if is_another_place(record)]
-    evidence = np.sort(np.dot(different, [1, lead_credit]))[::-1]
-    count = max(round(TAIL * len(evidence)), 10)
-    slope, offset = np.polyfit(-ndtri((np.arange(count) + 0.5) / len(evidence)), evidence[:count], 1)
-    return max(offset - slope * ndtri(FALSE_LOOP_RATE), evidence[0] + MARGIN)
+    """What different places drawn at random reach at `FALSE_LOOP_RATE`, by a Gaussian tail fitted to the
+    highest of them; or if that is more, a margin above all different places, the chosen look-alikes too."""
+    different = [(record, table) for record, table in pairs if is_another_place(record)]
+    evidence = np.array([np.dot(_score_and_lead(table, weights), [1, lead_credit]) for _, table in different])
+    drawn = np.sort(evidence[["look-alikes" not in record["row"] for record, _ in different]])[::-1]
+    count = max(round(TAIL * len(drawn)), 10)
+    slope, offset = np.polyfit(-ndtri((np.arange(count) + 0.5) / len(drawn)), drawn[:count], 1)
+    return max(offset - slope * ndtri(FALSE_LOOP_RATE), evidence.max() + MARGIN)
