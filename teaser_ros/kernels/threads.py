@@ -16,20 +16,21 @@ _Out = TypeVar("_Out")
 _MOST_THREADS = 8
 
 
+def thread_count(cap: int) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cap or cores, cores, _MOST_THREADS)
+
+
 def _new_pool() -> None:
+    """One helper for each further core. More would only take turns, when calls nest."""
     global _pool
-    _pool = ThreadPoolExecutor(_MOST_THREADS - 1, thread_name_prefix="teaser")
+    _pool = ThreadPoolExecutor(max(thread_count(0) - 1, 1), thread_name_prefix="teaser")
 
 
 _pool: ThreadPoolExecutor
 _new_pool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
-
-
-def thread_count(cap: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cap or cores, cores, _MOST_THREADS)
 
 
 def spread(work: Callable[[_Item], _Out], items: Sequence[_Item], cap: int) -> list[_Out]:
