@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import kernels
 from ..arrays import Array
-from ..geometry import inverse
+from ..geometry import apply, inverse
 from .icp import ROUGH, IcpPair
 from .prepared import PreparedCloud
 
@@ -60,6 +61,7 @@ class Agreement(NamedTuple):
     contacts: tuple[Contact, Contact]  # of the smaller cloud's samples, and of the larger's
     size_ratio: float  # the larger cloud's voxels over the smaller's
     planar: bool
+    baseline: float = 0.0  # between the two viewpoints, if both are known, in radii of the narrower cloud
 
 
 def compare(pair: IcpPair, pose: Array, signed: bool, samples: int) -> Agreement:
@@ -86,7 +88,15 @@ def compare(pair: IcpPair, pose: Array, signed: bool, samples: int) -> Agreement
         (forth, back),
         len(large.local) / len(small.local),
         small.planar,
+        _baseline(small, large, T_large_small),
     )
+
+
+def _baseline(small: PreparedCloud, large: PreparedCloud, T_large_small: Array) -> float:
+    if small.depth_map is None or large.depth_map is None:
+        return 0.0
+    between = apply(T_large_small, small.depth_map.viewpoint) - large.depth_map.viewpoint
+    return math.hypot(*between.tolist()) / max(min(small.radius, large.radius), 1.0)
 
 
 def touch(

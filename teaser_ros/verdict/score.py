@@ -26,6 +26,7 @@ MEASURES = {
     "past edge": 0,
     "missing": -1,
     "conflict": -1,
+    "baseline": 1,
 }
 _WEIGHTS = {
     kind: [WEIGHTS[name][column] for name in ("offset", *MEASURES)] for column, kind in enumerate(KINDS)
@@ -35,7 +36,7 @@ _MOST_CORRELATION = 0.98
 
 
 def measures(patches: int, agreement: Agreement) -> tuple[float, ...]:
-    """The values of `MEASURES`, mostly as logarithms; the last two only where a sensor's view is known.
+    """The values of `MEASURES`, mostly as logarithms; the last three need the sensors' views.
 
     The small constants make a share of few samples a poor one, and keep a share of zero from deciding alone.
     """
@@ -68,6 +69,8 @@ def measures(patches: int, agreement: Agreement) -> tuple[float, ...]:
         _, violations, missing = map(sum, zip(*views, strict=True))
         seen = sum(side.on for side in contacts if side.sightings) + 10
         found += [log((missing + 4) / seen + 0.01), log((violations + 2) / seen + 0.003)]
+    if len(views) == 2:  # any two scans look most alike from the same spot
+        found.append(log(agreement.baseline + 0.1))
     return tuple(found)
 
 

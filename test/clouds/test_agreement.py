@@ -61,6 +61,7 @@ def test_a_cloud_agrees_with_itself_in_every_count_and_the_back_ends_count_alike
     assert same[:4] == pytest.approx((500, 0, 0, 0), abs=2)  # on, off, past the edge and in front
     assert same.detail_on > 20 and same.shape_moment == pytest.approx(same.shape_spread, rel=0.02)
     here = compare(IcpPair(source, target, np.eye(6)), truth, True, 500)
+    assert here.baseline * 0.4 * min(source.radius, target.radius) == pytest.approx(np.hypot(6, 1))
     with kernels.using("numpy"):
         there = compare(IcpPair(*street_scans()[:2], np.eye(6)), truth, True, 500)
     assert here.contacts[0][:-1] == pytest.approx(there.contacts[0][:-1], abs=4)
