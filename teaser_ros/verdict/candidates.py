@@ -26,7 +26,11 @@ class Candidate(NamedTuple):
     @property
     def notable(self) -> bool:
         """Whether it could sway the verdict."""
-        return self.score > THRESHOLDS.notable_score or self.agreement.overlap > THRESHOLDS.notable_overlap
+        return (
+            self.score > THRESHOLDS.notable_score
+            or self.agreement.overlap > THRESHOLDS.notable_overlap
+            or self.patches > THRESHOLDS.notable_patches
+        )
 
 
 class InPlace(NamedTuple):

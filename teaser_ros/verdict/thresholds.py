@@ -25,9 +25,10 @@ class Thresholds:
     chance_poses: int = 7  # chance is the median of this many wrong poses with the most patches
     min_chance_patches: float = 5.0
 
-    # What the search examines. A pose which says that the sensor has not moved needs this score or overlap.
+    # What the search examines. A pose needs one of these to be refined finely, or tested for standing still.
     notable_score: float = -2.0
     notable_overlap: float = 0.55
+    notable_patches: int = 40
     carried_background: float = 0.62  # if no more of the background agrees, what does was carried along
 
     # What the surfaces hold.
