@@ -12,12 +12,15 @@ import numpy as np
 
 from .. import kernels
 from ..arrays import Array
+from ..budget import Budget
+from ..kernels.threads import spread
 from .downsample import evenly
 from .prepared import PreparedCloud
 from .symmetry import main_axes
 
-_PROBES, _LANDINGS, _SAMPLE, _REFERENCES = 128, 1600, 5000, 64
-_AXES_SAMPLE = 1200
+_PROBES, _LANDINGS = 128, 1600  # points of the smaller cloud that vote, and of the larger to land on
+_SAMPLE, _AXES_SAMPLE = 5000, 1200  # from which those are drawn, and from which the main axes are found
+_REFERENCES = 64  # normals that show how common a direction is
 _ALIKE = 0.88  # the cosine between two normals
 _RARE = 0.05  # a normal is preferred no further once fewer than this share of the others are like it
 _CELL = 3.0  # voxels
@@ -61,27 +64,29 @@ def _main_axes_of(cloud: PreparedCloud, up: Array | None) -> Array | None:
 
 
 def voted_poses(
-    small: PreparedCloud, large: PreparedCloud, rotations: Array, signed: bool
+    small: PreparedCloud, large: PreparedCloud, rotations: Array, signed: bool, threads: int, budget: Budget
 ) -> tuple[Array, Array]:
-    """Two `T_large_small` for each rotation, and the votes for each."""
+    """Two `T_large_small` for each rotation, and the votes for each. A deadline leaves some out."""
     (probes, probe_normals), (landings, normals) = _by_normals(small, _PROBES), _by_normals(large, _LANDINGS)
     if not signed:
         landings, normals = np.vstack([landings, landings]), np.vstack([normals, -normals])
-    table = np.zeros((3, -(-len(normals) // 16) * 16), np.float32)
+    table = np.zeros((3, (len(normals) + 15) // 16 * 16), np.float32)
     table[:, : len(normals)] = normals.T
     starts, ends = _packed(probes @ rotations.transpose(0, 2, 1)), _packed(landings) + _MIDDLE * _PLACES.sum()
     turned = (probe_normals @ rotations.transpose(0, 2, 1)).astype(np.float32, order="C")
     whole_cells = int(((1 << _FIELD) - _STEPS) * _PLACES.sum())
-    found = [
-        kernels.shifts.best_voted(start, facing, ends, table, _ALIKE, whole_cells)
-        for start, facing in zip(starts, turned, strict=True)
-    ]
+
+    def vote(index: int) -> tuple[Array, Array]:
+        if budget.stops("hypotheses"):
+            return np.zeros(2, np.int64), np.zeros(2, np.int64)
+        return kernels.shifts.best_voted(starts[index], turned[index], ends, table, _ALIKE, whole_cells)
+
+    found = spread(vote, range(len(rotations)), threads)
     cells, votes = np.array(found, np.int64).reshape(-1, 2, 2).transpose(1, 0, 2).reshape(2, -1)
     poses = np.tile(np.eye(4), (len(cells), 1, 1))
     poses[:, :3, :3] = rotations.repeat(2, axis=0)
-    poses[:, :3, 3] = (
-        (cells[:, None] // _PLACES % (1 << _FIELD) - _MIDDLE + (_STEPS - 1) / 2) * _CELL / _STEPS
-    )
+    steps = cells[:, None] // _PLACES % (1 << _FIELD) - _MIDDLE
+    poses[:, :3, 3] = (steps + (_STEPS - 1) / 2) * _CELL / _STEPS  # the middle of the cell
     poses[:, 2, 3] *= not small.planar
     return poses[votes > 0], votes[votes > 0]
 

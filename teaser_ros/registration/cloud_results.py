@@ -22,8 +22,8 @@ from ..verdict.covariance import Precision
 from ..verdict.observability import Observability
 from ..verdict.preconditions import failed_precondition, why_no_pose
 from .certificates import cloud_pose_problem
+from .matched import MatchedClouds
 from .preparation import CloudPair
-from .proposals import MatchedClouds
 from .results import finish, pose_fields, refusal, rotation_problem
 
 _CERTIFIED_MATCHES = 300

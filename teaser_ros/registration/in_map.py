@@ -29,7 +29,6 @@ from .results import finish, pose_fields, rotation_problem
 _MORE_VOXELS = 5  # times the scan's, that a map has
 _INLIERS, _NOISE_BOUND = 300, 2.0
 _ALTERNATIVES = 3
-_Z = np.array([0.0, 0.0, 1.0])
 
 
 def register_in_map(pair: CloudPair, settings: Settings, budget: Budget) -> Result | None:
@@ -37,10 +36,7 @@ def register_in_map(pair: CloudPair, settings: Settings, budget: Budget) -> Resu
     cloud, whole, size = pair.icp.moving, pair.icp.fixed, pair.frames.unit
     if not settings.refine or not _is_scan_and_map(cloud, whole):
         return None
-    ups = [
-        _Z if level is None else level[2] for level in (pair.upright.source_level, pair.upright.target_level)
-    ]
-    scan_up, map_up = (None, None) if settings.motion == "free" else ups[:: -1 if pair.icp.swapped else 1]
+    scan_up, map_up = (None, None) if settings.motion == "free" else pair.ups()
     site = _prepared_map(whole, map_up)
     sensor = np.zeros(3) if cloud.depth_map is None else cloud.depth_map.viewpoint
     points = size * (cloud.local - sensor)

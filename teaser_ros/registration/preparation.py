@@ -43,6 +43,12 @@ class CloudPair(NamedTuple):
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.notes + self.source.warnings + self.target.warnings))
 
+    def ups(self) -> tuple[Array, Array]:
+        """The vertical in the smaller cloud and in the larger: from their gravity, or else their z axis."""
+        levels = self.upright.source_level, self.upright.target_level
+        source, target = (np.array([0.0, 0.0, 1.0]) if level is None else level[2] for level in levels)
+        return (target, source) if self.icp.swapped else (source, target)
+
     def level(self, matches: Matches) -> Matches:
         source = levelled(matches.source, self.upright.source_level)
         return matches._replace(source=source, target=levelled(matches.target, self.upright.target_level))

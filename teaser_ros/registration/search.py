@@ -14,20 +14,11 @@ from ..result import Reason
 from ..settings import Settings
 from ..verdict.ambiguity import is_plausible
 from ..verdict.candidates import Candidate, InPlace, Selection
-from ..verdict.clouds import judge_selection
+from ..verdict.clouds import Verdict, judge_selection
 from ..verdict.thresholds import PAIR_THRESHOLDS, THRESHOLDS
+from .matched import MatchedClouds, halved, match_clouds, normal_conventions
 from .preparation import CloudPair
-from .proposals import (
-    MatchedClouds,
-    Proposals,
-    halved,
-    in_order,
-    match_clouds,
-    normal_conventions,
-    propose_poses,
-    voted_mirror_images,
-    with_voted_poses,
-)
+from .proposals import Proposals, in_order, propose_poses, voted_mirror_images, with_voted_poses
 from .selection import CandidatePool
 
 # Different poses that are tried: at first, in all, and in all where no free space can rank the proposals.
@@ -83,17 +74,15 @@ def _search_each_convention(pair: CloudPair, settings: Settings, budget: Budget)
 
 
 def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, budget: Budget) -> Selection:
-    """Propose poses from the graph of the matches and compare them by ICP, in rounds of growing effort."""
+    """Propose poses and compare them by ICP, in rounds of growing effort. Then look for what could mislead:
+    a symmetry, a mirror image, or something that moves with the sensor."""
     pool = CandidatePool(pair.icp, matched, budget)
     try:
         for proposals, candidates in _rounds(pair, matched, settings, budget):
             pool.add_until(in_order(pair, proposals), candidates)
             selection = pool.select()
             verdict = judge_selection(selection, settings)
-            unrivalled = all(rival.score < _WEAK_RIVAL for rival in selection.rivals)
-            if verdict.confidence >= (_DECISIVE_ALONE if unrivalled else _DECISIVE) or budget.stops(
-                "refinement"
-            ):
+            if _is_decisive(selection, verdict) or budget.stops("refinement"):
                 break
     except OutOfTime:
         if not pool:
@@ -105,12 +94,17 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
         thorough, winner = verdict.reason is Reason.OK, selection.leader
         images = pool.well_supported(proposals.mirrored(winner.pose, thorough), winner)
         if thorough and has_free_space(pair.icp) and settings.motion == "free":
-            images += voted_mirror_images(pair, winner.pose, matched.signed)
+            images += voted_mirror_images(pair, winner.pose, matched.signed, settings, budget)
         selection = selection._replace(mirror=pool.best_mirrored(images))
     if stayed := _pose_in_place(pair, selection):
         background = background_agreement(pair.icp, stayed.pose, matched.signed)
         selection = selection._replace(in_place=InPlace(stayed is selection.winner, background))
     return selection
+
+
+def _is_decisive(selection: Selection, verdict: Verdict) -> bool:
+    unrivalled = all(rival.score < _WEAK_RIVAL for rival in selection.rivals)
+    return verdict.confidence >= (_DECISIVE_ALONE if unrivalled else _DECISIVE)
 
 
 def _rounds(
@@ -122,7 +116,7 @@ def _rounds(
     yield proposals, _FIRST_CANDIDATES
     if half:
         proposals = propose_poses(pair, matched, most, settings, budget)
-    proposals = with_voted_poses(pair, proposals, matched.signed, settings)
+    proposals = with_voted_poses(pair, proposals, matched.signed, settings, budget)
     budget.lap("hypotheses")
     yield proposals, _CANDIDATES if has_free_space(pair.icp) else _UNSCREENED_CANDIDATES
 

@@ -12,7 +12,7 @@ from ..clouds.compare import compare, share_nearby
 from ..clouds.icp import CLOSE, ROUGH, IcpPair, icp
 from ..clouds.symmetry import likely_shifts, likely_turns
 from ..verdict.candidates import Candidate, Selection
-from .proposals import MatchedClouds
+from .matched import MatchedClouds
 
 _FINALISTS = 3  # rivals that are refined as closely as the winner
 _FINALIST_MARGIN = 8.0  # unless their score is this far below the winner's, or below what is needed

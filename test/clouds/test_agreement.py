@@ -71,7 +71,7 @@ def test_a_cloud_agrees_with_itself_in_every_count_and_the_back_ends_count_alike
 @pytest.mark.parametrize("ups", [None, (UP, UP)])
 def test_surfaces_vote_for_the_true_pose_and_free_space_speaks_for_it(ups):
     source, target, truth = street_scans()
-    poses, votes = voted_poses(source, target, aligning_rotations(source, target, ups), True)
+    poses, votes = voted_poses(source, target, aligning_rotations(source, target, ups), True, 0, Budget())
     pair = IcpPair(source, target, np.eye(6))
     assert len(poses) == (48 if ups is None else 8)
     for best in (votes.argmax(), rough_conflicts(pair, poses).argmin()):
