@@ -42,7 +42,7 @@ class _DeferredField:
         self._name, self._default = field.name, field.default
 
     def __get__(self, record: Any, owner: type | None = None) -> Any:
-        if record is not None:
+        if getattr(record, "_details", None) is not None:  # a pickle from before a field existed has none
             # If two threads work it out at once, both are given the value that was stored first.
             return _stored(record).setdefault(self._name, getattr(record._details, self._name)())
         if self._default is dataclasses.MISSING:

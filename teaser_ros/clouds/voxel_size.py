@@ -47,7 +47,7 @@ def size_range(cloud: Array, planar: bool, budget: Budget) -> SizeRange | None:
         return None
     sample, radius = as_floats(cloud[::step]), _radius(few)
     if len(few) < _FEW // 4:  # so many rows are unusable that the step may have missed the rest
-        sample = usable_sample(cloud, _SAMPLE)
+        sample = as_floats(usable_sample(cloud, _SAMPLE))
 
     def count_voxels(size: float, flat: bool = planar) -> float:
         """By linear counting: from how many bits of a sketch no voxel has set."""

@@ -24,6 +24,7 @@ _ANGLE_SLACK = 0.25  # in the cosines that two matches must agree on
 _WITHIN_PRIOR = 3  # poses that are tried first because the prior admits them
 _FLIP, _NO_FLIP = np.array([-1.0, 1.0, 1.0, 1.0]), np.ones(4)
 _POSES_PER_MIRRORED, _MIRRORED = 12, 3  # hypotheses for each mirrored one, and how many of those are kept
+_LEAST_MIRROR_TRIES = 20  # before a pose is accepted, however low max_hypotheses is
 # The best supported poses lend this many rotations to the vote on a shift. They differ by about 6° or more.
 _LEADERS, _ROTATIONS, _SAME_TRACE = 30, 6, 2.99
 _VOTES_PER_MATCH, _VOTE_POWER = 2.3, 1.7  # which turn a pose's votes into the matches that are as promising
@@ -79,8 +80,8 @@ def propose_poses(
     def mirrored(winner: Array, thorough: bool) -> Array:
         explained = np.zeros(len(graph), bool)
         explained[matched.inliers(winner)] = True
-        images = grow(anywhere, explained, most if thorough else most // _POSES_PER_MIRRORED, _FLIP)
-        return _ranked(pair, *images)[:_MIRRORED]
+        tries = max(most, _LEAST_MIRROR_TRIES) if thorough else most // _POSES_PER_MIRRORED
+        return _ranked(pair, *grow(anywhere, explained, tries, _FLIP))[:_MIRRORED]
 
     return Proposals(first, poses, supports, mirrored)
 

@@ -90,6 +90,7 @@ def select_pose(pair: CloudPair, matched: MatchedClouds, settings: Settings, bud
     if is_plausible(selection.winner.agreement) or verdict.reason is Reason.OK:
         pool.add_symmetries(selection.winner, upright=settings.motion != "free")
         selection = pool.select()
+        verdict = judge_selection(selection, settings)
     if selection.leader.score < THRESHOLDS.overwhelming_score:
         thorough, winner = verdict.reason is Reason.OK, selection.leader
         images = pool.well_supported(proposals.mirrored(winner.pose, thorough), winner)

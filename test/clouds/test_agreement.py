@@ -125,3 +125,8 @@ def test_the_voxel_size_ignores_repeated_and_unusable_points():
     points = scan(street(), pose(0, 0, 1.8), beams=16, columns=400)
     spoilt = np.vstack([points, points, np.zeros_like(points), np.full_like(points, np.nan)])
     assert choose_voxel_size(spoilt) == choose_voxel_size(points)
+
+
+def test_the_voxel_size_of_a_few_points_does_not_depend_on_their_layout():
+    columns = np.random.default_rng(0).random((3, 100))
+    assert choose_voxel_size(columns.T) == choose_voxel_size(columns.T.copy())

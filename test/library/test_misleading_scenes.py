@@ -72,6 +72,14 @@ def test_a_flipped_axis_is_named(street_pair, swap):
     assert "One axis seems to be flipped" in result.advice
 
 
+def test_a_flipped_2d_scan_is_refused_even_with_no_hypotheses_allowed():
+    rng = np.random.default_rng(23)
+    places = [pose(*rng.uniform([-1.5, -0.5], [1.5, 0.5]), 1.2, rng.uniform(0, 360)) for _ in range(2)]
+    scans = (scan(office(23), place, beams=16, seed=seed) for seed, place in enumerate(places))
+    source, target = (points[np.abs(points[:, 2]) < 0.15] * [1, 1, 0] for points in scans)
+    assert register_clouds(source * [1, -1, 1], target, max_hypotheses=0, **QUICK).reason == "inconsistent"
+
+
 def test_missed_rays_are_dropped(street_pair):
     source, target = (faults.misses(recipe(cloud), 25) for cloud in street_pair[:2])
     result = register_clouds(source, target, 0.4, **QUICK)
