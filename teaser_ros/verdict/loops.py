@@ -86,6 +86,7 @@ class LoopThresholds:
     confirming_if_expected: float = 1  # loosely, and if it is distinct
     confirming_if_small: float = 4
     confirming_in_repeats: float = 8  # there, a bay that was never seen can pass for one that was
+    nearby_m: float = 40.0  # and only loops within this travel count: a symmetry makes distant ones agree too
     travel_per_confirming_m: float = 1.5
     ample_support: float = 200  # with less, as in a 2D scan of one office, an alignment is small
     # A decisive alignment stands alone: by its score, and the voxels that hold its weakest direction.
@@ -137,6 +138,7 @@ class LoopSupport(NamedTuple):
     confirmed_over_m: float = 0.0  # the travel from the query to the furthest of those
     contradicting: int = 0  # the largest set of accepted loops that agrees in itself, but not with it
     odometry_contradicts: bool = False
+    confirming_nearby: int = 0  # of `confirming`, those within `LoopThresholds.nearby_m` of travel
 
     @property
     def contradicted(self) -> bool:
@@ -208,13 +210,14 @@ def judge_loop(
         needed = LIMITS.confirming if ample else LIMITS.confirming_if_small
     needed *= settings.strictness
     over_m = needed * LIMITS.travel_per_confirming_m
-    if support.confirming >= needed and support.confirmed_over_m >= over_m:
+    confirming = support.confirming_nearby if repeats else support.confirming
+    if confirming >= needed and support.confirmed_over_m >= over_m:
         return verdict
     if ample and not repeats and (_is_decisive(agreement, settings.strictness) or stands_alone()):
         return verdict
     return LoopVerdict(
         Reason.NO_CONSENSUS,
-        f"{'The scene repeats itself. ' * repeats}{support.confirming} other loops over "
+        f"{'The scene repeats itself. ' * repeats}{confirming} other loops over "
         f"{support.confirmed_over_m:.1f} m confirm this one, and {needed:g} over {over_m:.1f} m are needed.",
     )
 

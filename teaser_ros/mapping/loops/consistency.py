@@ -17,7 +17,7 @@ from ...budget import Budget
 from ...geometry import inverse
 from ...kernels.bitsets import pack
 from ...solver.clique import maximum_clique
-from ...verdict.loops import LoopSupport, cycle_closes, cycle_is_tight
+from ...verdict.loops import LOOP_THRESHOLDS, LoopSupport, cycle_closes, cycle_is_tight
 from .keyframe import Key
 from .path import Motion, Path
 
@@ -136,11 +136,13 @@ class Routes:
         tight = cycle_is_tight(shift[0], turn[0], voxel_size)
         confirming = [routes[at] for at in _largest_clique(closes, loops & closes[0] & tight)]
         travel = self._own.travel
+        apart_m = [abs(travel[route.near] - travel[self._index]) for route in confirming]
         return LoopSupport(
             len(confirming),
-            max((abs(travel[route.near] - travel[self._index]) for route in confirming), default=0.0),
+            max(apart_m, default=0.0),
             len(_largest_clique(closes, loops & trusted & ~closes[0])),
             bool((~loops & ~closes[0]).any()),
+            sum(each <= LOOP_THRESHOLDS.nearby_m for each in apart_m),
         )
 
     def _route(self, record: Record) -> Route:
