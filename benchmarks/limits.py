@@ -1,11 +1,13 @@
 """Start-up times, and how closely deadlines hold."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -29,9 +31,15 @@ def start_up():
     with tempfile.TemporaryDirectory() as folder:
         clouds = os.path.join(folder, "clouds.npz")
         np.savez(clouds, source=scan(street(), pose(0, 0, 1.8)), target=scan(street(), pose(5, 1, 1.8, 90)))
+        # Compiled code is found by the package's place, so a copy in a new place has none.
+        shutil.copytree(
+            Path(teaser_ros.__file__).parent,
+            Path(folder, "teaser_ros"),
+            ignore=shutil.ignore_patterns("__pycache__"),
+        )
         for name in ("Nothing compiled", "Compiled before", "Compiled before, again"):
-            command, cache = [sys.executable, "-c", FIRST_CALL, clouds], {"NUMBA_CACHE_DIR": folder}
-            said = subprocess.run(command, env=os.environ | cache, capture_output=True, text=True, check=True)
+            command = [sys.executable, "-c", FIRST_CALL, clouds]
+            said = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
             print(
                 f"| {name} | " + " | ".join(f"{float(part):.2f} s" for part in said.stdout.split()) + " |",
                 flush=True,

@@ -50,6 +50,7 @@ def tracking(name):
         guess = drive.T_world_sensor[before] @ inverse(drive.T_odom_sensor[before]) @ drive.T_odom_sensor[k]
         own = [seconds(each.update, drive.scans[k], drive.T_odom_sensor[k]) for each in (ours, larger)]
         times.append([*own, seconds(peer, drive.scans[k], guess)])
+    assert larger.update(drive.scans[run[-1]], drive.T_odom_sensor[run[-1]]).accepted, "it lost the track"
     own, tenfold, theirs = 1000 * np.median(times, axis=0)
     missed = " **missed**" if theirs < LEAST_SPEEDUP * own else ""
     print(

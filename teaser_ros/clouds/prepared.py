@@ -118,28 +118,32 @@ def prepare(
     planes = fit_planes(voxels.points, tree, planar, threads, budget)
     kept = np.flatnonzero(planes.neighbours >= _LEAST_NEIGHBOURS)
     solid = planes.neighbours >= _solid_count(planes.neighbours[kept], planar)
-    smooth = solid & (planes.shapes[:, 1] < _SMOOTH)
-    sensor, located, depth_map = None, False, None
+    normals, shapes, depth_map = planes.normals, planes.shapes, None
     if len(kept) >= _LEAST_POINTS:
-        sensor, located = _sensor_of(voxels, planes.normals, kept, viewpoint, size, planar)
-    if sensor is not None and located and not planar:
-        kept = kept[~is_airborne(voxels, smooth, sensor)[kept]]
-    local, normals, surface, shapes = (part.take(kept, axis=0) for part in (voxels.points, *planes[:3]))
-    solid = solid[kept]
-    budget.check("normals")
-    if len(kept) < len(voxels.keys):
-        tree = kernels.neighbours.Tree(local, voxels.keys[kept])
-    if sensor is not None:
-        cosines = cosines_to(sensor, local, normals)
+        sensor, located = _sensor_of(voxels, normals, kept, viewpoint, size, planar)
+        cosines = cosines_to(sensor, voxels.points, normals)
         signs, incidence = np.copysign(1, cosines, dtype=np.float32), np.abs(cosines)
         normals *= signs[:, None]
         shapes[:, 0] *= signs
         budget.check("normals")
-        # A 2D scanner gets few points from a pillar. In 3D, lone points are as often dust or rain.
-        lone = voxels.points[planes.neighbours < _LEAST_NEIGHBOURS] if planar else local[:0]
-        depth_map = build_depth_map(local, incidence, smooth[kept], lone, sensor) if located else None
-        if depth_map is not None:  # a LiDAR's ring, where it turns a corner, looks like a plane seen edge on
+        if located:
+            smooth = solid & (shapes[:, 1] < _SMOOTH)
+            dry = kept if planar else kept[~is_airborne(voxels, smooth, sensor)[kept]]
+            # A 2D scanner gets few points from a pillar. In 3D, lone points are as often dust or rain.
+            lone = voxels.points[planes.neighbours < _LEAST_NEIGHBOURS] if planar else voxels.points[:0]
+            depth_map = build_depth_map(
+                voxels.points.take(dry, axis=0), incidence[dry], smooth[dry], lone, sensor
+            )
+        if depth_map is not None:  # only then is it one sensor's view, in which rain can be told from trees
+            kept = dry
+            # A LiDAR's ring, where it turns a corner, looks like a plane seen edge on.
             solid &= incidence > _GRAZING_COSINE
+    local, normals, surface, shapes, solid = (
+        part.take(kept, axis=0) for part in (voxels.points, normals, planes.surface, shapes, solid)
+    )
+    budget.check("normals")
+    if len(kept) < len(voxels.keys):
+        tree = kernels.neighbours.Tree(local, voxels.keys[kept])
     return PreparedCloud(
         voxel_size=size,
         planar=planar,

@@ -99,6 +99,16 @@ def test_rain_is_dropped_and_leaves_the_free_space():
     assert len(clear.local) > 0.99 * clear.counts.voxels - (clear.counts.voxels - clear.counts.supported)
 
 
+def test_a_map_keeps_its_bushes_near_the_origin():
+    rng = np.random.default_rng(0)
+    walls = rng.uniform([0, -20, 0], [0, 20, 10], (4, 3000, 3)) + np.array(
+        [[[x, 0, 0]] for x in (40, 50, 60, 70)]
+    )
+    cloud = prepare_cloud(np.vstack([*walls, rng.uniform(1, 5, (300, 3))]), 1.0, viewpoint=[0, 0, 0])
+    assert cloud.depth_map is None
+    assert np.count_nonzero(cloud.points[:, 0] < 6) > 55  # of the bush's 64 voxels
+
+
 def test_a_sparse_scan_is_no_object_but_a_small_thing_is():
     points = scan(street(), pose(0, 0, 1.8), beams=64, columns=1500, reach=40)
     sparse = scan(street(), pose(2, 0, 1.8), beams=4, columns=400, reach=40)
