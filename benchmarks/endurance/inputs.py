@@ -133,9 +133,8 @@ class _SlamClient:
         step = KEYFRAME_STRIDE * self._newest
         pose = place(step) @ _T_BASE_LASER
         odometry = " ".join(map(str, [*pose[:3, 3], *quaternion_from_rotation(pose[:3, :3])]))
-        request = srv.AddKeyframe.Request(
-            id=self._newest, cloud=self.cloud(step), options=[KeyValue(key="odometry", value=odometry)]
-        )
+        options = [KeyValue(key="odometry", value=odometry), KeyValue(key="replace", value="true")]
+        request = srv.AddKeyframe.Request(id=self._newest, cloud=self.cloud(step), options=options)
         return self._rig.call("add_keyframe", request).success
 
     def remove_keyframes(self) -> bool:

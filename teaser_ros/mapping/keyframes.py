@@ -28,7 +28,7 @@ from .loops.pairs import KeyframePair, prepare_pair
 from .loops.search import Loop, Search
 from .loops.site import DERIVED_VERSION, Site
 from .parameters import MEGABYTE, MIN_LOOP_TRAVEL_M
-from .refusals import EVICTED_KEYFRAME, UNKNOWN_KEYFRAME, KeyframeError, StoreError
+from .refusals import EVICTED_KEYFRAME, ID_IN_USE, UNKNOWN_KEYFRAME, KeyframeError, StoreError
 
 _REMEMBERED_EVICTIONS = 100_000
 _RUNS_NAMED = 5  # in a message
@@ -95,6 +95,7 @@ class Keyframes:
         viewpoint: ArrayLike | None = None,
         stamp_ns: int = 0,
         frame: str = "",
+        replace: bool = False,
         max_bytes: float = math.inf,
         settings: Settings | None = None,
         **changes: Any,
@@ -102,7 +103,8 @@ class Keyframes:
         """Store a scan of (N, 3) or (N, 2) points. Once this returns, it survives a crash; if it raises,
         nothing has changed.
 
-        A scan with too few usable points raises `KeyframeError`.
+        A scan with too few usable points raises `KeyframeError`. So does an id under which the run holds a
+        different keyframe, unless `replace` is set. Adding the same keyframe again changes nothing.
         `T_odom_sensor` is the pose of the points' frame in one with z up. Gravity and the viewpoint are as in
         `register_clouds`. Beyond `max_bytes` of stored points, the least recently used are evicted.
         """
@@ -117,16 +119,20 @@ class Keyframes:
                 f"the keyframe takes {len(packed) / MEGABYTE:.2g} MB, "
                 f"more than max_keyframe_mb = {max_bytes / MEGABYTE:g}"
             )
-        with self._changing():
-            replaced = key in self._sizes
-            self._file.put(keyframe, packed)
-            self._forget(key)
-            self._sizes[key] = len(packed)
-            self.nbytes += len(packed)
-            self._derive(key, settings)
-            if following := self._site.neighbour(key, 1):
-                self._derive(following, settings)
-            return Added(replaced, self._evict(max_bytes))
+        with self._lock:
+            stored = key in self._sizes
+            if stored and not replace:
+                self._check_same(keyframe, packed)
+                return Added(True, [])
+            with self._changing():
+                self._file.put(keyframe, packed)
+                self._forget(key)
+                self._sizes[key] = len(packed)
+                self.nbytes += len(packed)
+                self._derive(key, settings)
+                if following := self._site.neighbour(key, 1):
+                    self._derive(following, settings)
+                return Added(stored, self._evict(max_bytes))
 
     def find_loops(
         self,
@@ -247,6 +253,16 @@ class Keyframes:
                 raise
             if retired := self._site.release():
                 self.cache.discard(retired.__contains__)
+
+    def _check_same(self, keyframe: Keyframe, packed: bytes) -> None:
+        """A SLAM system that restarts counts from 0 again, and must not overwrite its earlier drive."""
+        if differing := self._file.differences(keyframe, packed):
+            message = (
+                f"Keyframe {keyframe.key} is already stored, and differs in {', '.join(differing)}. "
+                "Give a new drive its own run, or set replace to overwrite the stored keyframe."
+            )
+            raise KeyframeError(ID_IN_USE, message)
+        self._use(keyframe.key)
 
     def _derive(self, key: Key, settings: Settings) -> None:
         self._site.derive(self._file.get(key), settings.voxel_size)

@@ -58,8 +58,9 @@ class Loops:
 
     def _add(self, call: Call) -> Iterator[None]:
         request, options = call.request, {item.key: item.value for item in call.request.options}
-        for key in options.keys() - {"run", "odometry"}:
-            raise InputError(f"unknown option {key!r}; add_keyframe has run and odometry")
+        for key in options.keys() - {"run", "odometry", "replace"}:
+            raise InputError(f"unknown option {key!r}; add_keyframe has run, odometry and replace")
+        replace = _true_or_false("replace", options.get("replace", "false"))
         scan = Scan.from_message(request.cloud, call.settings.max_points)
         added = self._store.add(
             request.id,
@@ -70,6 +71,7 @@ class Loops:
             viewpoint=requests.optional_vector(request.viewpoint),
             stamp_ns=scan.stamp_ns,
             frame=scan.frame,
+            replace=replace,
             max_bytes=math.inf if self._store.path else call.options.max_keyframe_mb * MEGABYTE,
             settings=for_clouds(call.settings),
         )
@@ -78,7 +80,9 @@ class Loops:
         details |= {f"evicted_run.{at}": key.run for at, key in enumerate(added.evicted) if key.run}
         response = AddKeyframe.Response(**_DONE, **self._stored(), details=replies.key_values(details))
         response.evicted_ids = [key.id for key in added.evicted]
-        response.message = f"Keyframe {request.id} replaced one with the same id." if added.replaced else ""
+        if added.replaced:
+            happened = "replaced one with the same id" if replace else "was already stored"
+            response.message = f"Keyframe {request.id} {happened}."
         call.reply(response)
         yield from ()
 
@@ -171,6 +175,12 @@ class Loops:
 
 def _header(keyframe: Keyframe) -> Header:
     return geometry.header(keyframe.stamp_ns, keyframe.frame)
+
+
+def _true_or_false(name: str, text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise InputError(f"the option {name} must be true or false, not {text[:200]!r}")
+    return text.lower() == "true"
 
 
 def _odometry(text: str) -> Array:

@@ -38,7 +38,7 @@ def test_a_reopened_file_gives_back_what_was_added_with_the_runs_apart(tmp_path)
     with Keyframes(tmp_path / "a site?.db") as store:
         assert not store.add(big, POINTS, T_odom_sensor=odometry, run="måndag'", frame="lidar").replaced
         assert not store.add(big, POINTS[::3]).replaced
-        assert store.add(big, POINTS[::2, :2]).replaced
+        assert store.add(big, POINTS[::2, :2], replace=True).replaced
     with Keyframes(tmp_path / "a site?.db") as store:
         assert (len(store), store.runs(), store.ids()) == (2, ["", "måndag'"], [big])
         kept, flat = store.get(big, run="måndag'"), store.get(big)
@@ -123,8 +123,48 @@ def test_a_bad_keyframe_is_refused_and_replaces_nothing(arguments, said):
     store = Keyframes()
     store.add(1, POINTS[::8])
     with pytest.raises(InputError, match=said):
-        store.add(**({"id": 1, "points": POINTS} | arguments))
+        store.add(**({"id": 1, "points": POINTS, "replace": True} | arguments))
     assert len(store) == 1 and len(store.get(1).points) == len(POINTS[::8])
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"points": POINTS[1::8]},
+        {"points": POINTS[::8] + 0.01},
+        {"T_odom_sensor": pose(1, 2, 0, 31)},
+        {"T_odom_sensor": None},
+        {"gravity": [0, 0.1, -1]},
+        {"viewpoint": [0, 0, 1]},
+        {"frame": "camera"},
+    ],
+)
+def test_a_restart_with_the_same_ids_overwrites_nothing_unless_it_asks_to(tmp_path, other):
+    path = tmp_path / "site.db"
+    first = {"points": POINTS[::8], "T_odom_sensor": pose(1, 2, 0, 30), "gravity": [0, 0, -9], "stamp_ns": 7}
+    with Keyframes(path) as store:
+        store.add(0, **first)
+    before = query(path, "SELECT * FROM keyframes")
+    with (
+        Keyframes(path) as store,
+        pytest.raises(InputError, match=f"differs in {next(iter(other))}") as error,
+    ):
+        store.add(0, **(first | other))
+    assert error.value.reason == "id_in_use" and query(path, "SELECT * FROM keyframes") == before
+    with Keyframes(path) as store:
+        assert store.add(0, **(first | other), replace=True).replaced and len(store) == 1
+    assert query(path, "SELECT * FROM keyframes") != before
+
+
+def test_the_same_keyframe_again_keeps_its_loops(tmp_path):
+    path, points = tmp_path / "site.db", scan_at(pose(3, 1, 1.8, 170), columns=600)
+    with Keyframes(path) as store:
+        store.add(0, scan_at(pose(0, 0, 1.8), columns=600), run="first")
+        store.add(0, points)
+        assert len(store.find_loops(0)) == 1
+        store.add(0, points, stamp_ns=5)
+        assert store.get(0).stamp_ns == 0
+    assert query(path, "SELECT run, candidate_run FROM loops WHERE accepted") == [("", "first")]
 
 
 def test_threads_may_add_and_search_at_once(tmp_path):
@@ -174,7 +214,7 @@ def test_a_full_disk_loses_nothing_and_the_store_goes_on_when_there_is_room(tmp_
         store._file._run("PRAGMA max_page_count = 1")  # SQLite then answers as it does to a full disk
         for id in (1, 2):
             with pytest.raises(InputError, match="disk is full"):
-                store.add(id, POINTS)
+                store.add(id, POINTS, replace=True)
         assert store.ids() == [1] and len(store.get(1).points) == len(POINTS[::8])
         store._file._run("PRAGMA max_page_count = 100000")
         store.add(2, POINTS)

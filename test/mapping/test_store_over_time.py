@@ -16,7 +16,7 @@ def test_what_was_cached_of_a_keyframe_goes_when_it_is_replaced_evicted_or_remov
     points = simulation.scan(office, place, beams=1, elevation_deg=(0, 0), columns=180)
 
     def held_after_adding(id, **limit):
-        store.add(id, points, T_odom_sensor=place, **limit)
+        store.add(id, points, T_odom_sensor=place, replace=True, **limit)
         store.prepare_pair(*store.ids()[-2:])
         return store.cache.nbytes, store._site.cache.nbytes
 

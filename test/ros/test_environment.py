@@ -15,7 +15,7 @@ def test_every_reason_has_a_constant_in_the_messages(ros):
     of_the_node = [value for name, value in vars(refusals).items() if name.isupper()]
     assert "busy" in of_the_node
     # Only keyframe services give these. They are newer than the message, whose definition cannot change.
-    of_the_node = set(of_the_node) - {"no_candidates", "store_error"}
+    of_the_node = set(of_the_node) - {"no_candidates", "store_error", "id_in_use"}
     for reason in [*(reason.value for reason in Reason), *of_the_node]:
         assert getattr(Registration, reason.upper()) == reason
     for status in CertificateStatus:

@@ -42,7 +42,11 @@ def test_two_robots_keep_their_ids_apart_and_find_each_other(teaser):
 
 
 def test_each_mistake_gets_its_own_answer(teaser):
-    first, second = add(teaser, 1, 0), add(teaser, 1, 1)
+    first, second = add(teaser, 1, 0), add(teaser, 1, 1, replace="true")
+    restarted = add(teaser, 1, 0)
+    assert (restarted.success, restarted.reason, restarted.stored_keyframes) == (False, "id_in_use", 1)
+    assert add(teaser, 1, 1).success
+    assert "true or false" in add(teaser, 1, 0, replace="yes").message
     assert [[(item.key, item.value) for item in reply.details] for reply in (first, second)] == [
         [("replaced", "false")],
         [("replaced", "true")],

@@ -98,6 +98,16 @@ class KeyframeFile:
         header = stamp_ns, frame, bool(planar), dropped
         return Keyframe(key.id, key.run, points, rows, odometry, gravity, viewpoint, *header)
 
+    def differences(self, keyframe: Keyframe, packed_points: bytes) -> list[str]:
+        """The fields in which a keyframe, once stored, would differ from the one that has its key.
+
+        The stamp does not count: a client that tries again may stamp the same scan anew.
+        """
+        stored = self.get(keyframe.key)
+        given = vars(keyframe) | {"points": unpack_points(packed_points)[0]}
+        names = "points", "T_odom_sensor", "gravity", "viewpoint", "frame"
+        return [name for name in names if not np.array_equal(given[name], getattr(stored, name))]
+
     def delete(self, key: Key) -> None:
         for table in ("keyframes", "derived", "loops"):
             self._run(f"DELETE FROM {table} {_ONE}", *_columns(key))
