@@ -7,6 +7,10 @@ from hypothesis import settings
 
 from teaser_ros import kernels
 
+# No test waits for NumPy to be relieved, or leaves a process compiling.
+if importlib.util.find_spec("numba") and "TEASER_BACKEND" not in os.environ:
+    os.environ["TEASER_BACKEND"] = "numba"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

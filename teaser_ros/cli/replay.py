@@ -61,7 +61,7 @@ class Replay:
         self._failed_lookups: Counter[tuple[str, str]] = Counter()
 
     def steps(self) -> Iterator[Step]:
-        warm_up()  # or compiling would spend the first pair's deadline
+        warm_up(wait=False)  # or loading would spend the first pair's deadline
         if isinstance(self.target, Scan):
             self._pairer.add_target(self.target)
         seen: Counter[str] = Counter()

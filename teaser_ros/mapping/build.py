@@ -96,7 +96,7 @@ def map_drives(
     progress: Progress,
     extra: Sequence[Edge] = (),
 ) -> BuiltMap:
-    warm_up()
+    warm_up(wait=False)
     records = mapper.map_runs(runs, progress)
     skipped = {scan: record.error for scan, record in enumerate(records) if record.error is not None}
     _check_some_left(skipped, len(records))

@@ -84,7 +84,7 @@ class Localizer:
         self, map: Any, *, background: bool = False, settings: Settings | None = None, **changes: Any
     ) -> None:
         self.settings = resolve(settings, changes)
-        warm_up()
+        warm_up(wait=False)
         self.points, self._map = load_map(map, self.settings)
         self.planar, self.voxel_size = self._map.planar, self._map.voxel_size
         self.state = SEARCHING

@@ -39,6 +39,11 @@ def start_budget(budget: Budget | None, settings: Settings, *families: str) -> B
     return Budget(settings.timeout_s) if budget is None else budget
 
 
-def warm_up() -> None:
-    """Load every kernel now, so that no later call waits. On a new machine this compiles them, once."""
+def warm_up(*, wait: bool = True) -> None:
+    """Load every kernel now, so that no later call waits. On a new machine this compiles them, once.
+
+    Without `wait`, they are compiled in the background, and NumPy answers meanwhile.
+    """
+    if wait:
+        kernels.compile_all()
     kernels.ready(*kernels.__all__)

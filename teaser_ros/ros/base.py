@@ -31,7 +31,7 @@ class TeaserNode(Node):
         self.shared = Shared(self, parameters)
         self.frames = Frames(self.shared)
         self.correction = Correction(self.shared, self.frames)
-        self._backend = kernels.backend()
+        kernels.backend()  # a bad TEASER_BACKEND stops the node here
         self._warm, self._ready = threading.Event(), False
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         # A simulated clock stands still until a bag plays, and the node has to notice the bag's publishers.
@@ -78,7 +78,7 @@ class TeaserNode(Node):
 
     def _warm_up(self) -> None:
         try:
-            warm_up()
+            warm_up(wait=False)
         finally:  # after a failure, callers are better served by replies that name it
             self._warm.set()
 
@@ -100,17 +100,17 @@ class TeaserNode(Node):
         if not (self._ready or self.is_preparing):
             self.on_ready()
             self._ready = True
-            self.get_logger().info(f"Ready, on the {self._backend} back end")
+            self.get_logger().info(f"Ready, on the {kernels.backend()} back end")
 
     def _diagnose(self) -> None:
         warnings, values = self.status()
         warnings = (
-            ([] if self._warm.is_set() else ["compiling kernels"]) + warnings + self.correction.warnings()
+            ([] if self._warm.is_set() else ["loading kernels"]) + warnings + self.correction.warnings()
         )
         age_s = self.correction.age_s
         values = {
             "ready": str(self._ready).lower(),
-            "backend": self._backend,
+            "backend": kernels.backend(),
             **values,
             "correction_age_s": "none" if age_s is None else f"{age_s:.2f}",
         }

@@ -32,10 +32,11 @@ def distance_graph(matches: Matches, scale: float, threads: int, budget: Budget)
     if len(bounds) <= _FEW:
         budget.check("graph")
         return kernels.graph.whole(source, target, bounds, scale)
-    table, padded = kernels.graph.columns(source, target, bounds, scale)
+    family = kernels.graph  # the table suits only the back end that made it
+    table, padded = family.columns(source, target, bounds, scale)
 
     def connect(graph: Array, start: int, stop: int) -> None:
-        kernels.graph.connect(graph, table, source, target, padded, scale, start, stop)
+        family.connect(graph, table, source, target, padded, scale, start, stop)
 
     return _built(len(bounds), connect, threads, budget)
 

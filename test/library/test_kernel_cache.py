@@ -8,7 +8,7 @@ from library.test_start_up import PACKAGE, run
 
 pytest.importorskip("numba")
 
-LOAD = "from teaser_ros import kernels; kernels.ready('maps')"
+LOAD = "import teaser_ros.kernels.compiled.shifts"
 # Permissions do not stop root, so this refuses every new file instead.
 READ_ONLY = """
 import os, sys

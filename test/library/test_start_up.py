@@ -49,6 +49,6 @@ def test_an_install_that_cannot_be_written_still_caches(tmp_path, has_home):
     blocked = tmp_path / "teaser_ros" / "kernels" / "compiled" / "__pycache__"
     blocked.touch()
     places = {"XDG_CACHE_HOME": str(tmp_path / "cache" if has_home else blocked), "TMPDIR": str(tmp_path)}
-    code = "from teaser_ros import kernels; kernels.ready('maps')"
+    code = "import teaser_ros.kernels.compiled.shifts"
     assert ["Compiling" in run(code, tmp_path, **places).stderr for _ in range(2)] == [True, False]
     assert list(tmp_path.glob(f"{'cache' if has_home else 'teaser_ros-cache-*'}/**/*.nbi"))

@@ -61,7 +61,7 @@ def register_missing(
         outcomes = cluster.run(tasks, arguments.scheduler)
     else:
         if (arguments.jobs or 1) > 1:
-            warm_up()  # or every worker would compile the same kernels
+            warm_up(wait=False)  # so that this process starts and announces any compiling
         outcomes = local.run(tasks, arguments.jobs or 1)
     with contextlib.closing(outcomes):
         for task, outcome in outcomes:

@@ -37,7 +37,6 @@ class Task:
 _cache = CloudCache()
 # Each file's coordinate system and the reader's notes, so that a cloud in the cache need not be read again.
 _headers: dict[tuple[object, ...], tuple[CoordinateSystem | None, tuple[str, ...]]] = {}
-_warm_up_once = functools.cache(warm_up)
 
 
 def version() -> str:
@@ -66,7 +65,7 @@ def _file_key(cloud: Cloud) -> tuple[object, ...]:
 
 
 def _register(task: Task) -> Outcome:
-    _warm_up_once()
+    warm_up(wait=False)
     settings = task.settings
     read = functools.cache(functools.partial(_read, max_points=settings.max_points))
     pair = (task.source, task.target)

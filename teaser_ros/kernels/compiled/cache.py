@@ -8,43 +8,16 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-import os
 import pickle
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
 from numba.core import caching
 
-# Numba's own type hints leave out its settings.
-_config: Any = numba.config
+from ..compiling import cache_folders
+
 _HERE = Path(__file__).parent
-
-
-def _folders() -> Iterator[Path]:
-    """Code is loaded from any of these, and saved in the first that can be written."""
-    install = "teaser_ros_" + hashlib.sha256(os.fsencode(_HERE)).hexdigest()[:16]
-    if _config.CACHE_DIR:
-        yield Path(_config.CACHE_DIR, install)
-    yield _HERE / "__pycache__"
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    if os.path.isabs(user_cache):
-        yield Path(user_cache, "numba", install)
-    if private := _private_folder():
-        yield private / install
-
-
-def _private_folder() -> Path | None:
-    """A temporary folder that only this user can write: cached code is executed, so no other will do."""
-    try:
-        folder = Path(tempfile.gettempdir(), f"teaser_ros-cache-{os.getuid()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except (OSError, AttributeError):
-        return None
-    return folder if status.st_uid == os.getuid() and status.st_mode & 0o777 == 0o700 else None
 
 
 class _Locator:
@@ -86,8 +59,12 @@ class KernelCache(caching.FunctionCache):
 
     _impl_class = _Compiled
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._use(_HERE)  # so that a private name that Numba has dropped fails now
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        for folder in _folders():
+        for folder in cache_folders():
             self._use(folder)
             with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):  # as after a power cut
                 if (found := super().load_overload(sig, target_context)) is not None:
@@ -95,7 +72,7 @@ class KernelCache(caching.FunctionCache):
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        for folder in _folders():
+        for folder in cache_folders():
             self._use(folder)
             with contextlib.suppress(OSError):
                 folder.mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..tree import Tree as Tree
 from ..types import SPARE_INDICES, Doubles2, Floats2, Indices, Ints, Ints2
 from .jit import inner, kernel
 from .simd import (
@@ -176,7 +177,7 @@ def _nearest(
             found[np.uint64(start) + each] = point if nearest < moved[each, 3] else -1
 
 
-class Tree:
+class Index:
     def __init__(self, points: Floats2, keys: Ints) -> None:
         self._points = np.full((3, len(points) + LANES), 1e15, np.float32)
         self._points[:, : len(points)] = points.T

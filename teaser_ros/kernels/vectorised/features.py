@@ -46,6 +46,6 @@ def histograms(
 def blend(simple: Floats2, start: int, ends: Ints, found: Indices, own_share: float, out: Floats2) -> None:
     """Add the neighbours' mean histogram to a point's own, and write the root of that, of length 1."""
     part, counts = slice(start, start + len(ends) - 1), np.diff(ends)
-    lists = csr_matrix((np.ones(len(found), np.float32), found, ends), shape=(len(counts), len(simple)))
+    lists = csr_matrix((np.ones(ends[-1], np.float32), found[: ends[-1]], ends), (len(counts), len(simple)))
     sums = lists @ simple + (own_share * counts[:, None]).astype(np.float32) * simple[part]
     out[part] = np.sqrt(sums / (sums.sum(axis=1, keepdims=True) + np.float32(1e-20)))

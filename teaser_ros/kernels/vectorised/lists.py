@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..types import Floats2, Indices, Ints
+from ..types import SPARE_INDICES, Floats2, Indices, Ints
 
 
 def own_ends(values: Floats2, start: int, ends: Ints) -> Floats2:
@@ -15,7 +15,7 @@ def own_ends(values: Floats2, start: int, ends: Ints) -> Floats2:
 
 
 def far_ends(values: Floats2, found: Indices) -> Floats2:
-    return np.ascontiguousarray(values.take(found, axis=0).T[:3])
+    return np.ascontiguousarray(values.take(found[:-SPARE_INDICES], axis=0).T[:3])
 
 
 def summed(values: Floats2, ends: Ints) -> Floats2:

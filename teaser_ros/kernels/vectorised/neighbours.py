@@ -6,10 +6,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...geometry import apply
-from ..types import Doubles2, Floats2, Indices, Ints
+from ..tree import Tree as Tree
+from ..types import SPARE_INDICES, Doubles2, Floats2, Indices, Ints
 
 
-class Tree:
+class Index:
     """Over points that lie in different voxels, in the order of their ascending Morton `keys`."""
 
     def __init__(self, points: Floats2, keys: Ints) -> None:
@@ -18,13 +19,15 @@ class Tree:
     def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Indices]:
         """For a range of points, the others nearer than `radius`: the k-th has found[ends[k]:ends[k + 1]].
 
-        The lists serve only the kernels of the same back end.
+        `SPARE_INDICES` zeros follow the last list.
         """
         part = cKDTree(self._tree.data[start:stop], balanced_tree=False)
         pairs = part.sparse_distance_matrix(self._tree, radius, output_type="ndarray")
         codes = (pairs["i"] << 32 | pairs["j"])[(pairs["i"] + start != pairs["j"]) & (pairs["v"] < radius)]
         codes.sort()
-        return np.searchsorted(codes, np.arange(stop - start + 1) << 32), codes.astype(np.int32)
+        found = np.zeros(len(codes) + SPARE_INDICES, np.int32)
+        found[: len(codes)] = codes
+        return np.searchsorted(codes, np.arange(stop - start + 1) << 32), found
 
     def nearest(self, queries: Floats2, pose: Doubles2, radius: float, found: Ints) -> None:
         """Write each moved query's nearest point within `radius`, or -1, over the guesses in `found`."""

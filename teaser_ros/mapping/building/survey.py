@@ -45,7 +45,7 @@ def survey_scans(
     keep: Callable[[CloudFile, Settings], object] | None = None,
 ) -> Survey:
     """Only one raw scan is in memory at a time. `keep` is given each that is used, cropped."""
-    warm_up()
+    warm_up(wait=False)
     sized = _sized(run, settings)
     assert sized.voxel_size is not None
     survey, descriptors = Survey([], [], [], np.zeros((0, 0)), {}, sized, settings), []
