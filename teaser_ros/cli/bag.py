@@ -12,9 +12,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..errors import InputError
-from ..io.bags import Bag, bag_files, open_bag
+from ..io.bags import Bag, open_bag
 from ..io.crs import IN_METRES, check_units
-from ..io.files import check_outputs, replacing
+from ..io.files import replacing
+from ..io.guard import check_outputs
 from ..io.writing import tum_line
 from ..mapping.pairing import Scan
 from ..mapping.parameters import NodeSettings
@@ -61,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
             if any([*outputs, arguments.target, arguments.target_file]):
                 raise InputError(f"name the scans with --source: {', '.join(bag.sweep_topics)}")
             return _list_topics(bag, arguments.json)
-        check_outputs(outputs, [*bag_files(arguments.bag), arguments.config, arguments.target_file])
+        check_outputs(outputs)
         report.check_request(arguments)
         replay = _replay(arguments, bag, settings, _pairing(arguments, node))
         reasons = _record(arguments, replay)

@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 from pathlib import Path
 
-from ..io.files import check_outputs
+from ..io.guard import check_outputs
 from ..settings import Settings
 from . import options
 from .batching import graph, running, score
@@ -53,8 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
         for pair in read_pairs(arguments.pairs, arguments.root, arguments.columns)
     ]
     output = arguments.output or f"{Path(arguments.pairs).stem}.results.jsonl"
-    clouds = {cloud.path for pair in pairs for cloud in (pair.source, pair.target)}
-    check_outputs([output, arguments.g2o], [arguments.pairs, arguments.config, *clouds])
+    check_outputs([output, arguments.g2o])
     if arguments.g2o:
         graph.vertices(pairs)  # ids that clash are refused before the work
     store = Store(output, pairs, settings)

@@ -18,9 +18,10 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import rotation_from_vector, transform_from
 from ..io import nav2
-from ..io.bags import Bag, bag_files, is_bag, open_bag
+from ..io.bags import Bag, is_bag, open_bag
 from ..io.crs import IN_METRES, check_units
-from ..io.files import check_outputs, replacing
+from ..io.files import replacing
+from ..io.guard import check_outputs
 from ..io.sweeps import Sweep, decode_sweep
 from ..io.tf import read_transforms
 from ..io.writing import tum_line
@@ -69,10 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
     report.check_plot(arguments.plot)
     with open_bag(arguments.bag) as bag:
         bag.check_has_clouds()
-        inputs = [*bag_files(arguments.bag), arguments.map_file, arguments.config]
-        if nav2.is_map(arguments.map_file):
-            inputs.append(nav2.map_image_path(arguments.map_file))
-        check_outputs([arguments.output, arguments.trajectory, arguments.plot], inputs)
+        check_outputs([arguments.output, arguments.trajectory, arguments.plot])
         content, localizer = _load_map(arguments, settings)
         drive = _Drive(arguments, bag, localizer, cast(RobotSettings, robot_settings))
         _record(arguments, drive, PathView(content))

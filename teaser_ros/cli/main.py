@@ -19,6 +19,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import InputError
+from ..io.guard import guarding
 from .console import BAD_INPUT, note
 
 _COMMANDS = {
@@ -61,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _stoppable(), _library_log():
+        with _stoppable(), _library_log(), guarding():
             status = _dispatch(list(sys.argv[1:] if argv is None else argv))
             sys.stdout.flush()
             return status

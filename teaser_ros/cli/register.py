@@ -16,7 +16,8 @@ from ..arrays import in_range
 from ..errors import InputError
 from ..io import CloudFile, read_cloud_file, read_correspondences
 from ..io.crs import check_units
-from ..io.files import check_outputs, replacing
+from ..io.files import replacing
+from ..io.guard import check_outputs
 from ..io.matrices import read_matrix
 from ..io.writing import cloud_suffix, dump_cloud, dump_rows
 from ..registration import register_clouds, register_correspondences
@@ -98,11 +99,7 @@ def _check_request(arguments: argparse.Namespace) -> None:
         raise InputError("viewpoints are for clouds; correspondences have no use for them")
     if bool(arguments.prior) != bool(arguments.prior_sigma) + bool(arguments.prior_covariance):
         raise InputError("--prior goes with one of --prior-sigma and --prior-covariance")
-    names = ("source", "target", "correspondences", "config", "prior", "prior_covariance")
-    check_outputs(
-        [arguments.transform, arguments.aligned, arguments.report, arguments.plot],
-        [getattr(arguments, name) for name in names],
-    )
+    check_outputs([arguments.transform, arguments.aligned, arguments.report, arguments.plot])
     if arguments.aligned:
         cloud_suffix(arguments.aligned)
     report.check_request(arguments)

@@ -15,6 +15,7 @@ from ..errors import InputError, require
 from .bag_storage import ZSTD_MAGIC, Channel, Storage, decompress_zstd, open_storage
 from .clouds import BAG_SUFFIXES
 from .files import PathLike, blaming, damaged, parse_yaml, reading
+from .guard import protect_inputs
 
 POINT_CLOUD, LASER_SCAN = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/LaserScan"
 LIVOX, TRANSFORMS, ODOMETRY = "livox/msg/CustomMsg", "tf2_msgs/msg/TFMessage", "nav_msgs/msg/Odometry"
@@ -126,6 +127,7 @@ def bag_files(path: PathLike) -> list[Path]:
 def open_bag(path: PathLike) -> Iterator[Bag]:
     """A ROS 2 bag's folder, one of its .mcap or .db3 files, a ROS 1 .bag, or one serialised .cdr message."""
     path = Path(path)
+    protect_inputs([path, f"{path}-wal", f"{path}-shm"])  # SQLite keeps its newest messages beside the file
     paths, warnings = _folder_contents(path) if path.is_dir() else ([path], [])
     with contextlib.ExitStack() as stack:
         files = []

@@ -8,13 +8,13 @@ import os
 import secrets
 import shutil
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..errors import InputError
+from .guard import PathLike, check_not_input, is_device, protect_inputs
 
-PathLike = str | os.PathLike[str]
 _DEEPEST_YAML = 100
 
 
@@ -48,6 +48,7 @@ def reading(path: PathLike) -> Iterator[BinaryIO]:
     """Open a regular file that is not empty. Errors in the block name the file."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"a file's path is needed, not {path!r:.60}")
+    protect_inputs([path])
     with blaming(path):
         status = os.stat(path)
         if stat.S_ISDIR(status.st_mode):
@@ -95,11 +96,6 @@ def bytes_left(stream: BinaryIO) -> int:
     return max(os.fstat(stream.fileno()).st_size - stream.tell(), 0)
 
 
-def is_device(path: PathLike) -> bool:
-    """Whether the path is something like /dev/null or a pipe, which is written to and never replaced."""
-    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
-
-
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """A stream that becomes the file at `path` only if the block raises nothing."""
@@ -107,6 +103,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         with _writing(path), open(path, "wb") as stream:
             yield stream
         return
+    check_not_input(path)
     final = Path(os.path.realpath(path))
     draft = final.with_name(f".{final.name[:40]}.{secrets.token_hex(4)}.part")
     try:
@@ -131,30 +128,3 @@ def _writing(path: PathLike) -> Iterator[None]:
         raise
     except OSError as error:
         raise InputError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from error
-
-
-def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
-    """Refuse, before any work, an output that cannot be written or is also an input or another output."""
-    taken = {_identity(path): f"the input {os.fspath(path)}" for path in inputs if path is not None}
-    for path in outputs:
-        if path is None or is_device(path):
-            continue
-        name, folder = os.fspath(path), os.path.dirname(os.path.realpath(path))
-        if _identity(path) in taken:
-            raise InputError(f"the output {name} would overwrite {taken[_identity(path)]}")
-        if os.path.isdir(path) or not os.path.basename(name):
-            raise InputError(f"cannot write {name}: it is a folder")
-        if not os.path.isdir(folder):
-            raise InputError(f"cannot write {name}: the folder {folder} does not exist")
-        if not os.access(folder, os.W_OK) or (os.path.exists(path) and not os.access(path, os.W_OK)):
-            raise InputError(f"cannot write {name}: permission denied")
-        taken[_identity(path)] = "another output"
-
-
-def _identity(path: PathLike) -> object:
-    """Equal for two names of one file, through links of either kind."""
-    try:
-        status = os.stat(path)
-    except OSError:
-        return os.path.realpath(path)
-    return status.st_dev, status.st_ino

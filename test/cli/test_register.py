@@ -103,8 +103,8 @@ def test_a_table_s_own_bounds_yield_only_to_the_flag(teaser, is_near):
 
 @pytest.mark.parametrize("flag", ["--transform", "--aligned", "--report", "--plot"])
 def test_an_output_never_overwrites_an_input(refused, drive, tmp_path, flag):
-    (tmp_path / "link.npy").symlink_to(drive.pair[0])
-    assert "would overwrite the input" in refused("register", *drive.pair, flag, "link.npy")
+    (tmp_path / (link := "link.png" if flag == "--plot" else "link.npy")).symlink_to(drive.pair[0])
+    assert "would overwrite the input" in refused("register", *drive.pair, flag, link)
     assert np.array_equal(np.load(drive.pair[0]), drive.scans[1])
 
 

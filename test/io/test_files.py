@@ -5,7 +5,8 @@ import os
 import pytest
 
 from teaser_ros import InputError
-from teaser_ros.io.files import check_outputs, replacing
+from teaser_ros.io.files import reading, replacing
+from teaser_ros.io.guard import check_outputs, guarding
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(28, "No space left on device")])
@@ -45,8 +46,26 @@ def test_an_input_is_known_under_any_name(tmp_path, name):
     (tmp_path / "folder").mkdir()
     (tmp_path / "soft").symlink_to("in")
     os.link(tmp_path / "in", tmp_path / "hard")
-    with pytest.raises(InputError, match="would overwrite the input"):
-        check_outputs([tmp_path / name], [tmp_path / "in"])
+
+    def read():
+        with reading(tmp_path / "in"):
+            pass
+
+    def announce():
+        check_outputs([tmp_path / name])
+
+    def write():
+        with replacing(tmp_path / name) as stream:
+            stream.write(b"new")
+
+    for first, second in ((read, announce), (announce, read), (read, write)):
+        with guarding():
+            first()
+            with pytest.raises(InputError, match="would overwrite the input"):
+                second()
+    assert (tmp_path / name).read_bytes() == b"data"
+    read(), write()  # a program of the user's may do so
+    assert (tmp_path / name).read_bytes() == b"new"
 
 
 @pytest.mark.parametrize(
@@ -54,4 +73,4 @@ def test_an_input_is_known_under_any_name(tmp_path, name):
 )
 def test_hopeless_outputs_are_refused_beforehand(tmp_path, names, cause):
     with pytest.raises(InputError, match=cause):
-        check_outputs([tmp_path / name for name in names], [])
+        check_outputs([tmp_path / name for name in names])

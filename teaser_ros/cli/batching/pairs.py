@@ -13,6 +13,7 @@ from ...arrays import Array, as_finite
 from ...errors import InputError
 from ...io.columns import parse_columns
 from ...io.files import parse_json, reading
+from ...io.guard import protect_inputs
 from ...settings import Spec
 
 _VOXEL = Spec("voxel", float, None, "", above=0)
@@ -76,6 +77,7 @@ def read_pairs(path: str, root: str | None, columns: str | None = None) -> list[
             pairs.append(_completed(pair, fields))
         except InputError as error:
             pairs.append(dataclasses.replace(pair, fault=f"entry {index} of the list: {error}"))
+    protect_inputs({cloud.path for pair in pairs for cloud in (pair.source, pair.target) if cloud.name})
     return pairs
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from ... import __version__
 from ...errors import InputError
 from ...geometry import pose_error
-from ...io.files import blaming, is_device, replacing
+from ...io.files import blaming, replacing
+from ...io.guard import is_device
 from ...settings import Settings, specs
 from ..console import FORMAT_VERSION, json_line
 from .pairs import FilePair

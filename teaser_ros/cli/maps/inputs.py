@@ -10,6 +10,7 @@ from pathlib import Path
 from ...errors import InputError
 from ...io.bags import bag_files, is_bag, open_bag
 from ...io.columns import parse_columns
+from ...io.guard import protect_inputs
 from ...mapping.building.scans import Run
 from ...settings import Settings
 from .bags import BagDrive
@@ -64,6 +65,7 @@ class Inputs:
         self.scan_names = [name for source in self._sources for name in source.scan_names]
         self.files = [*(str(file) for bag in bags for file in bag_files(bag)), *arguments.odometry]
         self.files += [path for paths in listed.values() for path in paths]
+        protect_inputs(self.files)
 
     def notes(self) -> list[str]:
         return [text for source in self._sources for text in source.notes()]

@@ -18,8 +18,9 @@ from ...arrays import Array
 from ...errors import InputError
 from ...io import nav2
 from ...io.clouds import READ_SUFFIXES
-from ...io.files import check_outputs, is_device, replacing
+from ...io.files import replacing
 from ...io.g2o import G2oEdge, dump_graph
+from ...io.guard import check_outputs, is_device
 from ...io.writing import cloud_suffix, dump_cloud, tum_line
 from ...mapping.building.merge import Merger
 from ...mapping.building.scans import Progress
@@ -60,9 +61,7 @@ class Outputs:
         report.check_request(arguments)
         paths = [path for name in _FLAGS if (path := getattr(arguments, name))]
         paths += [nav2.map_image_path(self._grid_path)] if self._grid_path else []
-        self._taken = [*inputs.files, arguments.config, arguments.reference]
-        check_outputs(paths, self._taken)
-        self._taken += paths
+        check_outputs(paths)
         folders = {Path(folder).resolve() for folder in inputs.folders}
         for path in map(Path, paths):
             if path.suffix.lower() in READ_SUFFIXES and path.resolve().parent in folders:
@@ -100,7 +99,7 @@ class Outputs:
                 shown[group] = cloud.points
             self._write_whole_files(summary, shown, keyframes)
             for path, grid in grids.items():
-                check_outputs([nav2.map_image_path(path)] * (path != self._grid_path), self._taken)
+                check_outputs([nav2.map_image_path(path)] * (path != self._grid_path))
                 nav2.write_map(path, grid)
                 self.written.append(path)
 
@@ -123,7 +122,7 @@ class Outputs:
         path = Path(self._cloud_path).with_suffix(".yaml")
         files = [path, nav2.map_image_path(path)]
         try:
-            check_outputs(files, self._taken)
+            check_outputs(files)
             if any(file.exists() for file in files) and not (
                 os.path.exists(self._cloud_path) and all(file.exists() for file in files)
             ):
@@ -174,7 +173,7 @@ class Outputs:
         if is_device(path):
             return os.devnull
         tagged = str(Path(path).with_suffix(f".{tag}{Path(path).suffix}"))
-        check_outputs([tagged], self._taken)
+        check_outputs([tagged])
         return tagged
 
     def _open(self, path: str) -> BinaryIO:

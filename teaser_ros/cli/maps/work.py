@@ -19,6 +19,7 @@ from ... import __version__
 from ...errors import InputError
 from ...io import CloudFile
 from ...io.files import blaming, replacing
+from ...io.guard import check_not_input
 from ...mapping.building.drives import ScanRecord
 from ...mapping.building.edges import Edge
 from ...mapping.building.merge import thinned
@@ -71,6 +72,8 @@ class WorkFolder:
                     )
                 if not (self.path / _REQUEST).exists() and os.listdir(self.path):
                     raise InputError("its files are not from teaser map; choose another --work")
+                for name in os.listdir(self.path):
+                    check_not_input(self.path / name)
                 stream = stack.enter_context(open(self.path / _REQUEST, "a+b", buffering=0))
                 if not try_lock(stream):
                     raise InputError("another teaser map is working in it")

@@ -201,6 +201,7 @@ class DriveMapper:
                 run=run,
                 gravity=None if known_up is None else -known_up,
                 stamp_ns=record.stamp_ns or 0,
+                replace=True,  # a killed run may have stored this scan without recording it
             )
             try:
                 if self._keyframe_count % _SEARCH_EVERY == 0 or record.planar or placed.how == START:
