@@ -22,7 +22,7 @@ from ..mapping.parameters import NodeSettings
 from ..settings import Settings, specs
 from . import options, report
 from .console import ACCEPTED, NOT_ACCEPTED, json_line, note, printable
-from .inputs import add_columns, read_input
+from .inputs import add_columns, add_tf_topic, read_input
 from .replay import Replay, Step
 
 _PAIRING = ("pairing", "max_stamp_gap_s", "time_jump_s", "chain_patience", "max_queue_mb")
@@ -47,7 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     outputs.add_argument("--json", action="store_true", help="list the topics as JSON; results always are")
     report.add_arguments(outputs)
     options.add_flags(parser.add_argument_group("pairing"), [specs(NodeSettings)[name] for name in _PAIRING])
-    options.add_flags(parser.add_argument_group("the bag's TF"), [specs(NodeSettings)[name] for name in _TF])
+    add_tf_topic(frames := parser.add_argument_group("the bag's TF"))
+    options.add_flags(frames, [specs(NodeSettings)[name] for name in _TF])
     options.add_settings(parser)
 
 
@@ -106,7 +107,7 @@ def _replay(arguments: argparse.Namespace, bag: Bag, settings: Settings, node: N
         if node.gravity_frame:  # a file has no frame that TF could know
             note(f"the z axis of {arguments.target_file} is taken to point up")
             target.gravity = np.array([0.0, 0.0, -1.0])
-    return Replay(bag, source, target, settings, node, arguments.every)
+    return Replay(bag, source, target, settings, node, arguments.every, arguments.tf_topic)
 
 
 def _record(arguments: argparse.Namespace, replay: Replay) -> Counter[str]:

@@ -13,9 +13,9 @@ from ..errors import InputError
 from ..io import CloudFile
 from ..io.bags import is_bag, open_bag
 from ..io.clouds import finite_rows
+from ..io.drives import bag_scans
 from ..io.files import blaming
 from ..io.nav2 import is_map, read_map
-from ..io.sweeps import decode_sweep
 from ..mapping.loops.file import describe_store, is_store
 from ..result import plain
 from ..settings import Settings, specs
@@ -71,10 +71,15 @@ def _in_bag(path: str, limit: int, topic: str | None) -> Iterator[dict[str, Any]
         bag.check_has_clouds()
         for warning in bag.warnings:
             note(f"warning: {warning}")
-        for message in bag.messages([bag.topic(topic)] if topic else bag.cloud_topics):
+        for scan in bag_scans(bag, [bag.topic(topic)] if topic else list(bag.cloud_topics)):
             with blaming(path):
-                sweep = decode_sweep(message.decode(), limit)
-            origin = {"path": path, "topic": message.topic, "frame": sweep.frame, "stamp_ns": sweep.stamp_ns}
+                sweep = scan.read(limit, keep_zero_stamp=True)
+            origin = {
+                "path": path,
+                "topic": scan.message.topic,
+                "frame": sweep.frame,
+                "stamp_ns": sweep.stamp_ns,
+            }
             times = None if sweep.times is None else [sweep.times.min(), sweep.times.max()]
             yield {**origin, **_measured(sweep.points), "point_times_s": times}
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import argparse
 from typing import Any
 
 from ..io import CloudFile, read_cloud_file
+from ..io.bags import Bag
+from ..io.drives import Recording, only_topic
 from .console import note
 
 
@@ -13,6 +16,24 @@ def add_columns(group: Any) -> None:
         "--columns",
         metavar="LIST",
         help="a text, .bin or .npy file's columns: labels (id,x,y,z), numbers (2,3,4) or header names",
+    )
+
+
+def add_tf_topic(group: Any) -> None:
+    group.add_argument(
+        "--tf-topic", metavar="TOPIC", help="the robot's TF, if the bag has several [the scans' own]"
+    )
+
+
+def open_recording(
+    bag: Bag, arguments: argparse.Namespace, sensor_frame: str | None, *, prefer_laser: bool = False
+) -> Recording:
+    return Recording(
+        bag,
+        arguments.source or only_topic(bag, prefer_laser=prefer_laser),
+        tf_topic=arguments.tf_topic,
+        odometry_topic=arguments.odom_topic,
+        sensor_frame=sensor_frame,
     )
 
 

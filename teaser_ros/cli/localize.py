@@ -22,8 +22,7 @@ from ..io.bags import Bag, is_bag, open_bag
 from ..io.crs import IN_METRES, check_units
 from ..io.files import replacing
 from ..io.guard import check_outputs
-from ..io.sweeps import Sweep, decode_sweep
-from ..io.tf import read_transforms
+from ..io.sweeps import Sweep
 from ..io.writing import tum_line
 from ..mapping.localizer import Localizer
 from ..mapping.robot import Robot, RobotFix
@@ -32,7 +31,7 @@ from ..result import plain
 from ..settings import Settings
 from . import options, report
 from .console import ACCEPTED, FORMAT_VERSION, NOT_ACCEPTED, failure, json_line, note
-from .inputs import add_columns, read_input
+from .inputs import add_columns, add_tf_topic, open_recording, read_input
 from .report.path import PathView
 
 _FRAMES = ("base_frame", "odom_frame", "correct_odometry", "sensor_frame", "time_jump_s")
@@ -44,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_argument("map_file", metavar="MAP", help="a cloud file, or a Nav2 map's YAML")
     inputs.add_argument("bag", metavar="BAG", help="a ROS 2 bag's folder, or a .mcap, .db3 or .bag file")
     inputs.add_argument("--source", "--topic", metavar="TOPIC", help="the scans [the only suitable topic]")
+    add_tf_topic(inputs)
     inputs.add_argument("--odom-topic", metavar="TOPIC", help="take the odometry from here, rather than TF")
     inputs.add_argument(
         "--initial-pose",
@@ -101,10 +101,14 @@ class _Drive:
     ) -> None:
         self.reasons: Counter[str] = Counter()
         self._messages: dict[str, str] = {}  # by reason, the last scan's
-        self._bag, self._localizer, self._options = bag, localizer, robot_settings
-        self._topic = bag.topic(arguments.source or _only_topic(bag, localizer.planar))
+        self._recording = open_recording(
+            bag, arguments, robot_settings.sensor_frame, prefer_laser=localizer.planar
+        )
+        for text in self._recording.notes:
+            note(text)
+        self._localizer, self._tree = localizer, self._recording.tree
+        self._options = dataclasses.replace(robot_settings, sensor_frame=self._recording.sensor_frame)
         self._every, self._odom_topic = arguments.every, arguments.odom_topic
-        self._tree = read_transforms(bag, arguments.odom_topic)
         self._robot = Robot(self._tree.lookup)
         if arguments.initial_pose:
             x, y, yaw_deg = arguments.initial_pose
@@ -117,17 +121,10 @@ class _Drive:
 
     def steps(self) -> Iterator[tuple[dict[str, Any], RobotFix | None]]:
         """Each scan's line, and its fix unless the message is malformed."""
-        for index, message in itertools.islice(
-            enumerate(self._bag.messages([self._topic])), 0, None, self._every
-        ):
-            source: dict[str, Any] = {
-                "topic": self._topic,
-                "index": index,
-                "recorded_ns": message.recorded_ns,
-            }
+        for scan in self._recording.scans(self._every):
+            source = scan.origin
             try:
-                sweep = decode_sweep(message.decode(), self._localizer.settings.max_points)
-                sweep = dataclasses.replace(sweep, stamp_ns=sweep.stamp_ns or message.recorded_ns)
+                sweep = scan.read(self._localizer.settings.max_points)
                 source |= {"frame": sweep.frame, "stamp_ns": sweep.stamp_ns, "points": len(sweep.points)}
                 found = self._place(sweep)
                 outcome = _outcome(found)
@@ -157,14 +154,17 @@ class _Drive:
         return found
 
     def _choose_odometry(self, sensor: str) -> None:
-        """A robot knows its frames' names, but someone who is handed a bag seldom does."""
         self._may_choose_odometry = False
         frame = self._tree.odometry_frame(sensor)
         usual = self._options.odom_frame
-        is_better = frame != usual and (self._odom_topic or usual not in self._tree.frames)
+        is_frozen = self._tree.is_frozen(usual, sensor)
+        is_better = frame != usual and (self._odom_topic or is_frozen or usual not in self._tree.frames)
         if frame and is_better and self._options.correct_odometry:
             note(f"taking the frame {frame!r} for the odometry; --odom-frame names another")
             self._options = dataclasses.replace(self._options, odom_frame=frame)
+        elif is_frozen and self._options.correct_odometry:
+            note(f"the bag has no odometry: only /tf_static joins {usual!r} to {sensor!r}")
+            self._options = dataclasses.replace(self._options, correct_odometry=False)
 
     def _trouble(self, kind: str, text: str) -> None:
         first, count = self._troubles.get(kind, (text, 0))
@@ -175,7 +175,7 @@ class _Drive:
         return f"{self.reasons['ok']:,} of {self.reasons.total():,} scans accepted{refused}"
 
     def conclude(self) -> int:
-        warnings = [*self._bag.warnings, *self._tree.warnings]
+        warnings = self._recording.warnings
         warnings += [
             f"{count:,} of {self.reasons.total():,} scans: {text}" for text, count in self._troubles.values()
         ]
@@ -193,16 +193,6 @@ class _Drive:
             if reason != "ok" and reason in self._messages:
                 note(f"the last scan that was refused as {reason}: {self._messages[reason]}")
         return ACCEPTED if self.reasons["ok"] else NOT_ACCEPTED
-
-
-def _only_topic(bag: Bag, planar: bool) -> str:
-    """Where a bag has both kinds, a flat map takes the laser and any other the clouds."""
-    clouds = [topic for topic, count in bag.cloud_topics.items() if count]
-    lasers = [topic for topic, count in bag.sweep_topics.items() if count and topic not in clouds]
-    suitable = (lasers or clouds) if planar else (clouds or lasers)
-    if len(suitable) > 1:
-        raise InputError(f"name the scans with --source: {', '.join(bag.sweep_topics)}")
-    return suitable[0]
 
 
 def _outcome(found: RobotFix) -> dict[str, Any]:

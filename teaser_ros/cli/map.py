@@ -17,7 +17,7 @@ from ..settings import Settings
 from . import options
 from .batching import graph, running
 from .console import json_line, note, print_facts, printable
-from .inputs import add_columns
+from .inputs import add_columns, add_tf_topic
 from .maps.inputs import Inputs
 from .maps.outputs import Outputs
 from .maps.summary import Summary
@@ -42,8 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--every", type=options.count, default=1, metavar="N", help="take every Nth scan")
     add("--limit", type=options.count, metavar="N", help="take at most N scans of each drive")
     add_columns(inputs)
-    add = parser.add_argument_group("bags").add_argument
+    add = (bags := parser.add_argument_group("bags")).add_argument
     add("--source", "--topic", metavar="TOPIC", help="the scans [the only suitable topic]")
+    add_tf_topic(bags)
     add("--odom-topic", metavar="TOPIC", help="take the odometry from here, rather than TF")
     add("--odom-frame", metavar="FRAME", help="the odometry's frame [found in the bag's TF]")
     add("--no-odometry", action="store_true", help="leave the bag's odometry unread")

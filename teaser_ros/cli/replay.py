@@ -14,7 +14,9 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io.bags import Bag
-from ..io.tf import TransformTree, read_transforms
+from ..io.drives import bag_scans
+from ..io.tf import read_transforms
+from ..io.tf_tree import TransformTree
 from ..mapping.pairing import Pairer, Scan, ScanPair
 from ..mapping.parameters import NodeSettings
 from ..mapping.tf_hints import consult_tf
@@ -47,6 +49,7 @@ class Replay:
         settings: Settings,
         node: NodeSettings,
         every: int,
+        tf_topic: str | None,
     ) -> None:
         self.source, self.target = source, target
         self._bag, self._settings, self._node, self._every = bag, settings, node, every
@@ -55,7 +58,9 @@ class Replay:
         self._has_begun = False
         self._recorded_ns = 0  # of the latest message, which stands in for a missing stamp
         needs_tf = node.sensor_frame or node.gravity_frame or target is None
-        self._tree = read_transforms(bag) if needs_tf else TransformTree()
+        self._tree = (
+            read_transforms(bag, scan_topic=source, tf_topic=tf_topic) if needs_tf else TransformTree()
+        )
         self._odometry_frame = functools.cache(self._tree.odometry_frame)
         self._warnings = dict.fromkeys(self._tree.warnings)
         self._failed_lookups: Counter[tuple[str, str]] = Counter()
@@ -64,27 +69,18 @@ class Replay:
         warm_up(wait=False)  # or loading would spend the first pair's deadline
         if isinstance(self.target, Scan):
             self._pairer.add_target(self.target)
-        seen: Counter[str] = Counter()
-        for message in self._bag.messages(
-            [self.source, self.target] if isinstance(self.target, str) else [self.source]
-        ):
-            origin = {
-                "topic": message.topic,
-                "index": seen[message.topic],
-                "recorded_ns": message.recorded_ns,
-            }
-            seen[message.topic] += 1
-            self._recorded_ns = message.recorded_ns
-            is_source = message.topic == self.source
-            if is_source and (seen[message.topic] - 1) % self._every:
-                continue
+        topics = [self.source, self.target] if isinstance(self.target, str) else [self.source]
+        for found in bag_scans(self._bag, topics, self._every):
+            origin, is_source = found.origin, found.message.topic == self.source
+            self._recorded_ns = found.message.recorded_ns
             try:
-                scan = Scan.from_message(message.decode(), self._settings.max_points)
+                sweep = found.read(self._settings.max_points, keep_zero_stamp=True)
+                scan = Scan(sweep.points, sweep.stamp_ns, sweep.frame)
                 self._origins[scan] = origin
                 pairs = (self._pairer.add_source if is_source else self._pairer.add_target)(scan)
             except InputError as error:
                 sides = {"source": origin if is_source else None, "target": None if is_source else origin}
-                yield Step(message.recorded_ns, self._record(sides, failure(error)))
+                yield Step(self._recorded_ns, self._record(sides, failure(error)))
                 continue
             yield from self._registered(pairs)
         yield from self._registered(self._pairer.flush())

@@ -16,7 +16,7 @@ from ...settings import Settings
 from .bags import BagDrive
 from .files import FileScans, scans_in
 
-_FOR_BAGS = ("source", "odom_topic", "odom_frame", "sensor_frame")
+_FOR_BAGS = ("source", "tf_topic", "odom_topic", "odom_frame", "sensor_frame")
 _LONGEST_NAME = 150
 
 

@@ -43,6 +43,7 @@ _INPUT_FLAGS = (
     "limit",
     "columns",
     "source",
+    "tf_topic",
     "odom_topic",
     "odom_frame",
     "no_odometry",
