@@ -28,12 +28,16 @@
     # The frame of the odometry.
     odom_frame: odom
 
-    # Follow the odometry, and publish map -> odom_frame (REP 105). False is for a robot with no odometry:
-    # map -> base_frame is published instead.
+    # Follow the odometry, and publish map -> odom_frame (REP 105). If false, or if TF has no odometry,
+    # the map becomes the parent of the robot's topmost frame.
     correct_odometry: true
 
     # The sensor's frame, if the scans are in another. They are moved into it first.
     sensor_frame: ""
+
+    # The robot is lost when no scan has confirmed its pose for this long. A slow sensor gets 2.5 of its
+    # periods, up to stale_after_s.
+    lost_after_s: 1.5
 
     # ---- Scans ----
     # Points nearer to the sensor than this are dropped.
@@ -90,5 +94,5 @@
     # Warn if an input topic is silent for this long. 0: never, as when only the services are used.
     silent_after_s: 5.0
 
-    # Warn if the correction is older than this.
+    # A correction older than this is no longer published.
     stale_after_s: 10.0

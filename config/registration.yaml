@@ -214,5 +214,5 @@
     # Warn if an input topic is silent for this long. 0: never, as when only the services are used.
     silent_after_s: 5.0
 
-    # Warn if the correction is older than this.
+    # A correction older than this is no longer published.
     stale_after_s: 10.0

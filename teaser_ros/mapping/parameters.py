@@ -105,7 +105,7 @@ class NodeSettings:
         "Warn if an input topic is silent for this long. 0: never, as when only the services are used.",
         at_least=0,
     )
-    stale_after_s: float = setting(10.0, "Warn if the correction is older than this.", above=0)
+    stale_after_s: float = setting(10.0, "A correction older than this is no longer published.", above=0)
 
     def __post_init__(self) -> None:
         validate(self)

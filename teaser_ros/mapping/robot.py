@@ -26,9 +26,10 @@ Lookup = Callable[[str, str, int], Array]
 _USUAL_BASES = ("base_link", "base_footprint")
 # For the variances that an initial pose leaves at 0. RViz's arrow says nothing of height, roll and pitch;
 # the rest are its own defaults.
-_UNSTATED_SIGMAS = np.array([0.5, 0.5, 100.0, math.radians(10), math.radians(10), math.radians(15)])
-# How far the pose may be off in a map that replaces the one in which it was found.
-_NEW_MAP_SIGMAS = np.array([0.5, 0.5, 0.5, math.radians(5), math.radians(5), math.radians(5)])
+_UNSTATED_SIGMAS = np.array([0.5, 0.5, 0.5, math.radians(10), math.radians(10), math.radians(15)])
+_FLOOR_REACH, _FLOOR_CELL = 2.0, 0.3  # in metres: how far around an arrow floors are sought, and how finely
+_FLOOR_SHARE = 0.7  # of the area of the widest layer there, which a floor must cover
+_ANY_HEIGHT = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class _Placement:
     T_map_base: Array
     covariance: Array
     T_odom_base: Array | None  # where the odometry stood at that time
+    states_height: bool = True
 
 
 @dataclass(eq=False)
@@ -69,7 +71,9 @@ class Robot:
         self._lookup = lookup
         self._order: deque[_Placement | None] = deque(maxlen=1)  # None orders a search of the whole map
         self._last: _Placement | None = None
-        self._found_base = ""
+        self._found_base = self._last_base = ""
+        self._sensors: deque[str] = deque(maxlen=8)  # of the last scans
+        self._first_sensor = ""
 
     def relocalize(self) -> None:
         self._order.append(None)
@@ -82,21 +86,25 @@ class Robot:
         covariance = (covariance + covariance.T) / 2 + np.diag(np.where(variances, 0, _UNSTATED_SIGMAS**2))
         if np.linalg.eigvalsh(covariance)[0] < 0:
             raise InputError("the covariance must be positive definite")
-        self._order.append(_Placement(T_map_base, covariance, T_odom_base))
+        self._order.append(_Placement(T_map_base, covariance, T_odom_base, bool(variances[2])))
 
-    def change_map(self) -> None:
-        """The next localizer is a new one. It is told to try the last pose first."""
+    def resume(self) -> None:
+        """After a change of map or a pause, the localizer is told to try the last pose first."""
         if self._last is not None and not self._order:
-            self.place(self._last.T_map_base, np.diag(_NEW_MAP_SIGMAS**2), self._last.T_odom_base)
+            self.place(self._last.T_map_base, np.diag(_UNSTATED_SIGMAS**2), self._last.T_odom_base)
 
-    def base_frame(self, options: RobotSettings) -> str:
-        """Empty until a scan has shown which frame it is."""
-        return options.base_frame or self._found_base
+    def possible_bases(self, options: RobotSettings) -> list[str]:
+        """Just one, once a scan has shown which frame it is."""
+        known = options.base_frame or self._found_base or self._first_sensor
+        return [known] if known else list(_USUAL_BASES)
 
     def update(self, localizer: Localizer, sweep: Sweep, options: RobotSettings) -> RobotFix:
         sensor = options.sensor_frame or sweep.frame
         points = sweep.points if sensor == sweep.frame else self._seen_from(sensor, sweep)
         frames = self._consult_tf(sensor, sweep.stamp_ns, options)
+        if frames.base != self._last_base and self._last_base and not self._order:
+            self.relocalize()  # the localizer would take the new mounting for another sensor's
+        self._last_base = frames.base
         self._obey(localizer, frames)
         fix = localizer.update(
             points,
@@ -132,19 +140,36 @@ class Robot:
                     f"no odometry of {sensor!r} in {options.odom_frame!r}, so constant velocity is assumed "
                     f"and there is no correction: {error}"
                 )
-        for usual in () if self.base_frame(options) else _USUAL_BASES:
-            with contextlib.suppress(InputError):
-                self._lookup(usual, sensor, stamp_ns)
-                self._found_base = usual
-                break
-        frames.base = self.base_frame(options) or sensor
+        self._sensors.append(sensor)
+        first = self._first_sensor
+        if first not in self._sensors and not (first and self._are_joined(first, sensor, stamp_ns)):
+            self._first_sensor = sensor
+        frames.base = options.base_frame or self._choose_base(sensor, stamp_ns)
         try:
             frames.T_base_sensor = self._lookup(frames.base, sensor, stamp_ns)
         except InputError as error:
+            if frames.T_odom_sensor is None and sensor != self._first_sensor:
+                raise InputError(
+                    f"scans come in the frames {self._first_sensor!r} and {sensor!r}, and TF does not join "
+                    f"{sensor!r} to {frames.base!r}"
+                ) from error
             frames.troubles["base"] = (
                 f"no pose of {frames.base!r}, since TF does not join it to {sensor!r}: {error}"
             )
         return frames
+
+    def _choose_base(self, sensor: str, stamp_ns: int) -> str:
+        """Without a usual base, the first sensor stands for the robot, and for its other sensors too."""
+        self._found_base = self._found_base or next(
+            (usual for usual in _USUAL_BASES if self._are_joined(usual, sensor, stamp_ns)), ""
+        )
+        return self._found_base or self._first_sensor
+
+    def _are_joined(self, first: str, second: str, stamp_ns: int) -> bool:
+        with contextlib.suppress(InputError):
+            self._lookup(first, second, stamp_ns)
+            return True
+        return False
 
     def _obey(self, localizer: Localizer, frames: _Frames) -> None:
         """An initial pose waits until the sensor's place on the base is known."""
@@ -158,7 +183,28 @@ class Robot:
         if given.T_odom_base is not None and frames.T_odom_sensor is not None:
             T_base_sensor = inverse(given.T_odom_base) @ frames.T_odom_sensor
         T_map_sensor = given.T_map_base @ T_base_sensor
-        localizer.reset(T_map_sensor, _covariance_at(T_map_sensor, given.T_map_base, given.covariance))
+        covariance = given.covariance.copy()
+        if not (given.states_height or localizer.planar):
+            covariance[2, 2] = max(
+                covariance[2, 2], _height_over_floor(localizer.points, given.T_map_base) ** 2
+            )
+        localizer.reset(T_map_sensor, _covariance_at(T_map_sensor, given.T_map_base, covariance))
+
+
+def _height_over_floor(points: Array, T_map_base: Array) -> float:
+    """How far the pose lies from the nearest level surface there.
+
+    An arrow that lies on a floor chooses that floor. Otherwise its doubt has to reach the ground.
+    """
+    near = points
+    for axis in (0, 1):
+        near = near[np.abs(near[:, axis] - T_map_base[axis, 3]) < _FLOOR_REACH]
+    near = near[np.isfinite(near[:, 2])]
+    if not len(near):
+        return _ANY_HEIGHT
+    cells = np.unique(np.round((near - T_map_base[:3, 3]) / _FLOOR_CELL), axis=0)
+    layers, areas = np.unique(cells[:, 2], return_counts=True)
+    return _FLOOR_CELL * float(np.abs(layers[areas >= _FLOOR_SHARE * areas.max()]).min())
 
 
 def _poses(fix: Fix, frames: _Frames, planar: bool) -> tuple[Array | None, Array | None, Array | None]:

@@ -32,11 +32,17 @@ class RobotSettings(NodeSettings):
     correct_odometry: bool = _redefined(
         "correct_odometry",
         True,
-        "Follow the odometry, and publish map -> odom_frame (REP 105). False is for a robot with no "
-        "odometry: map -> base_frame is published instead.",
+        "Follow the odometry, and publish map -> odom_frame (REP 105). If false, or if TF has no odometry, "
+        "the map becomes the parent of the robot's topmost frame.",
     )
     sensor_frame: str = _redefined(
         "sensor_frame", "", "The sensor's frame, if the scans are in another. They are moved into it first."
+    )
+    lost_after_s: float = setting(
+        1.5,
+        "The robot is lost when no scan has confirmed its pose for this long. A slow sensor gets 2.5 of its "
+        "periods, up to stale_after_s.",
+        above=0,
     )
     lossless: bool = _redefined(
         "lossless",
@@ -57,7 +63,7 @@ class RobotSettings(NodeSettings):
 # By topic, as config/localization.yaml lists them.
 GROUPS = {
     "The map": ("map", "map_frame", "motion", "voxel_size", "strictness"),
-    "The robot": ("base_frame", "odom_frame", "correct_odometry", "sensor_frame"),
+    "The robot": ("base_frame", "odom_frame", "correct_odometry", "sensor_frame", "lost_after_s"),
     "Scans": ("min_range", "max_range", "body_box"),
     "TF": ("publish_tf", "correction_rate_hz", "transform_tolerance_s", "tf_wait_s", "time_jump_s"),
     "Inputs": ("source_qos", "target_qos", "lossless", "max_queue_mb"),

@@ -1,4 +1,4 @@
-"""What the registration node and the localization node have in common."""
+"""What all the nodes have in common."""
 
 from __future__ import annotations
 
@@ -76,6 +76,10 @@ class TeaserNode(Node):
         """The warnings and the values for /diagnostics."""
         raise NotImplementedError
 
+    def errors(self) -> list[str]:
+        """What makes /diagnostics an error: the robot can no longer rely on this node."""
+        return self.correction.errors()
+
     def _warm_up(self) -> None:
         try:
             warm_up(wait=False)
@@ -87,7 +91,7 @@ class TeaserNode(Node):
         self.on_parameters(before)
         rate_hz = self.shared.options.diagnostics_rate_hz
         if self._diagnostics_timer is None:
-            self._diagnostics_timer = self.create_timer(1 / rate_hz, self._diagnose, clock=self._steady)
+            self._diagnostics_timer = self.create_timer(1 / rate_hz, self.diagnose, clock=self._steady)
         elif rate_hz != before.diagnostics_rate_hz:
             self._diagnostics_timer.timer_period_ns = round(1e9 / rate_hz)
             self._diagnostics_timer.reset()
@@ -102,8 +106,8 @@ class TeaserNode(Node):
             self._ready = True
             self.get_logger().info(f"Ready, on the {kernels.backend()} back end")
 
-    def _diagnose(self) -> None:
-        warnings, values = self.status()
+    def diagnose(self) -> None:
+        (warnings, values), errors = self.status(), self.errors()
         warnings = (
             ([] if self._warm.is_set() else ["loading kernels"]) + warnings + self.correction.warnings()
         )
@@ -114,10 +118,11 @@ class TeaserNode(Node):
             **values,
             "correction_age_s": "none" if age_s is None else f"{age_s:.2f}",
         }
+        level = DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK
         status = DiagnosticStatus(
-            level=DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK,
+            level=DiagnosticStatus.ERROR if errors else level,
             name=f"{self.get_fully_qualified_name()}: {self.job}",
-            message="; ".join(warnings) or "ok",
+            message="; ".join(errors + warnings) or "ok",
             hardware_id="none",
             values=replies.key_values(values),
         )

@@ -49,8 +49,8 @@ class Frames:
         self._shared = shared
         self._own_name = shared.node.get_fully_qualified_name().lstrip("/")
         self._broadcaster = tf2_ros.TransformBroadcaster(shared.node)
-        self._tree = Tree()
-        self._buffer = _Buffer(self._tree, shared.health)
+        self.tree = Tree()
+        self._buffer = _Buffer(self.tree, shared.health)
         self._listener: tf2_ros.TransformListener | None = None
         self._tree_known_at = 0.0
 
@@ -69,7 +69,7 @@ class Frames:
 
     def forget(self) -> None:
         self._buffer.clear()
-        self._tree.forget()
+        self.tree.forget()
 
     def wait_for_tree(self) -> None:
         """Give a new listener the time to hear the tree."""
@@ -111,7 +111,7 @@ class Frames:
     def may_send(self, parent: str, child: str, stamp_ns: int) -> bool:
         """Whether the tree stays a tree with this edge in it. If not, that is diagnosed. It may wait."""
         self.wait_for_tree()
-        objection = self._tree.claim(parent, child, stamp_ns / 1e9)
+        objection = self.tree.claim(parent, child, stamp_ns / 1e9)
         if objection is None:
             self._shared.health.mended("tf")
             return True

@@ -33,6 +33,19 @@ class Tree:
         with self._lock:
             self._moving.clear()
 
+    def top_of_body(self, frame: str) -> str:
+        """The topmost frame to which static edges join this one."""
+        with self._lock:
+            path = [frame]
+            while path[-1] in self._static and self._static[path[-1]] not in path:
+                path.append(self._static[path[-1]])
+            return path[-1]
+
+    def has_moved_under_another(self, child: str) -> bool:
+        """Whether another node has given it a moving parent, however long ago."""
+        with self._lock:
+            return any((parent, child) not in self._claimed for parent in self._moving.get(child, {}))
+
     def claim(self, parent: str, child: str, now_s: float) -> str | None:
         """Take this edge as our own, or say why the tree would break."""
         if not parent:

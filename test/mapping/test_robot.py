@@ -15,15 +15,17 @@ from teaser_ros.simulation import pose
 T_BASE_LIDAR, T_MAP_LIDAR = pose(2, 0.5, 1, 40, 10), pose(30, -4, 2, 100, 10)
 COVARIANCE = np.diag([0.01, 0.02, 0.01, 0.001, 0.002, 0.003]) ** 1.5
 T_ODOM_FRAME = {"odom": np.eye(4), "base_link": pose(1, 2, 0, 30), "lidar": pose(1, 2, 0, 30) @ T_BASE_LIDAR}
+T_LIDAR_REAR = pose(-1, 0, 0, 180)
 
 
 class Recorder:
     """A localizer that always answers T_MAP_LIDAR, and keeps what it was given."""
 
     planar = False
+    points = np.empty((0, 3))
 
     def update(self, points, **given):
-        self.points, self.given = points, given
+        self.scan, self.given = points, given
         return SimpleNamespace(accepted=True, T_map_sensor=T_MAP_LIDAR, covariance=COVARIANCE)
 
     def reset(self, *guess):
@@ -54,10 +56,53 @@ def test_an_initial_pose_is_brought_forward_by_the_odometry_and_leaves_the_heigh
         robot.place(pose(np.nan, 0, 0), np.eye(6))
 
 
+@pytest.mark.parametrize(
+    ("floors", "z", "least", "most"),
+    [((0, 3.4), 0, 0.3, 0.8), ((0, 3.4), 3.4, 0.3, 0.8), ((12,), 0, 11, 13), ((-1.8,), 0, 1.5, 2.1)],
+)
+def test_an_arrow_chooses_the_floor_that_it_lies_on_and_else_reaches_the_ground(floors, z, least, most):
+    rng, robot, localizer = np.random.default_rng(0), Robot(lookup), Recorder()
+    level = [rng.uniform([5, -5, height], [15, 5, height + 0.02], (20_000, 3)) for height in floors]
+    wall = rng.uniform([5, 1, floors[0]], [15, 1.02, floors[0] + 7], (20_000, 3))
+    localizer.points = np.vstack([*level, wall])
+    robot.place(pose(10, 0, z), np.diag([0.25, 0.25, 0, 0, 0, 0.07]))
+    robot.update(localizer, Sweep(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
+    assert least < np.sqrt(localizer.guess[1][2, 2]) < most
+
+
+def two_lasers(joined):
+    """No odometry and no base."""
+
+    def lookup(target, source, stamp_ns):
+        poses = {"lidar": np.eye(4), "rear": T_LIDAR_REAR}
+        if target != source and not (joined and target in poses):
+            raise InputError("not connected")
+        return np.linalg.inv(poses[target]) @ poses[source]
+
+    return Robot(lookup), Recorder(), [Sweep(np.ones((3, 3)), None, 1, name) for name in ("lidar", "rear")]
+
+
+def test_several_lasers_are_one_robot_and_each_scan_has_its_own_mounting():
+    robot, localizer, (front, rear) = two_lasers(joined=True)
+    for sweep in [front, rear, front, *[rear] * 20]:
+        assert robot.update(localizer, sweep, RobotSettings()).base_frame == "lidar"
+        assert np.allclose(localizer.given["T_base_sensor"], T_LIDAR_REAR if sweep is rear else np.eye(4))
+    assert not hasattr(localizer, "guess")
+
+
+def test_a_laser_that_tf_does_not_join_is_named_until_it_is_the_only_one():
+    robot, localizer, (front, rear) = two_lasers(joined=False)
+    robot.update(localizer, front, RobotSettings())
+    for _ in range(7):
+        with pytest.raises(InputError, match="frames 'lidar' and 'rear'"):
+            robot.update(localizer, rear, RobotSettings())
+    assert robot.update(localizer, rear, RobotSettings()).base_frame == "rear" and localizer.guess == ()
+
+
 def test_a_scan_in_another_frame_is_moved_into_the_sensors_with_its_times():
     localizer, times = Recorder(), np.array([0.0, 0.1])
     sweep = Sweep(np.array([T_BASE_LIDAR[:3, 3] + T_BASE_LIDAR[:3, 0], [0, 0, 0]]), times, 10**9, "base_link")
     Robot(lookup).update(localizer, sweep, RobotSettings(sensor_frame="lidar"))
-    assert np.allclose(localizer.points[0], [1, 0, 0]) and np.isnan(localizer.points[1]).all()
+    assert np.allclose(localizer.scan[0], [1, 0, 0]) and np.isnan(localizer.scan[1]).all()
     assert localizer.given["times"] is times and localizer.given["stamp_s"] == 1
     assert np.allclose(localizer.given["T_odom_sensor"], T_ODOM_FRAME["lidar"])

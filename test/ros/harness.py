@@ -165,6 +165,9 @@ class Teaser:
     def warns(self, text):
         return self.until(lambda: text in self.reports[-1]["message"] and self.reports[-1]["level"] == b"\1")
 
+    def fails(self, text):
+        return self.until(lambda: text in self.reports[-1]["message"] and self.reports[-1]["level"] == b"\2")
+
     def result(self, index=0):
         self.until(lambda: len(self.results) > index)
         return self.results[index]

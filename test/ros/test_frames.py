@@ -132,7 +132,7 @@ def test_the_correction_is_looked_up_at_the_stamp_republished_ahead_and_goes_sta
     assert teaser.attempt("source", cloud(scan(2), "a_lidar", at=204)).accepted  # beyond the odometry
     assert teaser.warns("TF lookup of 'a_lidar' in 'a_odom' failed") and teaser.count("failed_lookups") == 1
     clock.set(210)
-    assert teaser.warns("stale: 8 s old")
+    assert teaser.fails("stale: 8 s old") and seconds(teaser.edges("a_odom")[-1]) == 204.5
     assert_near(teaser.edges("a_odom")[-1], T_MAP_ODOM)
 
 

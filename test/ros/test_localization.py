@@ -34,7 +34,8 @@ class Driver:
         mount = edge(self.base, self.sensor, T_base_sensor, 0)
         teaser.publisher("/tf_static", LATCHED, TFMessage).publish(TFMessage(transforms=[mount]))
         # However long a step takes, it must not bring a warning of a silent sensor or of a stale correction.
-        teaser.set(odom_frame=self.odom, base_frame=self.base, silent_after_s=0, stale_after_s=3600)
+        patient = {"silent_after_s": 0, "stale_after_s": 3600, "lost_after_s": 3600}
+        teaser.set(odom_frame=self.odom, base_frame=self.base, **patient)
         teaser.until(lambda: teaser.count("transforms_received") and self.states)
         self.truth, self.slip = {}, np.eye(4)
 
@@ -157,6 +158,16 @@ def test_an_initial_pose_places_the_base_with_no_search(driver):
         "a search in the background cannot answer its first scan"
     )
     assert driver.every_pose_was_right()
+
+
+def test_an_initial_pose_with_an_old_stamp_is_carried_forward_by_the_odometry(driver):
+    teaser, path = driver.teaser, street(6, 22)
+    assert all(map(driver.step, path))
+    message = initial_pose(path[0])
+    message.header = header("map", next(at for at, pose in driver.truth.items() if pose is path[0]))
+    teaser.publisher("initialpose", kind=PoseWithCovarianceStamped).publish(message)
+    assert driver.reaches("searching")
+    assert driver.step(robot.on_street(22)), "6 m from the given pose, with no search"
 
 
 def test_bad_input_is_named_and_the_last_good_map_stays(driver, tmp_path):

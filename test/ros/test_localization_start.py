@@ -36,7 +36,7 @@ def test_a_laser_scan_is_placed_in_a_latched_occupancy_grid(start):
 @needs_launch
 def test_the_launch_file_loads_a_nav2_map_and_serves_a_robot_with_no_odometry(start, tmp_path):
     nav2.write_map(tmp_path / "my office.yaml", robot.office_grid())
-    arguments = [f"map:={tmp_path}/my office.yaml", "correct_odometry:=false", "diagnostics_rate_hz:=20"]
+    arguments = [f"map:={tmp_path}/my office.yaml", "diagnostics_rate_hz:=20"]
     driver = Driver(launch(start, "localization.launch.py", *arguments), robot.T_BASE_LASER, laser)
     teaser, shown = driver.teaser, driver.teaser.listen("teaser/map_grid", OccupancyGrid, LATCHED)
     teaser.until(lambda: driver.step(robot.in_office(3), odometry=False), 200)
