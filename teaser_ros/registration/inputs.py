@@ -11,8 +11,18 @@ from ..errors import InputError
 from ..geometry.frames import levelling
 from ..settings import Settings, resolve
 
-SOLVER_KERNELS = ("rows", "graph", "clique", "voting", "fit", "evidence")
-CLOUD_KERNELS = ("neighbours", "surfaces", "visibility", "features", "matching", "shifts", "maps")
+SOLVER_KERNELS = (
+    "rows",
+    "graph",
+    "clique",
+    "voting",
+    "fit",
+    "evidence",
+    "neighbours",
+    "surfaces",
+    "visibility",
+)
+CLOUD_KERNELS = ("features", "matching", "shifts", "maps")
 POSE_KERNELS = ("graph", "clique", "fit", "colours", "poses")
 Levels = tuple[Array | None, Array | None]  # for source and target, the rotation that makes z point up
 

@@ -15,13 +15,14 @@ from ..geometry.frames import LocalFrames
 from ..kernels.types import TILT
 from ..result import Reason
 from ..settings import Settings
-from .clumps import go_wrong_together
+from .clumps import agreement_of_points, go_wrong_together, worth_of_a_region
 from .covariance import FIXED_ANGLE_VARIANCE, Precision
 from .observability import FreeDirection
 from .thresholds import THRESHOLDS as LIMITS
 from .wording import too_high, too_low
 
 _MOST_LUCKY = 8  # inliers off a line that may be put down to luck
+_MOST_CLUMPS = 64.0  # that are counted, for each unit of strictness
 _PRIOR_PAIRS = 20  # the weight of the expected share of compatible pairs beside the measured one
 _WRONG_PAIRINGS = 4000
 _FREE_ANGLE_VARIANCE = 10.0
@@ -82,10 +83,8 @@ def judge_matches(claim: Claim, frames: LocalFrames, settings: Settings) -> Matc
     needed = settings.strictness * math.log(LIMITS.odds)
     confidence = surprise / needed if surprise > 0 else 0.0
     shortfall = "Log of the odds against chance", surprise, needed
-    if confidence >= 1 and (clumps := _too_few_clumps(claim, bound, settings)):
-        needed = settings.strictness * LIMITS.min_clumps
-        what = "Neighbouring matches go wrong together. Separate clumps of inliers"
-        confidence, shortfall = clumps / needed, (what, clumps, needed)
+    if confidence >= 1 and (clumped := _clumped_shortfall(claim, bound, frames, settings)):
+        confidence, shortfall = clumped[1] / clumped[2], clumped
     spread = _spread_of(claim, settings) if claim.support >= 2 else None
     free = _free_axes(spread, len(claim.inliers), frames) if spread else ()
     if confidence >= 1 and not free:
@@ -110,17 +109,36 @@ def judge_matches(claim: Claim, frames: LocalFrames, settings: Settings) -> Matc
     return MatchVerdict(reason, confidence, chance, spread, free, test)
 
 
-def _too_few_clumps(claim: Claim, bound: float, settings: Settings) -> int | None:
-    """The inliers' clumps, if they are few and the other matches show that luck comes in clumps too."""
+def _clumped_shortfall(
+    claim: Claim, bound: float, frames: LocalFrames, settings: Settings
+) -> tuple[str, float, float] | None:
+    """The test that the inliers fail, if the other matches show that luck comes in clumps."""
     if claim.all_to_all or claim.support >= LIMITS.unclumped_support * len(claim.bounds):
         return None
-    needed = math.ceil(settings.strictness * LIMITS.min_clumps)
-    radius = max(LIMITS.clump_bounds * bound, LIMITS.clump_scene_share * claim.radius)
-    clumps = kernels.evidence.count_clumps(claim.target, claim.inliers, radius, needed)
-    if clumps == needed:
+    least, most = LIMITS.clump_bounds * bound, _MOST_CLUMPS * max(settings.strictness, 1)
+    clumps, regions = (
+        kernels.evidence.count_clumps(claim.target, claim.inliers, max(least, share * claim.radius), most)
+        for share in (LIMITS.clump_scene_share, LIMITS.region_scene_share)
+    )
+    needed = settings.strictness * LIMITS.min_clumps
+    spread_out = regions >= LIMITS.sure_regions or settings.motion == "planar"
+    if clumps >= needed and spread_out:
         return None
-    others = (np.delete(side, claim.inliers, axis=0) for side in (claim.source, claim.target))
-    return clumps if go_wrong_together(*others) else None
+    if not go_wrong_together(
+        *(np.delete(side, claim.inliers, axis=0) for side in (claim.source, claim.target))
+    ):
+        return None
+    if clumps < needed:
+        return "Neighbouring matches go wrong together. Separate clumps of inliers", clumps, needed
+    pose = frames.transform(claim.pose)
+    pose[:3, :3] /= claim.scale
+    points = claim.scale * frames.in_source(claim.source), frames.in_target(claim.target)
+    if agreement := agreement_of_points(*points, pose):
+        found = regions * worth_of_a_region(agreement, clumps, claim.rival_support / claim.support)
+        if found < (needed := settings.strictness * LIMITS.min_weighted_regions):
+            what = "Only a corner of the scene agrees. Regions with inliers, weighted by how the rest fits"
+            return what, found, needed
+    return None
 
 
 def _relative_bound(bound: float, radius: float) -> float:

@@ -48,6 +48,15 @@ class Thresholds:
     clump_bounds: float = 3.0  # the radius of a clump, in noise bounds
     clump_scene_share: float = 0.1  # or as a share of the scene's radius, if that is more
     unclumped_support: float = 0.25  # no clump of wrong matches holds this share of all matches
+    # They must also lie in enough regions of the scene, each weighted by how the points fit as surfaces.
+    # The weights are from a logistic regression on FPFH matches of all the real pairs.
+    region_scene_share: float = 0.35  # the radius of a region, as a share of the scene's
+    min_weighted_regions: float = 0.48
+    sure_regions: int = 8  # with this many, the surfaces are not looked at
+    usual_conflict: float = 0.01
+    conflict_power: float = 0.8
+    score_weight: float = 0.11
+    rival_weight: float = 0.58
 
 
 THRESHOLDS = Thresholds()

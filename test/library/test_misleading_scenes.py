@@ -133,3 +133,24 @@ def test_a_few_clumps_of_inliers_count_only_if_the_outliers_are_independent():
     assert "Separate clumps of inliers: 4, where at least 9" in clumped.advice
     target[24:] = rng.permutation(target[24:])
     assert register_correspondences(source, target, 0.1, **QUICK).accepted
+
+
+def test_matches_in_one_corner_count_only_if_the_rest_of_the_surfaces_fit():
+    rng, places = np.random.default_rng(0), (pose(0, 0, 1.2), pose(1, 0.3, 1.2, 40))
+    truth = inverse(places[1]) @ places[0]
+
+    def matches(other_room):
+        source, target = (
+            rng.permutation(prepare_cloud(scan(room, place, elevation_deg=(-60, 60)), 0.15).points)[:1500]
+            for room, place in zip((office(), other_room), places, strict=True)
+        )
+        source, target = (side[np.lexsort(np.floor(side * 2).T)] for side in (source, target))
+        target = np.roll(target, 400, axis=0)  # wrong together with their neighbours
+        corner = np.argsort(np.linalg.norm(source - [4, 2.5, -1.2], axis=1))[:60]
+        target[corner] = apply(truth, source[corner])
+        return register_correspondences(source, target, 0.04, **QUICK)
+
+    longer = office(3)
+    longer.boxes[0] = (inverse(pose(-3, -2, 2.5)), np.array([7, 4.5, 2.5]))  # it shares that corner
+    assert matches(office()).accepted
+    assert "Only a corner" in matches(longer).advice
