@@ -38,25 +38,22 @@ class Deferring(_Storage):
 class _DeferredField:
     """It has no `__set__`, so Python asks it only while the instance holds no value."""
 
-    def __init__(self, field: dataclasses.Field[Any]) -> None:
-        self._name, self._default = field.name, field.default
+    def __init__(self, name: str) -> None:
+        self._name = name
 
     def __get__(self, record: Any, owner: type | None = None) -> Any:
-        if getattr(record, "_details", None) is not None:  # a pickle from before a field existed has none
-            # If two threads work it out at once, both are given the value that was stored first.
-            return _stored(record).setdefault(self._name, getattr(record._details, self._name)())
-        if self._default is dataclasses.MISSING:
-            raise AttributeError(self._name)
-        return self._default
+        if record is None:
+            return self
+        # If two threads work it out at once, both are given the value that was stored first.
+        return _stored(record).setdefault(self._name, getattr(record._details, self._name)())
 
 
 def deferrable(*names: str) -> Callable[[type[_Record]], type[_Record]]:
     """Let `defer` leave out these fields of a dataclass."""
 
     def decorate(kind: type[_Record]) -> type[_Record]:
-        for field in dataclasses.fields(kind):  # type: ignore[arg-type]
-            if field.name in names:
-                setattr(kind, field.name, _DeferredField(field))
+        for name in names:
+            setattr(kind, name, _DeferredField(name))
         return kind
 
     return decorate

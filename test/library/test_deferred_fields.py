@@ -95,10 +95,3 @@ def test_remembered_settings_do_not_let_an_equal_value_of_another_type_pass():
     with pytest.raises(InputError, match="threads"):
         solve(threads=True)
     assert solve(body_box=[0, 0, 0, 1, 1, 1]).settings.body_box == "0.0 0.0 0.0 1.0 1.0 1.0"
-
-
-def test_a_result_pickled_before_a_field_existed_gives_its_default():
-    result = register_correspondences(np.eye(3), np.eye(3), 0.1)
-    old = object.__new__(type(result))
-    old.__dict__.update({name: value for name, value in vars(result).items() if name != "pose_problem"})
-    assert old.pose_problem is None and old.reason is result.reason

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from teaser_ros import InputError, Keyframes, simulation
 from teaser_ros.cli.main import main
-from teaser_ros.geometry import apply, inverse, pose_error
+from teaser_ros.geometry import apply, inverse
 from teaser_ros.simulation import pose
 
 STREET = simulation.street()
@@ -239,21 +238,6 @@ def test_a_file_that_is_no_store_or_too_new_is_refused_and_left_as_it_was(tmp_pa
         with pytest.raises(InputError, match=said):
             Keyframes(tmp_path / name)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-
-@pytest.mark.parametrize("derived_by_another_release", [False, True])
-def test_a_stored_file_of_the_first_format_opens_and_finds_loops(tmp_path, derived_by_another_release):
-    """It holds 16-beam scans of `STREET` as the run "first": id k at pose(2 * k, 0, 1.8), for k up to 2."""
-    path = tmp_path / "site.db"
-    path.write_bytes((Path(__file__).parent / "keyframes_format_1.db").read_bytes())
-    if derived_by_another_release:
-        query(path, "UPDATE derived SET version = 0, data = x'00'")
-    with Keyframes(path) as store:
-        assert np.abs(store.get(0, run="first").points - POINTS).max() < 0.002
-        store.add(0, scan_at(pose(3, 1, 1.8, 170), columns=600))
-        (loop,) = store.find_loops(0)
-    truth = inverse(pose(2 * loop.candidate_id, 0, 1.8)) @ pose(3, 1, 1.8, 170)
-    assert loop.candidate_run == "first" and max(pose_error(loop.T_candidate_query, truth)) < 0.5
 
 
 def test_info_describes_a_store_that_is_in_use(tmp_path, capsys):

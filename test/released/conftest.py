@@ -1,1 +1,1 @@
-from cli.conftest import teaser, write_bag  # noqa: F401
+from cli.conftest import teaser  # noqa: F401

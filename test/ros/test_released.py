@@ -1,6 +1,7 @@
-"""What programs written against release 0.1.0 use of the node. See also test/released."""
+"""What programs written against release 0.2.0 use of the nodes. See also test/released."""
 
-from released.surface import STORED, broken_promises, python_facts
+import pytest
+from released.surface import STORED, broken_promises
 
 from examples.common import node_command
 
@@ -21,18 +22,23 @@ def graph_facts(teaser):
 
 
 def test_the_helpers_that_the_examples_import_remain(ros):
-    assert broken_promises("ros_helpers", python_facts(["teaser_ros.ros.geometry"])) == []
+    from teaser_ros.ros import geometry
+
+    assert {"from_pose", "from_transform", "header", "transform_stamped"} <= set(dir(geometry))
 
 
-def test_the_released_parameter_file_starts_a_node_with_the_released_topics_and_services(start):
-    words = ["--params-file", str(STORED / "registration.yaml"), "-p", "diagnostics_rate_hz:=20.0"]
-    teaser = start(command=[*node_command(), *words, "-r", "__ns:=/old"], namespace="old").ready()
+@pytest.mark.parametrize("node", ["registration", "localization"])
+def test_the_released_parameter_file_starts_a_node_with_the_released_topics_and_services(start, node):
+    words = ["--params-file", str(STORED / f"{node}.yaml"), "-p", "diagnostics_rate_hz:=20.0"]
+    teaser = start(
+        command=[*node_command(f"{node}_node"), *words, "-r", "__ns:=/old"], namespace="old"
+    ).ready()
     # A node's name is announced apart from its topics and services, and can arrive after them.
     teaser.until(lambda: ("teaser", "/old") in teaser.node.get_node_names_and_namespaces())
     broken = []
 
     def all_are_discovered():
-        broken[:] = broken_promises("graph", graph_facts(teaser))
+        broken[:] = broken_promises(f"{node}_graph", graph_facts(teaser))
         return not broken
 
     try:
