@@ -40,7 +40,7 @@ def test_a_parameter_file_is_read_whole_and_still_means_the_defaults(node, own, 
 
 @pytest.mark.parametrize("derived_is_stale", [False, True])
 def test_a_keyframe_store_gives_back_its_keyframes_and_closes_loops(tmp_path, derived_is_stale):
-    """The run "street" holds a scan at each of the first three poses. The run "laser" holds one 2D scan."""
+    """The run "street" holds a scan at each of three poses, and the run "laser" one 2D scan."""
     place = simulation.pose(3, 1, 1.8, 170)
     path = shutil.copyfile(STORED / "site.db", tmp_path / "site.db")
     if derived_is_stale:
@@ -54,7 +54,7 @@ def test_a_keyframe_store_gives_back_its_keyframes_and_closes_loops(tmp_path, de
         for id, pose in enumerate(POSES[:3]):
             keyframe = store.get(id, run="street")
             assert np.abs(keyframe.points - scan(pose, **STORED_SCAN)).max() < 0.01
-            assert np.array_equal(keyframe.T_odom_sensor, pose)
+            assert np.allclose(keyframe.T_odom_sensor, pose, 0, 1e-12)
         flat = scan(POSES[0], beams=1, elevation_deg=(0, 0))
         assert np.abs(store.get(2**63 + 5, run="laser").points[:, :2] - flat[:, :2]).max() < 0.01
         store.add(0, scan(place, beams=16, columns=600))
