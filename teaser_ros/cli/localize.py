@@ -131,7 +131,12 @@ class _Drive:
             except InputError as error:
                 found, outcome = (
                     None,
-                    {**failure(error), "state": self._localizer.state, **dict.fromkeys(_POSES)},
+                    {
+                        **failure(error),
+                        "state": self._localizer.state,
+                        "certified": False,
+                        **dict.fromkeys(_POSES),
+                    },
                 )
                 del outcome["T_target_source"]
                 self._trouble("malformed", str(error))
@@ -202,6 +207,7 @@ def _outcome(found: RobotFix) -> dict[str, Any]:
         "base_covariance": found.covariance,
         "T_map_odom": found.T_map_odom,
         "has_odometry": found.has_odometry,
+        "certified": found.certificate.status == "certified",
     }
     return {**found.fix.to_dict(), **plain(robot), "error": None}
 

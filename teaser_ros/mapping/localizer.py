@@ -20,7 +20,7 @@ from ..geometry import as_pose, inverse
 from ..geometry.priors import Prior, as_prior
 from ..registration import warm_up
 from ..registration.track import Estimate, follow, search_near
-from ..result import Alternative, Reason, plain
+from ..result import Alternative, PoseCertificate, Reason, plain
 from ..settings import Settings, resolve
 from ..verdict.covariance import UNKNOWN
 from ..verdict.maps import (
@@ -62,6 +62,8 @@ class Fix:
     # The share of the scan's upright surfaces that lies on the map, of those within the mapped area.
     fit: float = 0.0
     free_directions: tuple[str, ...] = ()  # along which the pose is the predicted one
+    certificate: PoseCertificate | None = None  # the newest proof for the tracked pose
+    certificate_age_s: float | None = None  # how much older than this one the scan is that it proved
 
     @property
     def accepted(self) -> bool:

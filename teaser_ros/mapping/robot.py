@@ -17,6 +17,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..geometry import apply, inverse, rotation_from_vector, skew, transform_from
 from ..io.sweeps import Sweep
+from ..result import CertificateStatus, PoseCertificate
 from .localizer import Fix, Localizer
 from .robot_settings import RobotSettings
 
@@ -38,12 +39,26 @@ class RobotFix:
 
     fix: Fix
     points: Array  # the scan in the sensor's frame
+    sensor_frame: str
     base_frame: str
     has_odometry: bool
     troubles: dict[str, str]  # the lookups that failed, by kind
     T_map_base: Array | None = None
     covariance: Array | None = None  # of T_map_base
     T_map_odom: Array | None = None
+
+    @property
+    def certificate(self) -> PoseCertificate:
+        """The newest proof. It does not speak for a scan that was refused."""
+        if self.fix.accepted and self.fix.certificate is not None:
+            return self.fix.certificate
+        why = "there is no proof yet" if self.fix.accepted else f"the scan was refused as {self.fix.reason}"
+        return PoseCertificate(CertificateStatus.INCONCLUSIVE, detail=why)
+
+    @property
+    def certificate_age_s(self) -> float:
+        age_s = self.fix.certificate_age_s
+        return age_s if age_s is not None and self.certificate is self.fix.certificate else math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +134,9 @@ class Robot:
             self._last = _Placement(T_map_base, covariance, _odometry_of_base(frames))
         elif fix.state != "tracking":
             self._last = None
-        return RobotFix(fix, points, frames.base, frames.T_odom_sensor is not None, frames.troubles, *poses)
+        return RobotFix(
+            fix, points, sensor, frames.base, frames.T_odom_sensor is not None, frames.troubles, *poses
+        )
 
     def _seen_from(self, sensor: str, sweep: Sweep) -> Array:
         try:

@@ -104,7 +104,26 @@ def with_certificate(result: Result, settings: Settings, budget: Budget) -> Resu
         result = with_rotation_certificate(result, settings, budget)
     if wants_pose_certificate(result, settings):
         result = with_better_pose(with_pose_certificate(result, settings, budget))
-    return result
+    return uncertified_if_refused(result, settings)
+
+
+def uncertified_if_refused(result: Result, settings: Settings) -> Result:
+    """The best fit to wrong matches can be proved optimal too, and a reader would take that for a good pose.
+
+    The figures of the proofs stay. `pose_certificate="always"` asks for their statuses as well.
+    """
+    if result.accepted or settings.pose_certificate == "always":
+        return result
+    detail = f"the proof holds, but the registration was refused as {result.reason}"
+    proofs = {name: getattr(result, name) for name in ("certificate", "pose_certificate")}
+    return with_fields(
+        result,
+        **{
+            name: dataclasses.replace(proof, status=CertificateStatus.INCONCLUSIVE, detail=detail)
+            for name, proof in proofs.items()
+            if proof.status is CertificateStatus.CERTIFIED
+        },
+    )
 
 
 def certifying_accepted_poses(settings: Settings) -> Settings:

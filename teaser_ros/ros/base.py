@@ -15,6 +15,7 @@ from ..mapping.parameters import NodeSettings, ParameterSet
 from . import replies
 from .correction import Correction
 from .frames import Frames
+from .proofs import Proofs
 from .queues import Job, one_step
 from .shared import Shared
 
@@ -32,6 +33,7 @@ class TeaserNode(Node):
         self.frames = Frames(self.shared)
         self.correction = Correction(self.shared, self.frames)
         kernels.backend()  # a bad TEASER_BACKEND stops the node here
+        self.proofs = Proofs(self)
         self._warm, self._ready = threading.Event(), False
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         # A simulated clock stands still until a bag plays, and the node has to notice the bag's publishers.
@@ -116,6 +118,7 @@ class TeaserNode(Node):
             "ready": str(self._ready).lower(),
             "backend": kernels.backend(),
             **values,
+            **self.proofs.values(),
             "correction_age_s": "none" if age_s is None else f"{age_s:.2f}",
         }
         level = DiagnosticStatus.WARN if warnings else DiagnosticStatus.OK

@@ -14,11 +14,12 @@ from .. import kernels
 from ..budget import Budget
 from ..kernels.threads import thread_count
 from ..mapping.refusals import Refusal
-from ..registration import certify_result
 from ..registration.certificates import (
     certifying_accepted_poses,
+    uncertified_if_refused,
     wants_pose_certificate,
     with_pose_certificate,
+    with_rotation_certificate,
 )
 from ..result import Certificate, CertificateStatus, PoseCertificate, Result
 from ..settings import Settings
@@ -94,7 +95,6 @@ class Certifier:
         self._lock = threading.Lock()
         self._taken = 0  # submissions that are running or waiting
         self._skipped = self._poses_skipped = self._poses_made = self._poses_certified = 0
-        self._last_proof: PoseCertificate | None = None
 
     def submit(
         self,
@@ -126,8 +126,9 @@ class Certifier:
                     proved = (
                         self._with_pose(answer, left_s, most_waiting) if taken else self._skip(answer, _FULL)
                     )
-                    self._last_proof = proved.pose_certificate
                     answers[index] = _with_warning(proved) if in_order else with_better_pose(proved)
+                if isinstance(item, Solved) and isinstance(final := answers[index], Result):
+                    answers[index] = uncertified_if_refused(final, item.settings)
             with self._lock:
                 self._taken -= taken
             deliver(answers)
@@ -137,16 +138,12 @@ class Certifier:
 
     def values(self) -> dict[str, object]:
         """For /diagnostics."""
-        last = self._last_proof
         return {
             "certificates_skipped": self._skipped,
             "certificates_waiting": self._worker.load(),
             "pose_certificates_made": self._poses_made,
             "pose_certificates_certified": self._poses_certified,
             "pose_certificates_skipped": self._poses_skipped,
-            "pose_certificate_status": last.status.value if last else "none",
-            "pose_certificate_rotation_rad": f"{last.rotation_rad:.3g}" if last else "none",
-            "pose_certificate_translation": f"{last.translation:.3g}" if last else "none",
         }
 
     def close(self, timeout_s: float) -> bool:
@@ -161,7 +158,8 @@ class Certifier:
             return _inconclusive(item, _FULL)
         budget = Budget(item.remaining_s - waited_s, cancel=self._cancel)
         try:
-            return certify_result(item.result, budget=budget, certifier=item.settings.certifier)
+            settings = dataclasses.replace(item.result.settings, certifier=item.settings.certifier)
+            return with_rotation_certificate(item.result, settings, budget=budget)
         except Exception as error:  # the pose stands without its certificate
             self._on_fault(error)
             return _inconclusive(item, str(Refusal.of(error)))

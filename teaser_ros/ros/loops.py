@@ -11,7 +11,14 @@ import numpy as np
 from geometry_msgs.msg import Pose, Quaternion
 from std_msgs.msg import Header
 from teaser_ros_interfaces import msg
-from teaser_ros_interfaces.srv import AddKeyframe, CloseLoop, FindLoops, RemoveFromRun, RemoveKeyframes
+from teaser_ros_interfaces.srv import (
+    AddKeyframe,
+    CloseLoop,
+    FindLoops,
+    ListKeyframes,
+    RemoveFromRun,
+    RemoveKeyframes,
+)
 
 from ..arrays import Array
 from ..budget import Budget, OutOfTime
@@ -22,6 +29,7 @@ from ..mapping.pairing import Scan
 from ..mapping.parameters import MEGABYTE, for_clouds
 from ..mapping.refusals import NO_CANDIDATES, Refusal
 from ..registration import register_clouds
+from ..registration.certificates import uncertified_if_refused
 from ..result import ADVICE, Reason
 from . import geometry, replies, requests
 from .calls import Call, Calls
@@ -42,6 +50,7 @@ class Loops:
         calls.serve("~/add_keyframe", AddKeyframe, self._add, self._not_added)
         calls.serve("~/find_loops", FindLoops, self._find, _refusing(FindLoops))
         calls.serve("~/close_loop", CloseLoop, self._close, _not_closed)
+        calls.serve("~/list_keyframes", ListKeyframes, self._list, _refusing(ListKeyframes))
         calls.serve("~/remove_keyframes", RemoveKeyframes, self._remove, _refusing(RemoveKeyframes))
         calls.serve("~/remove_from_run", RemoveFromRun, self._remove_from_run, _refusing(RemoveFromRun))
 
@@ -119,10 +128,18 @@ class Loops:
         return msg.Loop(
             candidate_id=loop.candidate_id,
             candidate_run=loop.candidate_run,
-            result=replies.registration(loop.result, query, candidate, call.arrived),
+            result=replies.registration(
+                uncertified_if_refused(loop.result, loop.result.settings), query, candidate, call.arrived
+            ),
             confirmed_by=loop.confirmed_by,
             contradicted=loop.contradicted,
         )
+
+    def _list(self, call: Call) -> Iterator[None]:
+        requests.refuse_options(call.request.options)
+        runs = [msg.Run(name=run, ids=ids) for run in self._store.runs() if (ids := self._store.ids(run))]
+        call.reply(ListKeyframes.Response(**_DONE, runs=runs))
+        yield from ()
 
     def _remove(self, call: Call) -> Iterator[None]:
         runs = dict.fromkeys(["", *self._store.runs()]) if call.request.all else [""]

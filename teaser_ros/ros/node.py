@@ -19,7 +19,7 @@ class RegistrationNode(TeaserNode):
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__(REGISTRATION, **arguments)
-        self._topics = Topics(self.shared, self.frames, self.correction)
+        self._topics = Topics(self.shared, self.frames, self.correction, self.proofs)
         self._calls, self._loops = Calls(self.shared), Loops(self.shared)
         self.begin()
 

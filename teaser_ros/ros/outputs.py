@@ -15,11 +15,12 @@ from visualization_msgs.msg import MarkerArray
 from ..arrays import Array
 from ..io.pointcloud2 import stamp_ns
 from ..mapping.refusals import Refusal
-from ..result import Result
+from ..result import PoseCertificate, Result
 from . import geometry, replies, visuals
 from .certifying import Answer, Solved
 from .correction import Correction
 from .frames import Frames
+from .proofs import Proofs
 from .shared import Shared
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -43,8 +44,8 @@ class Placement:
 
 
 class Outputs:
-    def __init__(self, shared: Shared, frames: Frames, correction: Correction) -> None:
-        self._shared, self._frames, self._correction = shared, frames, correction
+    def __init__(self, shared: Shared, frames: Frames, correction: Correction, proofs: Proofs) -> None:
+        self._shared, self._frames, self._correction, self._proofs = shared, frames, correction, proofs
         self._epoch = 0
         self._epoch_lock = threading.Lock()
         node = shared.node
@@ -114,6 +115,11 @@ class Outputs:
                 health.mended("verdict")
             else:
                 health.trouble("verdict", f"the last registration was refused: {message.reason}")
+            self._proofs.publish(
+                outcomes[0].pose_certificate if isinstance(outcomes[0], Result) else PoseCertificate(),
+                geometry.header(stamp_ns(header), attempt.target.frame_id),
+                attempt.source.frame_id,
+            )
             self._registration.publish(message)
 
         self._shared.certifier.submit([item], publish, options.max_waiting_certificates, in_order=True)

@@ -47,6 +47,24 @@ def registration(answer: Answer, source: Header, target: Header, arrived: float)
     return message
 
 
+def pose_certificate(proof: PoseCertificate, header: Header, child: str, age_s: float) -> msg.PoseCertificate:
+    return msg.PoseCertificate(
+        header=header,
+        child_frame_id=child,
+        status=proof.status.value,
+        covers=proof.covers,
+        detail=proof.detail,
+        age_s=float(age_s),
+        rotation_rad=float(proof.rotation_rad),
+        translation=float(proof.translation),
+        anchor=[] if proof.anchor is None else [geometry.point(proof.anchor)],
+        cost=float(proof.cost),
+        lower_bound=float(proof.lower_bound),
+        matches=int(proof.matches),
+        better_pose=[] if proof.better_pose is None else [geometry.pose(proof.better_pose)],
+    )
+
+
 def key_values(values: Mapping[str, object]) -> list[KeyValue]:
     return [KeyValue(key=key, value=str(value)) for key, value in values.items()]
 

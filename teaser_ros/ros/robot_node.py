@@ -181,6 +181,7 @@ class RobotNode(TeaserNode):
     def _set_state(self, state: str, why: str = "") -> None:
         if state != TRACKING:
             self.correction.withdraw()
+            self.proofs.withdraw()
         if state == self.state:
             return
         self._why_lost, self.state = why, state
@@ -239,6 +240,7 @@ class RobotNode(TeaserNode):
         if found.T_map_base is not None:
             pose = geometry.pose_with_covariance(found.T_map_base, found.covariance)
             self._pose.publish(PoseWithCovarianceStamped(header=header, pose=pose))
+        self.proofs.publish(found.certificate, header, found.sensor_frame, found.certificate_age_s)
         if self._candidates.get_subscription_count():
             rivals = [rival.T_target_source for rival in fix.alternatives]
             poses = [geometry.pose(pose) for pose in (fix.T_map_sensor, *rivals)] if rivals else []

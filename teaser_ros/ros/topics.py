@@ -24,6 +24,7 @@ from .certifying import Solved, solve, without_certificate
 from .correction import Correction
 from .frames import Frames
 from .outputs import Attempt, Outputs, Placement
+from .proofs import Proofs
 from .queues import Job, one_step
 from .shared import Shared
 from .subscriptions import Input
@@ -34,9 +35,9 @@ _BYTES_PER_MATCH = 400  # two points as Python objects
 
 
 class Topics:
-    def __init__(self, shared: Shared, frames: Frames, correction: Correction) -> None:
+    def __init__(self, shared: Shared, frames: Frames, correction: Correction, proofs: Proofs) -> None:
         self._shared, self._frames = shared, frames
-        self._outputs = Outputs(shared, frames, correction)
+        self._outputs = Outputs(shared, frames, correction, proofs)
         self._pairer = Pairer(shared.options)
         self._tracker = Tracker(shared.cancel)
         self._epoch = 0

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from teaser_ros import register_correspondences
+from teaser_ros import certify_result, register_correspondences
 from teaser_ros.geometry import angle_between, apply
 from teaser_ros.simulation import planted_matches
 
@@ -47,3 +47,14 @@ def test_a_refused_certificate_leaves_the_pose_accepted():
     assert result.accepted
     assert result.certificate.status == "inconclusive"
     assert "branch_and_bound" in result.certificate.detail
+
+
+def test_a_refused_registration_reads_certified_only_if_every_pose_is_to_be_proved():
+    """Two rigid motions each explain half of the matches, so either rotation is optimal for its own."""
+    source = np.random.default_rng(0).uniform(-5, 5, (40, 3))
+    target = np.vstack([source[:20], source[20:] * [-1, -1, 1] + 3])
+    result = register_correspondences(source, target, 0.05)
+    assert result.reason == "ambiguous" and "refused as ambiguous" in result.certificate.detail
+    assert result.certificate.status == certify_result(result).certificate.status == "inconclusive"
+    asked = register_correspondences(source, target, 0.05, pose_certificate="always")
+    assert asked.certificate.status == "certified" and asked.certificate.gap == result.certificate.gap

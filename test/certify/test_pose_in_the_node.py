@@ -36,7 +36,6 @@ def test_accepted_poses_are_proved_unless_the_settings_say_otherwise(node):
     answer, _, certifier = node
     good, bad = (planted_matches(np.random.default_rng(0), 60, ratio)[:2] for ratio in (0.5, 1.0))
     assert answer(*good).pose_certificate.status == "certified"
-    assert certifier.values()["pose_certificate_status"] == "certified"
     for result in (answer(*bad), answer(*good, certifier="none"), answer(*good, pose_certificate="never")):
         assert result.pose_certificate.status == "not_requested"
     alone = answer(*good, certifier="none", pose_certificate="accepted")
@@ -65,6 +64,7 @@ def test_a_late_rival_changes_a_reply_but_not_a_pose_that_is_already_out(node):
     source, errors = rng.uniform(-5, 5, (44, 3)), rng.normal(size=(44, 3))
     target = source + 0.085 * errors / np.linalg.norm(errors, axis=1, keepdims=True)
     target[30:] = apply(pose(1, 2, 3, yaw_deg=90), source[30:])
-    assert node[0](source, target).reason == "ambiguous"
+    reply = node[0](source, target)
+    assert (reply.reason, reply.certificate.status) == ("ambiguous", "inconclusive")
     published = node[0](source, target, in_order=True)
     assert published.accepted and "a different one was found" in published.warnings[0]

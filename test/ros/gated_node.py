@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 from teaser_ros import registration
+from teaser_ros.ros import certifying
 from teaser_ros.ros.main import main
 
 
@@ -32,10 +33,10 @@ def gated(function, name):
     return call
 
 
-GATES = {"register_clouds": "solve", "register_correspondences": "solve", "certify_result": "certify"}
-for function_name, gate_name in GATES.items():
+certifying.with_rotation_certificate = gated(certifying.with_rotation_certificate, "certify")
+for function_name in ("register_clouds", "register_correspondences"):
     original = getattr(registration, function_name)
-    stand_in = gated(original, gate_name)
+    stand_in = gated(original, "solve")
     # Importing the package has already bound these names in some of its modules.
     for module_name, module in list(sys.modules.items()):
         is_caller = module_name == "teaser_ros.registration" or module_name.startswith("teaser_ros.mapping")

@@ -45,6 +45,7 @@ SERVICES = {
     "register_correspondences": srv.RegisterCorrespondences,
     "add_keyframe": srv.AddKeyframe,
     "remove_keyframes": srv.RemoveKeyframes,
+    "list_keyframes": srv.ListKeyframes,
     "find_loops": srv.FindLoops,
     "remove_from_run": srv.RemoveFromRun,
     "close_loop": srv.CloseLoop,
@@ -75,7 +76,7 @@ def _with_sent_ns(callback):
 
 
 class Teaser:
-    """Lists fill with what the node publishes: `results`, `poses`, `transforms`, `reports`."""
+    """Lists fill with what the node publishes: `results`, `poses`, `proofs`, `transforms`, `reports`."""
 
     def __init__(self, folder, *, gated=False, command=None, namespace=None, environment=(), **values):
         self.namespace = namespace or new_namespace()
@@ -96,7 +97,7 @@ class Teaser:
         self.node = rclpy.create_node("probe", namespace=self.namespace, start_parameter_services=False)
         self.child = f"{self.namespace}/teaser_source"
         self._passing, self._publishers = [], {}
-        self.results, self.poses, self.transforms, self.reports = [], [], [], []
+        self.results, self.poses, self.proofs, self.transforms, self.reports = [], [], [], [], []
         self._before, self._began_ns, self._lossless = {}, 0, False
         self.clients = {
             name: self.node.create_client(kind, f"teaser/{name}", qos_profile=RELIABLE)
@@ -105,6 +106,7 @@ class Teaser:
         for kind, topic, keep, qos in (
             (msg.Registration, "teaser/registration", self.results.append, LATCHED),
             (PoseWithCovarianceStamped, "teaser/pose", self.poses.append, RELIABLE),
+            (msg.PoseCertificate, "teaser/pose_certificate", self.proofs.append, RELIABLE),
             (TFMessage, "/tf", lambda message: self.transforms.extend(message.transforms), RELIABLE),
         ):
             self.node.create_subscription(kind, topic, self._of_this_test(keep), qos)
@@ -305,7 +307,7 @@ class Teaser:
 
     def _forget_messages(self):
         self._began_ns = time.time_ns()
-        for heard in (self.results, self.poses, self.transforms):
+        for heard in (self.results, self.poses, self.proofs, self.transforms):
             heard.clear()
 
     def close(self):

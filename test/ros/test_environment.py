@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def test_every_reason_has_a_constant_in_the_messages(ros):
-    from teaser_ros_interfaces.msg import Certificate, Registration
+    from teaser_ros_interfaces.msg import Certificate, PoseCertificate, Registration
 
     from teaser_ros import CertificateStatus, Reason
     from teaser_ros.mapping import refusals
@@ -19,7 +19,7 @@ def test_every_reason_has_a_constant_in_the_messages(ros):
     for reason in [*(reason.value for reason in Reason), *of_the_node]:
         assert getattr(Registration, reason.upper()) == reason
     for status in CertificateStatus:
-        assert getattr(Certificate, status.name) == status.value
+        assert getattr(Certificate, status.name) == getattr(PoseCertificate, status.name) == status.value
 
 
 def test_another_process_keeps_out_of_our_domain_even_if_it_would_choose_it_first(ros):

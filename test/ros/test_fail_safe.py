@@ -67,6 +67,7 @@ def test_a_silent_sensor_loses_the_robot_within_two_seconds(driver):
     assert renews(driver, 0.5) and driver.teaser.report()["state"] == "tracking"
     wait(driver, 0.9)
     assert driver.reaches("lost") and driver.teaser.fails("No scan has arrived")
+    assert driver.teaser.report()["pose_certified"] == "false"
     assert withholds(driver) and driver.teaser.report()["message"] == "ok"
 
 
@@ -85,6 +86,7 @@ def test_scans_that_are_all_refused_lose_the_robot(driver):
     for _ in range(2):
         assert not driver.step(PATH[-1], message=blind)
         wait(driver, 0.7)
+    assert driver.teaser.until(lambda: "refused as too_few_points" in driver.teaser.proofs[-1].detail)
     assert driver.reaches("lost") and driver.teaser.fails("lost") and withholds(driver)
 
 

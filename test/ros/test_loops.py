@@ -24,6 +24,10 @@ def test_two_robots_keep_their_ids_apart_and_find_each_other(teaser):
     assert add(teaser, 1, 0, run="alpha", odometry=odometry(0)).success
     assert add(teaser, 1, 0, street=5, run="beta").success
     assert add(teaser, 1, 1).stored_keyframes == 3
+    assert add(teaser, 2**40, 3, street=5, run="beta").success
+    listed = [(run.name, list(run.ids)) for run in teaser.call("list_keyframes").runs]
+    assert listed == [("", [1]), ("alpha", [1]), ("beta", [1, 2**40])]
+    assert teaser.call("remove_from_run", run="beta", ids=[2**40]).success
 
     (loop,) = teaser.call("find_loops", query_id=1).loops
     assert (loop.candidate_id, loop.candidate_run, loop.result.accepted) == (1, "alpha", True)

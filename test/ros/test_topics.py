@@ -174,3 +174,20 @@ def test_two_namespaces_do_not_disturb_each_other(teaser, start):
     assert len(teaser.results) == len(other.results) == len(teaser.edges()) == 1
     assert teaser.call("add_keyframe", id=1, cloud=cloud(scan(0))).success
     assert other.call("close_loop", query_id=1).reason == "unknown_keyframe"
+
+
+def test_each_attempt_has_its_pose_certificate_and_a_refused_one_never_reads_certified(teaser):
+    source, target, *_ = planted(count=60)
+    result = teaser.attempt("correspondences", matches(source, target))
+    (proof,) = teaser.until(lambda: teaser.proofs)
+    assert (proof.status, proof.header, proof.child_frame_id) == ("certified", result.header, "object")
+    assert proof.matches == 60 and proof.lower_bound <= proof.cost and 0 < proof.rotation_rad < 0.3
+    assert np.allclose([proof.anchor[0].x], source[list(result.inliers), 0].mean(), atol=0.05)
+    report = teaser.report()
+    assert report["pose_certified"] == "true" and float(report["pose_certificate_age_s"]) >= 0
+
+    halves = np.vstack([source[:30], source[30:] * [-1, -1, 1] + 3])
+    result = teaser.attempt("correspondences", matches(source, halves))
+    assert (result.reason, result.certificate.status) == ("ambiguous", "inconclusive")
+    assert teaser.until(lambda: teaser.proofs[1:])[0].status == "not_requested"
+    assert teaser.report()["pose_certified"] == "false"
