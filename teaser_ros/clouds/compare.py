@@ -62,6 +62,7 @@ class Agreement(NamedTuple):
     size_ratio: float  # the larger cloud's voxels over the smaller's
     planar: bool
     baseline: float = 0.0  # between the two viewpoints, if both are known, in radii of the narrower cloud
+    mutual_conflict: float = 0.0  # the lesser of the two sensors' conflicts, if both views are known
 
 
 def compare(pair: IcpPair, pose: Array, signed: bool, samples: int) -> Agreement:
@@ -76,11 +77,12 @@ def compare(pair: IcpPair, pose: Array, signed: bool, samples: int) -> Agreement
     else:
         shifts, motions = stiffness[:3, :3], stiffness
     views = [side.sightings for side in (forth, back) if side.sightings]
+    conflicts = [view.violations / (view.visible + _LEAST_VISIBLE * samples) for view in views]
     return Agreement(
         forth.on / len(states),
         forth.on / max(forth.on + forth.off, 1),
         max(np.linalg.eigvalsh(shifts).item(0), 0.0),
-        max((view.violations / (view.visible + _LEAST_VISIBLE * samples) for view in views), default=None),
+        max(conflicts, default=None),
         (forth.squared_heights / forth.on) ** 0.5 if forth.on else np.inf,
         max(np.linalg.eigvalsh(motions).item(0), 0.0),
         kernels.surfaces.variety(*small.sample(samples)[:2], states),
@@ -89,6 +91,7 @@ def compare(pair: IcpPair, pose: Array, signed: bool, samples: int) -> Agreement
         len(large.local) / len(small.local),
         small.planar,
         _baseline(small, large, T_large_small),
+        min(conflicts) if len(conflicts) == 2 else 0.0,
     )
 
 

@@ -84,11 +84,9 @@ def find_viewpoint(points: Array, normals: Array, origin: Array, mean: Array) ->
     viewpoint, turned = _hollow_side(points, normals, centre, radius)
     distance = np.linalg.norm(origin - centre) / radius
     agreeing = np.mean(((origin - points) * turned).sum(axis=1) > 0)
-    believed = (
-        agreeing > _AGREEING_INSIDE
-        if distance < _INSIDE
-        else distance < _FAR and agreeing > _AGREEING_OUTSIDE
-    )
+    # At the end of a long hall the sensor is far from the middle of the surfaces, but not from its points.
+    inside = min(distance, np.linalg.norm(origin - mean) / radius) < _INSIDE
+    believed = agreeing > _AGREEING_INSIDE if inside else distance < _FAR and agreeing > _AGREEING_OUTSIDE
     believed |= (
         _OUTSIDE < distance < _CAMERA_RANGE and (centre - origin)[2] > _CAMERA_COSINE * distance * radius
     )

@@ -140,6 +140,11 @@ def _failed_tests(
     if conflict > tolerated:
         what = "Share of the surfaces that stand where the other sensor saw free space"
         yield Reason.INCONSISTENT, too_high(what, conflict, tolerated)
+    if _is_built(winner) and winner.agreement.baseline < THRESHOLDS.same_spot and not selection.in_place:
+        most = max(THRESHOLDS.min_mutual_conflict, THRESHOLDS.mutual_conflict_per_score * winner.score)
+        if (mutual := winner.agreement.mutual_conflict) > most / strictness:
+            what = "The walls agree, but not what stands between them. Conflict of both clouds"
+            yield Reason.INCONSISTENT, too_high(what, mutual, most / strictness)
     if winner.agreement.overlap < settings.min_overlap:
         yield Reason.LOW_OVERLAP, too_low("Overlap", winner.agreement.overlap, settings.min_overlap)
 
@@ -154,9 +159,15 @@ def _needed_patches(winner: Candidate, limits: PairThresholds) -> float:
     return limits.min_patches_2d if winner.agreement.planar else limits.min_patches
 
 
+def _is_built(winner: Candidate) -> bool:
+    """Whether the overlap faces in few directions, as floors and walls do. Such places come in copies."""
+    return not winner.agreement.planar and winner.agreement.variety[0] < THRESHOLDS.built_directions
+
+
 def _tolerated_conflict(winner: Candidate, chance: float, limits: PairThresholds) -> float:
     above_chance = winner.patches / max(chance, THRESHOLDS.min_chance_patches)
     may_look_alike = winner.agreement.fit > limits.look_alike_fit and chance >= limits.look_alike_chance
+    may_look_alike &= winner.agreement.planar or _is_built(winner)
     if may_look_alike and above_chance < limits.look_alike_above_chance:
         return limits.look_alike_conflict_per_chance * above_chance
     return min(limits.base_conflict + limits.conflict_per_chance * above_chance, limits.max_conflict)

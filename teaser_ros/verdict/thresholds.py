@@ -31,6 +31,13 @@ class Thresholds:
     notable_patches: int = 40
     carried_background: float = 0.62  # if no more of the background agrees, what does was carried along
 
+    # Places that may be built alike. Rooms and car parks measure 0.9 to 1.7, streets and courtyards 1.9 up.
+    built_directions: float = 1.8  # the most entropy of the overlap's directions
+    same_spot: float = 0.3  # the baseline within which two scans of such places look most alike
+    # There, each cloud may have this much in the other's free space, or this much for each unit of score.
+    min_mutual_conflict: float = 0.015
+    mutual_conflict_per_score: float = 0.004
+
     # What the surfaces hold.
     facing_cosine: float = 0.3  # a surface faces a motion that moves it this much along its normal
     min_facing_share: float = 0.0006  # a direction that fewer surfaces face is free

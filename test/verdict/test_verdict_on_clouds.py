@@ -128,6 +128,19 @@ def test_tolerated_conflict(fit, chance, limit):
     assert reason(good(fit=fit, conflict=limit + STEP), poor(patches=chance)) is Reason.INCONSISTENT
 
 
+def test_only_a_built_scene_may_be_a_look_alike():
+    courtyard = good(conflict=0.06, mutual_conflict=0.06, variety=(2.0, 3.0, 0.4))
+    assert reason(courtyard, poor(patches=40)) is Reason.OK
+
+
+def test_the_same_walls_round_other_contents_are_refused_from_the_same_spot():
+    changed = {"conflict": 0.04, "mutual_conflict": 0.03}
+    assert reason(good(4.0, baseline=0.1, **changed)) is Reason.INCONSISTENT
+    assert reason(good(4.0, baseline=1.0, **changed)) is Reason.OK
+    assert reason(good(10.0, baseline=0.1, **changed)) is Reason.OK
+    assert reason(good(4.0, baseline=0.1, conflict=0.04)) is Reason.OK  # something has come, and nothing gone
+
+
 def test_overlap_has_the_callers_limit():
     assert reason(good(), min_overlap=SEEN.overlap - STEP) is Reason.OK
     assert reason(good(), min_overlap=SEEN.overlap + STEP) is Reason.LOW_OVERLAP

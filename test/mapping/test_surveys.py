@@ -1,0 +1,26 @@
+"""Real stations of laser scanners, in no order."""
+
+import numpy as np
+import pytest
+
+from teaser_ros import prepare_cloud, register_clouds
+from teaser_ros.geometry import inverse, pose_error
+
+
+def stations_of(data, name):
+    survey = np.load(data / "surveys" / f"{name}.npz")
+    return np.split(survey["points_cm"] / 100, survey["starts"][1:-1]), survey["T_world_sensor"]
+
+
+@pytest.mark.parametrize("voxel_size", [0.25, 0.3, 0.4])
+def test_the_two_ends_of_a_car_park_are_not_one_place(data, voxel_size):
+    scans, _ = stations_of(data, "garage")
+    ends = [prepare_cloud(scans[station], voxel_size) for station in (12, 0)]
+    assert all(end.depth_map is not None for end in ends)
+    assert not register_clouds(*ends, certifier="none", timeout_s=600).accepted
+
+
+def test_a_courtyard_is_one_place_although_things_have_moved(data):
+    scans, truth = stations_of(data, "eth_facade")
+    result = register_clouds(scans[6], scans[2], 0.25, certifier="none", timeout_s=600)
+    assert result.accepted and pose_error(result.T_target_source, inverse(truth[2]) @ truth[6])[1] < 0.1
