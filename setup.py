@@ -115,6 +115,7 @@ setup(
             "teaser = teaser_ros.cli.main:main",
             "registration_node = teaser_ros.ros.main:main",
             "localization_node = teaser_ros.ros.main:localize",
+            "amcl = teaser_ros.ros.main:amcl",
         ]
     },
     zip_safe=False,

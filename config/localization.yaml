@@ -39,6 +39,13 @@
     # periods, up to stale_after_s.
     lost_after_s: 1.5
 
+    # ---- Restarts ----
+    # Save the pose, and try it first after a restart in the same map. Not in lossless mode.
+    remember_pose: true
+
+    # Where the pose is saved, set only at the start. Empty: in ~/.ros/teaser_ros.
+    pose_file: ""
+
     # ---- Scans ----
     # Points nearer to the sensor than this are dropped.
     min_range: 0.0

@@ -3,8 +3,6 @@
 Any parameter of config/localization.yaml can be given as an argument, as in base_frame:=base_footprint.
 """
 
-from pathlib import Path
-
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 
 from launch import Action, LaunchContext, LaunchDescription
@@ -31,11 +29,5 @@ def generate_launch_description() -> LaunchDescription:
 
 def node(context: LaunchContext) -> list[Action]:
     given = dict(context.launch_configurations)
-    if given["map"]:
-        path = Path(given["map"]).expanduser()  # a shell leaves the ~ of map:=~/site.pcd alone
-        if not path.is_file():
-            raise FileNotFoundError(
-                f"the map file {given['map']!r} does not exist; for a map on a topic, give target:=TOPIC"
-            )
-        given["map"] = str(path.absolute())
+    given["map"] = launching.map_path(given["map"])
     return launching.node("localization_node", LOCALIZATION, given, {name: given[name] for name in TOPICS})

@@ -19,7 +19,7 @@ from launch.events.process import ProcessIO
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 
 from launch import Action, LaunchContext, LaunchDescription
-from teaser_ros.ros import player
+from teaser_ros.ros import launching, player
 
 TOPICS = ("source", "target", "correspondences")
 
@@ -70,6 +70,8 @@ def play_when_ready(context: LaunchContext) -> list[Action]:
     command = player.command(
         Path(given["bag"]), str(qos_file), given["rate"], given["loop"] == "true", given["clock"]
     )
+    if launching.keeps_tf_inside(given):
+        command += player.tf_remappings(given.get("namespace", ""))
     unstarted = [ExecuteProcess(cmd=command, output="screen")]
 
     def on_output(event: ProcessIO) -> Action | None:

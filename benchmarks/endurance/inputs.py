@@ -157,7 +157,7 @@ class _SlamClient:
 
 
 def localization() -> Iterator[tuple[Rig, Input]]:
-    with running(LocalizationNode, base_frame="base", correction_rate_hz=2.0) as rig:
+    with running(LocalizationNode, base_frame="base", correction_rate_hz=2.0, remember_pose=False) as rig:
         robot = _Robot(rig)
         for count in itertools.count(1):
             if count % KIDNAP_EVERY == KIDNAP_EVERY // 8:

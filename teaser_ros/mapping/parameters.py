@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError
@@ -109,7 +109,7 @@ class NodeSettings:
 
     def __post_init__(self) -> None:
         validate(self)
-        for name in specs(NodeSettings):
+        for name in specs(type(self)):
             if name.endswith("_frame"):
                 object.__setattr__(self, name, frame_name(getattr(self, name)))
         if self.correct_odometry and not self.odom_frame:
@@ -138,12 +138,25 @@ class ParameterSet:
 
     options: NodeSettings  # at their defaults
     specs: dict[str, Spec]
+    renamed: Mapping[str, str] = field(default_factory=dict)  # from a parameter's name to its setting's
+    unneeded: frozenset[str] = frozenset()  # those of a node that this one replaces
+
+    def as_settings(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The parameters under their settings' names. A renamed one that is optional may be unset with -1."""
+        known, found = all_specs(), {}
+        for name, value in values.items():
+            if name in self.renamed:
+                name, value = self.renamed[name], self.specs[name].checked(value)
+                value = max(value, 0) if name in known and known[name].default is None else value
+            found[name] = value
+        return found
 
     def strangers(self, names: Collection[str]) -> list[str]:
         """The names that are other nodes', as in a shared `/**` section. A near miss of ours is refused."""
         unknown = [name for name in names if name not in self.specs and not is_of_ros(name)]
         for name in unknown:
-            if meant := near_miss(name, self.specs):
+            own_name = next((outer for outer, inner in self.renamed.items() if inner == name), None)
+            if name not in self.unneeded and (meant := own_name or near_miss(name, self.specs)):
                 raise InputError(f"unknown setting {name!r}; did you mean {meant!r}?")
         return unknown
 

@@ -90,6 +90,10 @@ class Robot:
         self._sensors: deque[str] = deque(maxlen=8)  # of the last scans
         self._first_sensor = ""
 
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._sensors)
+
     def relocalize(self) -> None:
         self._order.append(None)
 
@@ -103,10 +107,16 @@ class Robot:
             raise InputError("the covariance must be positive definite")
         self._order.append(_Placement(T_map_base, covariance, T_odom_base, bool(variances[2])))
 
+    def suggest(self, T_map_base: Array, T_odom_base: Array | None = None) -> bool:
+        """A pose from before, which is tried unless something else has been ordered."""
+        if is_free := not self._order:
+            self.place(T_map_base, np.diag(_UNSTATED_SIGMAS**2), T_odom_base)
+        return is_free
+
     def resume(self) -> None:
         """After a change of map or a pause, the localizer is told to try the last pose first."""
-        if self._last is not None and not self._order:
-            self.place(self._last.T_map_base, np.diag(_UNSTATED_SIGMAS**2), self._last.T_odom_base)
+        if last := self._last:
+            self.suggest(last.T_map_base, last.T_odom_base)
 
     def possible_bases(self, options: RobotSettings) -> list[str]:
         """Just one, once a scan has shown which frame it is."""

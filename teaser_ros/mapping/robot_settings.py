@@ -10,10 +10,12 @@ from ..settings import Settings, setting, specs
 from .parameters import NodeSettings, ParameterSet
 
 
-def _redefined(name: str, default: Any, help: str) -> Any:
+def redefined(name: str, default: Any, help: str = "") -> Any:
     """A setting of the registration node, with another default."""
     spec = specs(NodeSettings)[name]
-    return setting(default, help, choices=spec.choices, at_least=spec.at_least, at_most=spec.at_most)
+    return setting(
+        default, help or spec.help, choices=spec.choices, at_least=spec.at_least, at_most=spec.at_most
+    )
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,20 @@ class RobotSettings(NodeSettings):
         "The frame whose pose is published, and which an initial pose places. Empty: base_link or "
         "base_footprint if TF has it, and otherwise the sensor's frame.",
     )
-    correct_odometry: bool = _redefined(
+    correct_odometry: bool = redefined(
         "correct_odometry",
         True,
         "Follow the odometry, and publish map -> odom_frame (REP 105). If false, or if TF has no odometry, "
         "the map becomes the parent of the robot's topmost frame.",
     )
-    sensor_frame: str = _redefined(
+    sensor_frame: str = redefined(
         "sensor_frame", "", "The sensor's frame, if the scans are in another. They are moved into it first."
+    )
+    remember_pose: bool = setting(
+        True, "Save the pose, and try it first after a restart in the same map. Not in lossless mode."
+    )
+    pose_file: str = setting(
+        "", "Where the pose is saved, set only at the start. Empty: in ~/.ros/teaser_ros."
     )
     lost_after_s: float = setting(
         1.5,
@@ -44,13 +52,13 @@ class RobotSettings(NodeSettings):
         "periods, up to stale_after_s.",
         above=0,
     )
-    lossless: bool = _redefined(
+    lossless: bool = redefined(
         "lossless",
         False,
         "Queue every scan, and finish each search before the next scan, as for a bag. If false, only the "
         "newest scan is kept.",
     )
-    time_jump_s: float = _redefined(
+    time_jump_s: float = redefined(
         "time_jump_s", 1.0, "Stamps that go back by more than this start the search afresh."
     )
 
@@ -64,6 +72,7 @@ class RobotSettings(NodeSettings):
 GROUPS = {
     "The map": ("map", "map_frame", "motion", "voxel_size", "strictness"),
     "The robot": ("base_frame", "odom_frame", "correct_odometry", "sensor_frame", "lost_after_s"),
+    "Restarts": ("remember_pose", "pose_file"),
     "Scans": ("min_range", "max_range", "body_box"),
     "TF": ("publish_tf", "correction_rate_hz", "transform_tolerance_s", "tf_wait_s", "time_jump_s"),
     "Inputs": ("source_qos", "target_qos", "lossless", "max_queue_mb"),

@@ -27,8 +27,8 @@ class TeaserNode(Node):
 
     job: str  # names the status on /diagnostics
 
-    def __init__(self, parameters: ParameterSet, **arguments: Any) -> None:
-        super().__init__("teaser", **arguments)
+    def __init__(self, parameters: ParameterSet, name: str = "teaser", **arguments: Any) -> None:
+        super().__init__(name, **arguments)
         self.shared = Shared(self, parameters)
         self.frames = Frames(self.shared)
         self.correction = Correction(self.shared, self.frames)
@@ -37,11 +37,11 @@ class TeaserNode(Node):
         self._warm, self._ready = threading.Event(), False
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         # A simulated clock stands still until a bag plays, and the node has to notice the bag's publishers.
-        self._steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self.steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._diagnostics_timer: Any = None
 
     def begin(self) -> None:
-        self.create_timer(_TICK_S, self._tick, clock=self._steady)
+        self.create_timer(_TICK_S, self._tick, clock=self.steady)
         back = JumpThreshold(min_forward=None, min_backward=Duration(seconds=-0.05), on_clock_change=False)
         self._jump = self.get_clock().create_jump_callback(back, post_callback=self._on_jump)
         self._reconfigure(self.shared.options)
@@ -93,7 +93,7 @@ class TeaserNode(Node):
         self.on_parameters(before)
         rate_hz = self.shared.options.diagnostics_rate_hz
         if self._diagnostics_timer is None:
-            self._diagnostics_timer = self.create_timer(1 / rate_hz, self.diagnose, clock=self._steady)
+            self._diagnostics_timer = self.create_timer(1 / rate_hz, self.diagnose, clock=self.steady)
         elif rate_hz != before.diagnostics_rate_hz:
             self._diagnostics_timer.timer_period_ns = round(1e9 / rate_hz)
             self._diagnostics_timer.reset()

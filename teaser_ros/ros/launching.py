@@ -14,6 +14,9 @@ from ..mapping.parameters import ParameterSet, near_miss
 from ..settings import Spec, parse_value
 
 _USE_SIM_TIME = Spec("use_sim_time", bool, False, "Take the time from /clock.")
+NAMESPACE_TF = Spec(
+    "namespace_tf", bool, False, "Keep /tf and /tf_static inside the namespace, as Nav2 does."
+)
 
 
 def arguments(config: str, parameters: ParameterSet, listed: tuple[str, ...]) -> list[Any]:
@@ -28,40 +31,68 @@ def arguments(config: str, parameters: ParameterSet, listed: tuple[str, ...]) ->
         ),
         *(
             DeclareLaunchArgument(spec.name, default_value="", description=spec.help)
-            for spec in (_USE_SIM_TIME, *(parameters.specs[name] for name in listed))
+            for spec in (_USE_SIM_TIME, NAMESPACE_TF, *(parameters.specs[name] for name in listed))
         ),
     ]
 
 
 def node(
-    executable: str, parameters: ParameterSet, given: Mapping[str, str], topics: Mapping[str, str]
+    executable: str,
+    parameters: ParameterSet,
+    given: Mapping[str, str],
+    topics: Mapping[str, str],
+    in_file: Mapping[str, str] | None = None,
+    *,
+    name: str = "teaser",
+    **options: Any,
 ) -> list[Any]:
-    """The actions that start the node. `given` are the launch arguments, and `topics` the remappings."""
+    """The actions that start the node. `given` are the launch arguments, and `topics` the remappings.
+
+    `in_file` holds parameters that the caller has read itself, and `options` go to the `Node` action.
+    """
     # launch_ros would only warn, and start the node with its defaults.
-    if not Path(given["params_file"]).is_file():
+    files = [given["params_file"]] if in_file is None else []
+    if not all(Path(file).is_file() for file in files):
         raise FileNotFoundError(f"params_file {given['params_file']!r} does not exist")
     known = {**parameters.specs, _USE_SIM_TIME.name: _USE_SIM_TIME}
-    overrides = {name: _value(spec, given[name]) for name, spec in known.items() if given.get(name)}
+    texts = {**(in_file or {}), **{key: given[key] for key in known if given.get(key)}}
+    overrides = {key: value_of(known[key], text) if key in known else text for key, text in texts.items()}
     # The arguments of a parent launch file are in `given` too, so an unknown one is no error.
     notes = [
-        LogInfo(msg=f"The argument {name} has no effect on teaser; did you mean {meant}?")
-        for name in given
-        if (meant := near_miss(name, [*known, *topics, "namespace", "params_file"]))
+        LogInfo(msg=f"The argument {key} has no effect on {name}; did you mean {meant}?")
+        for key in given
+        if (meant := near_miss(key, [*known, *topics, "namespace", NAMESPACE_TF.name, "params_file"]))
     ]
+    tf = {"/tf": "tf", "/tf_static": "tf_static"} if keeps_tf_inside(given) else {}
     return [
         *notes,
         Node(
             package="teaser_ros",
             executable=executable,
-            name="teaser",
+            name=name,
             namespace=given["namespace"] or None,
-            parameters=[given["params_file"], *([overrides] if overrides else [])],
-            remappings=list(topics.items()),
+            parameters=[*files, *([overrides] if overrides else [])],
+            remappings=[*topics.items(), *tf.items()],
             output="screen",
+            **options,
         ),
     ]
 
 
-def _value(spec: Spec, text: str) -> Any:
+def keeps_tf_inside(given: Mapping[str, str]) -> bool:
+    return value_of(NAMESPACE_TF, given.get(NAMESPACE_TF.name) or "false")
+
+
+def map_path(text: str) -> str:
+    """The argument `map` as an absolute path, or empty."""
+    path = Path(text).expanduser()  # a shell leaves the ~ of map:=~/site.pcd alone
+    if not path.exists():
+        raise FileNotFoundError(
+            f"the map file {text!r} does not exist; for a map on a topic, leave it out or give target:=TOPIC"
+        )
+    return text and str(path.absolute())
+
+
+def value_of(spec: Spec, text: str) -> Any:
     value = parse_value(spec, text)
     return 0.0 if spec.default is None and value in (None, 0) else spec.checked(value)

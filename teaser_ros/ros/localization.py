@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import os
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,10 +19,13 @@ from ..errors import InputError
 from ..io.pointcloud2 import frame_name, stamp_ns
 from ..mapping.localizer import Localizer
 from ..mapping.parameters import NodeSettings, ParameterSet
+from ..mapping.robot import RobotFix
 from ..mapping.robot_settings import LOCALIZATION
+from ..result import Reason
 from . import geometry
 from .maps import Map, Maps
-from .robot_node import RobotNode
+from .robot_node import LOST, NO_MAP, RobotNode
+from .saved_pose import SavedPose, default_path, map_id
 
 # Nav2's simple commander sends its initial pose every second, until it hears a pose.
 _REPEATED_WITHIN_S = 3.0
@@ -30,10 +35,12 @@ class LocalizationNode(RobotNode):
     """It gives the robot's scans a map, and takes initial poses."""
 
     job = "localization"
+    uses_frames_of_maps = True
 
     def __init__(self, parameters: ParameterSet = LOCALIZATION, **arguments: Any) -> None:
         super().__init__(parameters, **arguments)
-        self.maps = Maps(self.shared, self._on_new_map)
+        self.maps = Maps(self.shared, self.on_new_map, self.uses_frames_of_maps)
+        self.saved_pose, self._map_id = self._open_pose_file(), ""
         self._map_settings = self._settings_of_map()
         self._last_given: tuple[Any, float] = None, -math.inf  # an initial pose, and when it came
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self.on_initial_pose, 10)
@@ -41,8 +48,16 @@ class LocalizationNode(RobotNode):
         self.shared.parameters.check = self._check_parameters
         self.restart()
         self.begin()
-        if self.options.map:
-            self.maps.load_file(self.options.map)
+        self.load_map_file()
+
+    @property
+    def remembers_pose(self) -> bool:
+        """A replay starts where its bag does, and must not replace the robot's own pose."""
+        return self.options.remember_pose and not self.options.lossless
+
+    @property
+    def listens_for_maps(self) -> bool:
+        return True
 
     @property
     def is_preparing(self) -> bool:
@@ -50,14 +65,28 @@ class LocalizationNode(RobotNode):
 
     def engine(self) -> tuple[Localizer, str] | None:
         current = self.maps.current
-        return current and (current.localizer, current.frame)
+        return (current.localizer, current.frame) if current else None
 
     def stop(self, timeout_s: float) -> bool:
-        return super().stop(timeout_s) and self.maps.close(0.05)
+        ended = super().stop(timeout_s)
+        return self.saved_pose.close(0.5) and self.maps.close(0.05) and ended
 
     def on_tick(self) -> None:
         super().on_tick()
-        self.maps.input.follow()
+        if self.listens_for_maps:
+            self.maps.input.follow()
+        else:
+            self.maps.input.close()
+
+    def load_map_file(self) -> None:
+        if self.options.map:
+            self.maps.load_file(self.options.map)
+
+    def _open_pose_file(self) -> SavedPose:
+        given = self.options.pose_file
+        usual = default_path(self.get_fully_qualified_name(), os.environ.get("ROS_DOMAIN_ID") or "0")
+        path = Path(given).expanduser() if given else usual
+        return SavedPose(path, functools.partial(self.shared.warn, "saved pose"), is_ours=not given)
 
     def _check_parameters(self, values: dict[str, Any]) -> None:
         """A map is read later, but the caller can be told at once that there is no such file."""
@@ -66,11 +95,11 @@ class LocalizationNode(RobotNode):
 
     def on_parameters(self, before: NodeSettings) -> None:
         if "map" in self.shared.parameters.just_set and self.options.map:
-            self.maps.load_file(self.options.map)
+            self.load_map_file()
         elif self._settings_of_map() != self._map_settings:
             self.maps.rebuild()
         self._map_settings = self._settings_of_map()
-        if self.options.odom_frame != before.odom_frame:  # the odometry would seem to leap
+        if self.options.odom_frame != before.odom_frame and self.robot.has_begun:  # it would seem to leap
             self.relocalize()
 
     def _settings_of_map(self) -> tuple[Any, ...]:
@@ -80,7 +109,7 @@ class LocalizationNode(RobotNode):
         (warnings, values), maps = super().status(), self.maps
         if maps.trouble:
             warnings.insert(0, maps.trouble)
-        elif maps.current is None:
+        elif maps.current is None and self.state == NO_MAP:
             wanted = f"give map:=FILE, or publish one on {maps.input.topic}"
             warnings.insert(0, "loading the map" if maps.is_loading else f"no map; {wanted}")
         return warnings, {
@@ -129,9 +158,20 @@ class LocalizationNode(RobotNode):
         response.message = "Searching the whole map." if response.success else "There is no map yet."
         return response
 
-    def _on_new_map(self, old: Map | None, new: Map) -> None:
-        """On the solver's thread."""
+    # The rest runs on the solver's thread.
+
+    def on_new_map(self, old: Map | None, new: Map) -> None:
+        self._map_id = map_id(new.localizer.points)
+        saved = self.saved_pose.read(self._map_id) if old is None and self.remembers_pose else None
+        if saved is not None and self.robot.suggest(saved):
+            self.get_logger().info(f"Trying the saved pose, at x {saved[0, 3]:.2f}, y {saved[1, 3]:.2f}")
         if old is not None and old.frame == new.frame:
             self.robot.resume()
         else:
             self.restart()
+
+    def on_fix(self, found: RobotFix) -> None:
+        if self.remembers_pose and found.T_map_base is not None:
+            self.saved_pose.keep(self._map_id, found.T_map_base)
+        elif found.fix.state == LOST and found.fix.reason is not Reason.TOO_FEW_POINTS:
+            self.saved_pose.forget()

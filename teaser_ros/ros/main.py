@@ -1,4 +1,4 @@
-"""The executables `registration_node` and `localization_node`."""
+"""The executables `registration_node`, `localization_node` and `amcl`."""
 
 from __future__ import annotations
 
@@ -23,6 +23,10 @@ def main(args: list[str] | None = None) -> int:
 
 def localize(args: list[str] | None = None) -> int:
     return _run("localization_node", ".localization", "LocalizationNode", args)
+
+
+def amcl(args: list[str] | None = None) -> int:
+    return _run("amcl", ".amcl", "AmclNode", args)
 
 
 def _run(program: str, module: str, node_class: str, args: list[str] | None) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import array
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,12 +40,18 @@ class Map:
     source: MapSource
     frame: str
     localizer: Localizer
+    grid: OccupancyGrid | None  # the message, if the map is a grid
 
 
 class Maps:
     """`current` changes only on the solver's thread, between scans, and only to a map that is good."""
 
-    def __init__(self, shared: Shared, on_change: Callable[[Map | None, Map], None]) -> None:
+    def __init__(
+        self, shared: Shared, on_change: Callable[[Map | None, Map], None], uses_frames: bool
+    ) -> None:
+        """Unless it `uses_frames` of the messages, each map is in map_frame."""
+        self._uses_frames = uses_frames
+        self._lock, self._drops = threading.Lock(), 0
         self.current: Map | None = None
         self.loaded = 0
         self.trouble = ""  # why the latest map is not in use
@@ -69,6 +76,15 @@ class Maps:
         if source := self._arriving or (self.current and self.current.source):
             self._load(source)
 
+    def drop(self) -> None:
+        """Free the map, and adopt none that is on its way."""
+        with self._lock:
+            self._drops += 1
+            old, self.current, self._arriving, self._last_heard = self.current, None, None, ()
+        self.input.close()
+        if old is not None:
+            self._shared.solver.offer("adopt", Job(one_step(old.localizer.close), self._shared.fault))
+
     def close(self, timeout_s: float) -> bool:
         return self._loader.close(timeout_s)
 
@@ -78,18 +94,20 @@ class Maps:
         content = _content_of(message)
         if content != self._last_heard:
             self._last_heard = content
-            self._load(MapSource(self.input.topic, frame_name(message.header.frame_id), message))
+            frame = frame_name(message.header.frame_id) if self._uses_frames else ""
+            self._load(MapSource(self.input.topic, frame, message))
 
     def _load(self, source: MapSource) -> None:
         """Scans wait for the first map, and in a replay for every map. Else the old one goes on."""
-        self._arriving = source
+        self._arriving, drops = source, self._drops
         scans_wait = self.current is None or self._shared.options.lossless
         job = Job(
-            one_step(lambda: self._prepare(source, scans_wait)), lambda error: self._fail(source, error)
+            one_step(lambda: self._prepare(source, scans_wait, drops)),
+            lambda error: self._fail(source, error),
         )
         (self._shared.solver if scans_wait else self._loader).push("maps", job, 0)
 
-    def _prepare(self, source: MapSource, on_solver: bool) -> None:
+    def _prepare(self, source: MapSource, on_solver: bool, drops: int) -> None:
         settings, options = self._shared.settings, cast(RobotSettings, self._shared.options)
         content = source.content
         if isinstance(content, OccupancyGrid):
@@ -100,15 +118,23 @@ class Maps:
             content = nav2.read_map(content)
         # In a replay no scan is late, so a search need not run beside the scans.
         localizer = Localizer(content, settings=settings, background=not options.lossless)
-        new = Map(source, source.frame or options.map_frame, localizer)
-        self._show(new, content)
+        frame, now_ns = source.frame or options.map_frame, self._shared.node.get_clock().now().nanoseconds
+        grid = grid_message(content, frame, now_ns) if isinstance(content, nav2.OccupancyGrid) else None
+        new = Map(source, frame, localizer, grid)
+        self._show(new, now_ns)
         if on_solver:
-            self._adopt(new)
+            self._adopt(new, drops)
         else:
-            self._shared.solver.offer("adopt", Job(one_step(lambda: self._adopt(new)), self._shared.fault))
+            self._shared.solver.offer(
+                "adopt", Job(one_step(lambda: self._adopt(new, drops)), self._shared.fault)
+            )
 
-    def _adopt(self, new: Map) -> None:
-        old, self.current = self.current, new
+    def _adopt(self, new: Map, drops: int) -> None:
+        with self._lock:
+            if drops != self._drops:
+                new.localizer.close()
+                return
+            old, self.current = self.current, new
         size = f"{len(new.localizer.points):,} points in {'2D' if new.localizer.planar else '3D'}"
         self._shared.node.get_logger().info(f"Using the map {new.source.name}: {size}, frame {new.frame!r}")
         self._on_change(old, new)
@@ -132,17 +158,23 @@ class Maps:
         if self._arriving is source:
             self._arriving = None
 
-    def _show(self, new: Map, content: Any) -> None:
-        header = geometry.header(self._shared.node.get_clock().now().nanoseconds, new.frame)
+    def _show(self, new: Map, now_ns: int) -> None:
         points = new.localizer.points
-        shown = points[:: -(-len(points) // _MOST_POINTS_SHOWN)]
-        self._cloud.publish(create_cloud_xyz32(header, np.ascontiguousarray(shown, np.float32)))
-        if isinstance(content, nav2.OccupancyGrid):
-            message = OccupancyGrid(header=header, data=array.array("b", content.values().tobytes()))
-            message.info.height, message.info.width = content.occupied.shape
-            message.info.resolution = content.resolution
-            message.info.origin = geometry.pose(content.T_map_grid)
-            self._grid.publish(message)
+        shown = np.ascontiguousarray(points[:: -(-len(points) // _MOST_POINTS_SHOWN)], np.float32)
+        self._cloud.publish(create_cloud_xyz32(geometry.header(now_ns, new.frame), shown))
+        if new.grid is not None:
+            self._grid.publish(new.grid)
+
+
+def grid_message(grid: nav2.OccupancyGrid, frame: str, now_ns: int) -> OccupancyGrid:
+    message = OccupancyGrid(
+        header=geometry.header(now_ns, frame), data=array.array("b", grid.values().tobytes())
+    )
+    message.info.map_load_time = message.header.stamp
+    message.info.height, message.info.width = grid.occupied.shape
+    message.info.resolution = grid.resolution
+    message.info.origin = geometry.pose(grid.T_map_grid)
+    return message
 
 
 def _content_of(message: Any) -> tuple[Any, ...]:

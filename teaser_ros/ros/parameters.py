@@ -25,9 +25,14 @@ class Parameters:
         overrides = node._parameter_overrides
         strangers = own.strangers(overrides)
         given = _values([item for name, item in overrides.items() if name not in strangers])
-        self.settings, self.options = with_parameters(Settings(), own.options, given)
-        if strangers:
-            node.get_logger().warning(f"Ignoring parameters that this node lacks: {', '.join(strangers)}")
+        self._own = own
+        self.settings, self.options = with_parameters(Settings(), own.options, own.as_settings(given))
+        if unneeded := own.unneeded.intersection(strangers):
+            node.get_logger().info(
+                f"This node has no particle filter, so {len(unneeded)} parameters are not needed"
+            )
+        if unknown := [name for name in strangers if name not in unneeded]:
+            node.get_logger().warning(f"Ignoring parameters that this node lacks: {', '.join(unknown)}")
         for name, spec in own.specs.items():
             descriptor = ParameterDescriptor(
                 description=spec.help,
@@ -40,11 +45,14 @@ class Parameters:
     def _set(self, parameters: list[Parameter]) -> SetParametersResult:
         before = self.options
         try:
-            settings, options = with_parameters(self.settings, before, _values(parameters))
-            if options.keyframe_file != before.keyframe_file:
-                raise InputError(
-                    "keyframe_file cannot change while the node runs; restart it with the new file"
-                )
+            settings, options = with_parameters(
+                self.settings, before, self._own.as_settings(_values(parameters))
+            )
+            for name in ("keyframe_file", "pose_file"):
+                if getattr(options, name, "") != getattr(before, name, ""):
+                    raise InputError(
+                        f"{name} cannot change while the node runs; restart it with the new file"
+                    )
             self.check(_values(parameters))
             self.settings, self.options = settings, options
         except InputError as error:

@@ -52,3 +52,9 @@ def command(bag: Path, qos_file: str, rate: str, loop: bool, clock: str) -> list
     words += ["--wait-for-all-acked", str(_WAIT_FOR_ACKNOWLEDGEMENTS_MS)]
     recorded = has_clock(bag) if clock == "auto" else clock == "recorded"
     return words + ["--loop"] * loop + ["--clock"] * (not recorded)
+
+
+def tf_remappings(namespace: str) -> list[str]:
+    """The player's words that put a bag's TF inside the namespace."""
+    inside = f"/{namespace.strip('/')}".rstrip("/")
+    return ["--remap", *(f"/{topic}:={inside}/{topic}" for topic in ("tf", "tf_static"))]

@@ -33,7 +33,7 @@ class Input:
         self, shared: Shared, name: str, kinds: tuple[type, ...], receive: Callable[[Any], None]
     ) -> None:
         """It takes whichever of the message types `kinds` is published."""
-        self.name = name
+        self.name = self._given_topic = name
         self.topic = shared.node.resolve_topic_name(name)
         self._shared, self._node, self._receive = shared, shared.node, receive
         self._kinds = {f"{kind.__module__.split('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
@@ -49,9 +49,19 @@ class Input:
         reliable, latched, _ = self._state
         return ("reliable" if reliable else "best_effort") + (", latched" if latched else "")
 
+    def move_to(self, topic: str) -> None:
+        if topic != self._given_topic:
+            self._unsubscribe()
+            self.topic, self._given_topic = self._node.resolve_topic_name(topic), topic
+
+    def close(self) -> None:
+        """After this, `follow` starts afresh, and hears a latched message again."""
+        self._unsubscribe()
+        self._recent.clear()
+
     def follow(self) -> None:
         """Adapt to the publishers as they are now, and warn of those that cannot be heard."""
-        publishers = self._node.get_publishers_info_by_topic(self.name)  # rclpy remaps the name
+        publishers = self._node.get_publishers_info_by_topic(self._given_topic)  # rclpy remaps the name
         before, self._publishers = self._publishers, {bytes(item.endpoint_gid) for item in publishers}
         if (
             self._publishers < before
@@ -110,7 +120,7 @@ class Input:
         # rclpy would announce that no messages will be received, a moment before we adapt.
         quiet = SubscriptionEventCallbacks(use_default_callbacks=False)
         self._subscription = self._node.create_subscription(
-            self._kinds[self._type], self.name, self._take, profile, event_callbacks=quiet
+            self._kinds[self._type], self._given_topic, self._take, profile, event_callbacks=quiet
         )
         self._state = reliable, latched, depth
 

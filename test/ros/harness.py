@@ -22,6 +22,7 @@ from pathlib import Path
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from lifecycle_msgs.srv import ChangeState, GetState
 from rcl_interfaces.srv import DescribeParameters, GetParameters, SetParametersAtomically
 from rclpy.exceptions import InvalidHandle
 from rclpy.executors import SingleThreadedExecutor
@@ -50,6 +51,8 @@ SERVICES = {
     "remove_from_run": srv.RemoveFromRun,
     "close_loop": srv.CloseLoop,
     "relocalize": Trigger,
+    "change_state": ChangeState,
+    "get_state": GetState,
     "describe_parameters": DescribeParameters,
     "get_parameters": GetParameters,
     "set_parameters_atomically": SetParametersAtomically,
@@ -80,13 +83,19 @@ class Teaser:
 
     def __init__(self, folder, *, gated=False, command=None, namespace=None, environment=(), **values):
         self.namespace = namespace or new_namespace()
+        self.name = "amcl" if values.get("executable") == "amcl" else "teaser"
+        self.tf = values.pop("tf", "/tf")  # "tf" for a node that keeps it in its namespace
         self.folder = folder / self.namespace
-        self.folder.mkdir()
+        self.folder.mkdir(exist_ok=True)
         if command is None:
             command = [*node_command(**{**USUAL, **values}), "-r", f"__ns:=/{self.namespace}"]
             if gated:
                 command[:1] = [sys.executable, str(Path(__file__).with_name("gated_node.py"))]
-        folders = {"TEASER_GATES": str(self.folder), "ROS_LOG_DIR": str(self.folder / "ros")}
+        folders = {
+            "TEASER_GATES": str(self.folder),
+            "ROS_HOME": str(self.folder),
+            "ROS_LOG_DIR": str(self.folder / "ros"),
+        }
         with open(self.folder / "log", "w") as log:
             self.process = subprocess.Popen(
                 command, stdout=log, stderr=log, env={**os.environ, **folders, **dict(environment)}
@@ -100,14 +109,19 @@ class Teaser:
         self.results, self.poses, self.proofs, self.transforms, self.reports = [], [], [], [], []
         self._before, self._began_ns, self._lossless = {}, 0, False
         self.clients = {
-            name: self.node.create_client(kind, f"teaser/{name}", qos_profile=RELIABLE)
+            name: self.node.create_client(kind, f"{self.name}/{name}", qos_profile=RELIABLE)
             for name, kind in SERVICES.items()
         }
         for kind, topic, keep, qos in (
             (msg.Registration, "teaser/registration", self.results.append, LATCHED),
-            (PoseWithCovarianceStamped, "teaser/pose", self.poses.append, RELIABLE),
-            (msg.PoseCertificate, "teaser/pose_certificate", self.proofs.append, RELIABLE),
-            (TFMessage, "/tf", lambda message: self.transforms.extend(message.transforms), RELIABLE),
+            (
+                PoseWithCovarianceStamped,
+                "amcl_pose" if self.name == "amcl" else "teaser/pose",
+                self.poses.append,
+                RELIABLE,
+            ),
+            (msg.PoseCertificate, f"{self.name}/pose_certificate", self.proofs.append, RELIABLE),
+            (TFMessage, self.tf, lambda message: self.transforms.extend(message.transforms), RELIABLE),
         ):
             self.node.create_subscription(kind, topic, self._of_this_test(keep), qos)
         self.node.create_subscription(
@@ -129,7 +143,7 @@ class Teaser:
 
     def _on_report(self, report, sent_ns):
         for status in report.status:
-            if status.name.startswith(f"/{self.namespace}/teaser: "):
+            if status.name.startswith(f"/{self.namespace}/{self.name}: "):
                 values = {item.key: item.value for item in status.values}
                 values.update(message=status.message, level=status.level, stamp=report.header.stamp)
                 self.reports.append({**values, "sent_ns": sent_ns})
@@ -193,16 +207,16 @@ class Teaser:
 
     def tf_publisher(self):
         """We listen to /tf ourselves, so one match does not show that the node's listener is among them."""
-        publisher = self.publisher("/tf", kind=TFMessage)
-        self.until(lambda: self._readers("/tf"))
-        self.until(lambda: publisher.get_subscription_count() >= self.node.count_subscribers("/tf"))
+        publisher = self.publisher(self.tf, kind=TFMessage)
+        self.until(lambda: self._readers(self.tf))
+        self.until(lambda: publisher.get_subscription_count() >= self.node.count_subscribers(self.tf))
         return publisher
 
     def _readers(self, topic):
         """The node's subscriptions to a topic, as far as we have discovered them."""
         found = self.node.get_subscriptions_info_by_topic(topic)
         return [
-            item for item in found if (item.node_name, item.node_namespace[1:]) == ("teaser", self.namespace)
+            item for item in found if (item.node_name, item.node_namespace[1:]) == (self.name, self.namespace)
         ]
 
     def _plain_inputs(self):
@@ -229,7 +243,8 @@ class Teaser:
     def send(self, topic, message):
         """Publish, and wait until the node has taken the message."""
         if topic not in self._publishers:
-            self._publishers[topic] = self.publisher(topic, kind=type(message))
+            name = {"source": "scan"}[topic] if self.name == "amcl" else topic
+            self._publishers[topic] = self.publisher(name, kind=type(message))
         before = int(self.reports[-1][f"{topic}_received"])
         self._publishers[topic].publish(message)
         self.until(lambda: int(self.reports[-1][f"{topic}_received"]) > before)
@@ -311,6 +326,8 @@ class Teaser:
             heard.clear()
 
     def close(self):
+        if self._closing:
+            return
         self._closing = True
         self._executor.wake()
         self._thread.join()

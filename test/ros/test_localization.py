@@ -29,13 +29,14 @@ class Driver:
         self.odom, self.base, self.sensor = (
             f"{teaser.namespace}_{name}" for name in ("odom", "base", "sensor")
         )
-        self.states = teaser.listen("teaser/state", String, LATCHED)
+        self.states = teaser.listen(f"{teaser.name}/state", String, LATCHED)
         self._tf = teaser.tf_publisher()
         mount = edge(self.base, self.sensor, T_base_sensor, 0)
-        teaser.publisher("/tf_static", LATCHED, TFMessage).publish(TFMessage(transforms=[mount]))
+        teaser.publisher(f"{teaser.tf}_static", LATCHED, TFMessage).publish(TFMessage(transforms=[mount]))
         # However long a step takes, it must not bring a warning of a silent sensor or of a stale correction.
         patient = {"silent_after_s": 0, "stale_after_s": 3600, "lost_after_s": 3600}
-        teaser.set(odom_frame=self.odom, base_frame=self.base, **patient)
+        ending = "_frame_id" if teaser.name == "amcl" else "_frame"
+        teaser.set(**{f"odom{ending}": self.odom, f"base{ending}": self.base}, **patient)
         teaser.until(lambda: teaser.count("transforms_received") and self.states)
         self.truth, self.slip = {}, np.eye(4)
 

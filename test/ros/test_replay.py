@@ -97,8 +97,8 @@ def params_file(tmp_path):
     return f"params_file:={file}"
 
 
-def launch(start, file, *arguments, **keywords):
-    namespace = new_namespace()
+def launch(start, file, *arguments, namespace=None, **keywords):
+    namespace = namespace or new_namespace()
     command = ["ros2", "launch", "teaser_ros", file, f"namespace:={namespace}", *arguments]
     return start(command=command, namespace=namespace, **keywords)
 
