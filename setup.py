@@ -22,7 +22,7 @@ EXTRAS = {
     "batch": ["tqdm"],
     "cluster": ["dask[distributed]"],
     "e57": ["pye57"],
-    "graphs": ["gtsam"],
+    "graphs": ["gtsam", "numpy<2; python_version < '3.11'"],  # Python 3.10 gets GTSAM 4.2, built for NumPy 1
     "las": ["laspy", "lazrs", "pyproj"],
     "maps": ["pillow"],
     "meshes": ["trimesh>=4.6", "trimesh<5; python_version < '3.11'"],  # 5 fails on Humble's NumPy 1.21

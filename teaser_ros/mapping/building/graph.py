@@ -7,13 +7,14 @@ import itertools
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from importlib.metadata import distributions
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, as_finite
-from ...errors import InputError, require
+from ...errors import InputError, MissingExtraError, require
 from ...geometry import as_pose, inverse
 from ...geometry.frames import levelling
 from ...verdict.covariance import covariance_for_gtsam
@@ -38,7 +39,12 @@ class PoseGraph(NamedTuple):
 
 
 def require_gtsam() -> ModuleType:
-    return require("gtsam", "graphs", "building a map")
+    gtsam = require("gtsam", "graphs", "building a map")
+    # That release does not say that it needs NumPy 1, and ends the process at the first array.
+    versions = {each.version for each in distributions(name="gtsam")}
+    if "4.2" in versions and not np.__version__.startswith("1."):
+        raise MissingExtraError('GTSAM 4.2 crashes with NumPy 2: run pip install "numpy<2"')
+    return gtsam
 
 
 def optimize_graph(count: int, edges: Iterable[Edge]) -> PoseGraph:
