@@ -22,6 +22,7 @@ _EXTENDED_RECORD = struct.Struct("<2x16sHQ32x")  # its user, its id and its leng
 _PROJECTION = "LASF_Projection"
 _LARGEST_RECORD_BYTES = 65535
 _UNCHUNKED = b"\x01\x00"  # the first LASzip compressed all points as one run
+_RETURNS = ("return_number", "number_of_returns")
 _DEGREE_SCALE = 1e-6  # a step this fine in x and y, beside an ordinary one in z, is meant for degrees
 
 
@@ -48,6 +49,11 @@ def read(stream: BinaryIO, request: Request) -> CloudFile:
         return replace(cloud, crs=CoordinateSystem(tuple(records.items())), notes=(str(error),))
 
 
+def _is_filled(name: str, values: Array) -> bool:
+    """A first and only return is what a writer states that knows nothing of returns."""
+    return bool(np.any(values > 1 if name in _RETURNS else values))
+
+
 def _read_points(reader: Any, request: Request) -> CloudFile:
     count, point_format = reader.header.point_count, reader.header.point_format
     names = list(point_format.dimension_names)[3:] if request.attributes else []
@@ -58,7 +64,9 @@ def _read_points(reader: Any, request: Request) -> CloudFile:
             for column, axis in enumerate("xyz"):
                 points[held : held + len(chunk), column] = chunk[axis]
             held += len(chunk)
-            in_use.update(name for name in names if name in in_use or np.any(np.asarray(chunk[name])))
+            in_use.update(
+                name for name in names if name not in in_use and _is_filled(name, np.asarray(chunk[name]))
+            )
             for name, values in parts.items():
                 values.append(np.array(chunk[name]))
     if held < count:
@@ -159,7 +167,9 @@ def write(stream: BinaryIO, cloud: CloudFile, compress: bool) -> None:
 
 
 def _dimensions(cloud: CloudFile) -> dict[str, Array]:
-    attributes, dimensions = cloud.attributes, {}
+    attributes = cloud.attributes
+    # Returns count from 1, and programs that filter by them drop a point that has none.
+    dimensions = dict.fromkeys(_RETURNS, np.ones(len(cloud.points), np.uint8))
     if "intensity" in attributes:
         dimensions["intensity"] = _as_16_bits(attributes["intensity"])
     if "classification" in attributes:

@@ -197,8 +197,12 @@ def _binary_row(stream: BinaryIO, element: _Element, where: str) -> list[float]:
     return row
 
 
-def write(stream: BinaryIO, cloud: CloudFile) -> None:
-    columns = dict(zip("xyz", cloud.points.T, strict=True)) | attribute_columns(cloud.attributes)
+def write(stream: BinaryIO, cloud: CloudFile, dtype: str) -> None:
+    """Binary, with coordinates of type `dtype`, and the intensity as PCL's point types have it."""
+    columns = dict(zip("xyz", cloud.points.astype(dtype).T, strict=True))
+    columns |= attribute_columns(cloud.attributes)
+    if "intensity" in columns:
+        columns["intensity"] = columns["intensity"].astype(np.float32)
     type_names = {np.dtype(code): name for name, code in reversed(_TYPES.items())}  # the oldest name of each
     properties = "".join(f"property {type_names[values.dtype]} {name}\n" for name, values in columns.items())
     count = len(cloud.points)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +22,10 @@ from .files import PathLike, replacing
 CLOUD_SUFFIXES = (".pcd", ".ply", ".las", ".laz", ".npy", ".bin", ".xyz", ".pts", ".csv", ".txt", ".asc")
 # The attributes that a format can hold, where that is not all of them.
 _HELD = {".npy": (), ".xyz": (), ".bin": ("intensity",), ".pts": ("intensity", "color")}
-_FLOAT32_RANGE = 2048.0  # within it, float32 rounds metres by less than 0.1 mm
+# float32 will do if it rounds by at most this share of the cloud's extent, kept within these limits.
+_ROUNDING_SHARE, _ROUNDING_LIMITS = 1e-4, (2.0**-14, 1e-3)
+
+_log = logging.getLogger(__name__)
 
 
 def write_cloud(
@@ -71,17 +75,20 @@ def dump_cloud(stream: BinaryIO, suffix: str, cloud: CloudFile) -> tuple[str, ..
     dropped = [*(name for name in cloud.attributes if name not in held), *cloud.unread]
     dropped += ["coordinate system"] if cloud.crs and cloud.crs.records and not is_las else []
     cloud = replace(cloud, attributes=held)
-    fits_float32 = np.abs(points).max(initial=0) < _FLOAT32_RANGE
-    if suffix == ".pcd":  # PCL's own point types take only float32
-        pcd.write(stream, cloud, "f4" if fits_float32 else "f8")
-    elif suffix == ".ply":
-        ply.write(stream, cloud)
+    if suffix in (".pcd", ".ply"):  # PCL's point types take only float32
+        if is_wide := not _fits_float32(points):
+            _log.warning(
+                "warning: the %s file gets float64 coordinates, since float32 would round them. Programs "
+                "built on PCL cannot read those; for them, move the cloud nearer to the origin",
+                suffix,
+            )
+        (pcd if suffix == ".pcd" else ply).write(stream, cloud, "f8" if is_wide else "f4")
     elif is_las:
         las.write(stream, cloud, compress=suffix == ".laz")
     elif suffix == ".npy":
         np.save(stream, points)
     elif suffix == ".bin":
-        if not fits_float32:
+        if not _fits_float32(points):
             raise InputError("a .bin file holds float32, which would round these coordinates; write .ply")
         stream.write(
             np.column_stack([points, held.get("intensity", np.zeros(len(points)))]).astype("<f4").tobytes()
@@ -89,6 +96,15 @@ def dump_cloud(stream: BinaryIO, suffix: str, cloud: CloudFile) -> tuple[str, ..
     else:
         _dump_text(stream, suffix, cloud)
     return tuple(dict.fromkeys(dropped))
+
+
+def _fits_float32(points: Array) -> bool:
+    if not len(points):
+        return True
+    with np.errstate(over="ignore"):
+        allowed = np.clip(_ROUNDING_SHARE * np.ptp(points, axis=0).max(), *_ROUNDING_LIMITS)
+        blocks = (points[start : start + (1 << 16)] for start in range(0, len(points), 1 << 16))
+        return all(np.abs(block.astype(np.float32) - block).max() <= allowed for block in blocks)
 
 
 def _dump_text(stream: BinaryIO, suffix: str, cloud: CloudFile) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from teaser_ros import InputError
-from teaser_ros.io import read_cloud, read_cloud_file, write_cloud
+from teaser_ros.io import CloudFile, read_cloud, read_cloud_file, write_cloud
 
 POINTS = np.random.default_rng(0).uniform(-50, 50, (40, 3)).astype("f4").astype(float)
 MAP_POINTS = POINTS + [500_000.123, 4_300_000.456, 100.0]
@@ -159,6 +159,28 @@ def test_other_libraries_read_what_we_write(tmp_path):
     cloud = pypcd4.PointCloud.from_path(tmp_path / "a.pcd")
     assert np.array_equal(cloud.numpy(), MAP_POINTS) and cloud.metadata.viewpoint[:3] == (1, 2, 3)
     np.testing.assert_allclose(laspy.read(tmp_path / "a.laz").xyz, MAP_POINTS, 0, 1e-7)
+
+
+@pytest.mark.parametrize("suffix", [".pcd", ".ply"])
+@pytest.mark.parametrize(
+    ("size", "offset", "is_single"),
+    [(0.01, 0, True), (100, 20_000, True), (0.1, 20_000, False), (100, 5e6, False)],
+)
+def test_pcl_gets_float32_unless_that_would_lose_precision(tmp_path, caplog, suffix, size, offset, is_single):
+    points = np.random.default_rng(0).uniform(0, size, (500, 3)) + offset
+    write_cloud(tmp_path / f"a{suffix}", points)
+    header = (tmp_path / f"a{suffix}").read_bytes()[:200]
+    assert (b"SIZE 4 4 4" in header or b"property float x" in header) == is_single
+    assert ("PCL cannot read" in caplog.text) != is_single
+    assert np.abs(read_cloud(tmp_path / f"a{suffix}") - points).max() <= 1e-5 * size
+
+
+@pytest.mark.parametrize("classes", [{}, {"classification": np.full(len(POINTS), 40)}], ids=["1.2", "1.4"])
+def test_each_las_point_is_a_first_and_only_return(tmp_path, classes):
+    write_cloud(tmp_path / "a.las", CloudFile(POINTS, attributes=classes))
+    read = pytest.importorskip("laspy").read(tmp_path / "a.las")
+    assert {*np.array(read.return_number), *np.array(read.number_of_returns)} == {1}
+    assert read.header.number_of_points_by_return[0] == len(POINTS)
 
 
 def test_float32_is_never_forced_on_map_coordinates(tmp_path):
