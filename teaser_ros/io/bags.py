@@ -19,6 +19,7 @@ from .guard import protect_inputs
 
 POINT_CLOUD, LASER_SCAN = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/LaserScan"
 LIVOX, TRANSFORMS, ODOMETRY = "livox/msg/CustomMsg", "tf2_msgs/msg/TFMessage", "nav_msgs/msg/Odometry"
+MULTI_ECHO = "sensor_msgs/msg/MultiEchoLaserScan"
 _STORAGE_NAME = re.compile(r"[^.].*\.(mcap|db3)(\.zstd)?", re.I)
 # Types that rosbags does not bring for both versions of ROS.
 _DEFINITIONS = {
@@ -56,7 +57,7 @@ class Bag:
         self._counts: Counter[Channel] = Counter()
         for file in files:
             self._counts.update(file.counts)
-        self.sweep_topics = self.topics_of(POINT_CLOUD, LIVOX, LASER_SCAN)
+        self.sweep_topics = self.topics_of(POINT_CLOUD, LIVOX, LASER_SCAN, MULTI_ECHO)
         # A LaserScan beside 3D clouds is usually derived from them, so it is read only when it is named.
         in_3d = self.topics_of(POINT_CLOUD, LIVOX)
         self.cloud_topics = in_3d if any(in_3d.values()) else self.sweep_topics
@@ -190,7 +191,7 @@ def _known_type(channel: Channel) -> str | None:
         return LIVOX
     if channel.type in (TRANSFORMS, "tf/msg/tfMessage"):
         return TRANSFORMS
-    return channel.type if channel.type in (POINT_CLOUD, LASER_SCAN, ODOMETRY) else None
+    return channel.type if channel.type in (POINT_CLOUD, LASER_SCAN, MULTI_ECHO, ODOMETRY) else None
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..settings import Settings
 
-_DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
+_DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
 
 
 def decode_xyz(message: Any, max_points: int = Settings.max_points) -> Array:

@@ -52,7 +52,7 @@ def decode_sweep(message: Any, max_points: int = Settings.max_points, *, attribu
 def _attribute_fields(message: Any) -> dict[str, Array]:
     if hasattr(message, "ranges"):
         return (
-            {"intensity": np.asarray(message.intensities, np.float32)}
+            {"intensity": _first_echoes(message.intensities)}
             if len(message.intensities) == len(message.ranges)
             else {}
         )
@@ -105,6 +105,13 @@ def _check_count(count: int, max_points: int) -> None:
         raise InputError(f"the scan has {count:,} points, more than max_points = {max_points:,}")
 
 
+def _first_echoes(beams: Any) -> Array:
+    """A MultiEchoLaserScan has a list for each beam. Its first echo is the nearest surface."""
+    if len(beams) and hasattr(beams[0], "echoes"):
+        beams = [beam.echoes[0] if len(beam.echoes) else np.nan for beam in beams]
+    return np.asarray(beams, np.float32)
+
+
 def _laser_scan(message: Any, max_points: int) -> tuple[Array, Array | None]:
     _check_count(len(message.ranges), max_points)
     if not math.isfinite(message.angle_min + message.angle_increment) or (
@@ -119,7 +126,7 @@ def _laser_scan(message: Any, max_points: int) -> tuple[Array, Array | None]:
         np.float32(message.range_max if message.range_max > 0 else np.inf),
     )
     with np.errstate(invalid="ignore"):
-        ranges = np.asarray(message.ranges, np.float32)
+        ranges = _first_echoes(message.ranges)
         ranges = np.where(
             (ranges > 0) & ~(ranges < nearest) & (ranges < farthest), ranges.astype(float), np.nan
         )

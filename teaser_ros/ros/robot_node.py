@@ -10,7 +10,7 @@ from typing import Any, cast
 
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from rclpy.qos import QoSProfile
-from sensor_msgs.msg import LaserScan, PointCloud2
+from sensor_msgs.msg import LaserScan, MultiEchoLaserScan, PointCloud2
 from std_msgs.msg import String
 
 from ..errors import InputError
@@ -45,7 +45,7 @@ class RobotNode(TeaserNode):
     def __init__(self, parameters: ParameterSet, **arguments: Any) -> None:
         super().__init__(parameters, **arguments)
         self.robot = Robot(self.frames.find_if_joined)
-        self.scans = Input(self.shared, "source", (PointCloud2, LaserScan), self._on_scan)
+        self.scans = Input(self.shared, "source", (PointCloud2, LaserScan, MultiEchoLaserScan), self._on_scan)
         # Whatever starts the search afresh takes this lock, and voids the answer that is on its way.
         self.lock, self._restarts = threading.RLock(), 0
         self.state = self._reported_state = self._why_lost = ""

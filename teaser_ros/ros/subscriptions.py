@@ -19,7 +19,11 @@ except ImportError:  # Humble
 # Deep enough that dropping happens in our own queue, where it is counted.
 _DEPTH = 20
 _LOSSLESS_DEPTH = 400
-_FOR_LOCALIZATION = {"sensor_msgs/msg/LaserScan", "nav_msgs/msg/OccupancyGrid"}
+_FOR_LOCALIZATION = {
+    "sensor_msgs/msg/LaserScan",
+    "sensor_msgs/msg/MultiEchoLaserScan",
+    "nav_msgs/msg/OccupancyGrid",
+}
 
 
 class Input:

@@ -127,6 +127,18 @@ def test_livox_and_laser_topics(tmp_path, ros):
 
 
 @pytest.mark.parametrize("ros", [ROS1, ROS2], ids=["ROS 1", "ROS 2"])
+def test_a_laser_with_several_echoes_gives_the_first(tmp_path, ros):
+    beams = [ros.new("sensor_msgs/LaserEcho", np.float32(echoes)) for echoes in ([4, 6], [], [2])]
+    laser = ros.new(
+        "sensor_msgs/MultiEchoLaserScan", ros.header(5), 0, 3, np.pi / 2, 0, 1, 0, 9, beams, beams
+    )
+    with open_bag(ros.write(tmp_path / "a.bag", [("/echoes", laser)])) as bag:
+        (sweep,) = (decode_sweep(item.decode(), attributes=True) for item in bag.messages(bag.cloud_topics))
+    np.testing.assert_allclose(sweep.points, [[4, 0, 0], [np.nan] * 3, [-2, 0, 0]], atol=1e-6)
+    np.testing.assert_equal(sweep.attributes["intensity"], [4, np.nan, 2])
+
+
+@pytest.mark.parametrize("ros", [ROS1, ROS2], ids=["ROS 1", "ROS 2"])
 def test_transforms_are_chained_and_interpolated(tmp_path, ros):
     messages = [
         ("/tf", ros.transform(12, "/odom", "/base_link", 4, np.radians(-170))),  # out of order

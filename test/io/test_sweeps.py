@@ -19,7 +19,7 @@ def header(stamp=STAMP):
 def cloud(stamp=STAMP, **fields):
     columns = dict.fromkeys("xyz", np.ones(11, "f4")) | fields
     records = np.rec.fromarrays(list(columns.values()), names=list(columns))
-    codes = {"uint8": 2, "uint32": 6, "float32": 7, "float64": 8}
+    codes = {"uint8": 2, "uint32": 6, "float32": 7, "float64": 8, "int64": 9, "uint64": 10}
     described = [
         Fields(name=name, offset=offset, datatype=codes[dtype.name], count=1)
         for name, (dtype, offset) in records.dtype.fields.items()
@@ -35,6 +35,8 @@ DRIVERS = {
     "Hesai": (cloud(timestamp=STAMP + TIMES), TIMES),
     "RoboSense, stamped at the end": (cloud(timestamp=STAMP - 0.1 + TIMES), TIMES - 0.1),
     "Livox": (cloud(timestamp=(STAMP + TIMES) * 1e9), TIMES),
+    "UINT64": (cloud(timestamp=STAMP * 10**9 + (TIMES * 1e9).astype("u8")), TIMES),
+    "INT64": (cloud(t=((TIMES - 0.1) * 1e9).astype("i8")), TIMES - 0.1),
     "offset_time": (cloud(offset_time=(TIMES * 1e9).astype("u4")), TIMES),
     "Luminar": (cloud(time_sec=np.full(11, STAMP, "u4"), time_nsec=(TIMES * 1e9).astype("u4")), TIMES),
     "milliseconds": (cloud(time=(TIMES * 1e3).astype("f4")), TIMES),
