@@ -36,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--odometry",
         action="append",
         default=[],
-        metavar="FILE.tum",
-        help="the odometry of a drive in files; give it once for each drive",
+        metavar="FILE",
+        help="the odometry of a drive in files, as TUM or KITTI poses; give it once for each drive",
     )
     add("--every", type=options.count, default=1, metavar="N", help="take every Nth scan")
     add("--limit", type=options.count, metavar="N", help="take at most N scans of each drive")

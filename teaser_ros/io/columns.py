@@ -49,6 +49,17 @@ def is_placeholder(name: str) -> bool:
     return bool(_PLACEHOLDER.fullmatch(" ".join(_words(name))))
 
 
+def pose_axis(name: str) -> tuple[str, str] | None:
+    """The stem and the axis of a trajectory's column, such as ("orientation", "w") or ("q", "x")."""
+    words = _words(name)
+    if words and words[-1] in _AXES and (len(words) == 1 or len(words[-1]) == 1):
+        return "".join(words[:-1]), _AXES[words[-1]]
+    if words and (last := re.fullmatch(r"([tpqro]|pos|trans|rot|quat|ori)?([xyzw])", words[-1])):
+        return "".join([*words[:-1], last[1] or ""]), last[2]
+    first = re.fullmatch(r"([xyzw]) ?(q|t|trans\w*|rot\w*|quat\w*|ori\w*)", " ".join(words))
+    return (first[2], first[1]) if first else None
+
+
 def _point_roles(names: Sequence[str]) -> list[str | None]:
     roles = [_AXES.get(" ".join(_words(name))) for name in names]
     if "x" in roles or "y" in roles:

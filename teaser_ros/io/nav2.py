@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 import math
+import os
+import re
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PureWindowsPath
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -109,7 +111,7 @@ def read_map(path: PathLike) -> OccupancyGrid:
         x, y, yaw = (_number(item, "origin") for item in keys["origin"].value)
         if keys["image"].id != "scalar" or not keys["image"].value:
             raise _wrong_value(keys["image"], "image", "the name of a file")
-        grey, opaque = _read_image(Path(path).parent / Path(keys["image"].value).expanduser())
+        grey, opaque = _read_image(_find_image(Path(path).parent, keys["image"].value))
         occupied, free = _classify_grey_levels(keys)
         # An image's first row is the top of the map.
         return OccupancyGrid(
@@ -150,6 +152,8 @@ def _top_level(document: Any) -> dict[str, Any]:
         if (name := str(key.value).lower()) in keys:
             raise InputError(f"line {key.start_mark.line + 1} sets {name[:40]} a second time")
         keys[name] = value
+    if "x_resolution" in keys and "image" not in keys:
+        raise InputError("this lists the tiles of a map; give their folder instead")
     for name in ("image", "resolution", "origin"):
         if name not in keys:
             raise InputError(f"this is no Nav2 map: it has no key {name}")
@@ -193,6 +197,25 @@ def _classify_grey_levels(keys: dict[str, Any]) -> tuple[Array, Array]:
     return occupancy > high, (occupancy < low) & ~unknown
 
 
+def _find_image(folder: Path, name: str) -> Path:
+    path, beside = folder / os.path.expanduser(name), folder / PureWindowsPath(name).name
+    if not os.path.exists(path) and os.path.isfile(beside):  # a map saver may write its own machine's path
+        raise InputError(f"its image {name} does not exist, but {beside} does; write image: {beside.name}")
+    return path
+
+
+def _read_text_image(stream: BinaryIO) -> Array:
+    """A PGM or PPM in ASCII, which the Pillow of Ubuntu 22.04 does not read."""
+    kind, *sizes, body = re.sub(rb"#[^\r\n]*", b" ", stream.read()).split(None, 4)
+    width, height, white = map(int, sizes)
+    _check_size(width, height)
+    shape = height, width, 3 if kind == b"P3" else 1
+    levels = np.fromstring(body, np.uint16, sep=" ")
+    if levels.size != math.prod(shape) or not 0 < white >= levels.max():
+        raise ValueError(f"its pixels do not fit its header of {width:,} by {height:,}")
+    return (levels.reshape(shape).mean(axis=2, dtype=np.float32) * (255 / white)).round().astype(np.uint8)
+
+
 def _read_image(path: Path) -> tuple[Array, Array]:
     """Each pixel's mean colour from 0 to 255, and whether it is opaque. Transparent cells are unknown."""
     pillow = require("PIL.Image", "maps", "reading a map's image")
@@ -201,6 +224,10 @@ def _read_image(path: Path) -> tuple[Array, Array]:
         damaged("the image is damaged, or of an unknown format"),
         warnings.catch_warnings(),
     ):
+        is_text = stream.read(2) in (b"P2", b"P3")
+        stream.seek(0)
+        if is_text:
+            return _read_text_image(stream), np.array(True)
         warnings.simplefilter("ignore", pillow.DecompressionBombWarning)  # we have our own limit
         try:
             image = pillow.open(stream)

@@ -14,6 +14,7 @@ from ..errors import InputError
 from .cloud_file import CloudFile
 from .columns import label_columns
 from .files import bytes_left, damaged
+from .poses import check_not_poses
 from .records import Request, check_claim, cloud_from_fields, truncated, wanted_fields
 
 MAGIC = b"\x93NUMPY"
@@ -58,6 +59,8 @@ def read(stream: BinaryIO, request: Request) -> CloudFile:
         array = array.reshape(0, 3) if array.shape == (0,) else array
         _check_shape(array.shape)
         check_claim(array[..., 0].size, request.limit)
+        if not request.columns and array.shape[1:] in ((12,), (16,), (3, 4), (4, 4)):
+            check_not_poses(check_real(array[:200]).reshape(-1, math.prod(array.shape[1:])).astype(float))
         width = array.shape[-1]
         columns = label_columns(request.columns or "xyz"[:width], width)
         fields = {name: array[..., column] for name, column in columns.items()}

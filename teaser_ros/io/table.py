@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import re
 from collections import Counter
 from collections.abc import Mapping
 from statistics import mode
@@ -16,13 +15,13 @@ from ..errors import InputError
 from .attributes import attribute_field
 from .columns import FLAT_POINT, POINT, UNIT, Schema, label_columns
 from .doubts import check_first_column, check_other_header
+from .poses import check_not_poses
 from .records import Request, check_claim, check_count, truncated
 from .rows import Layout
-from .text import AMBIGUOUS_NUMBER, COMMENT, line_blocks, open_text, parse_number, split_cells
+from .text import AMBIGUOUS_NUMBER, HEADER_PREFIX, line_blocks, open_text, parse_number, split_cells
 
 _SEPARATORS = (";", "\t", "|", ",", None)  # the first wins where two explain as many rows
 _SAMPLE_ROWS, _WIDEST_ROW = 200, 64
-_HEADER_PREFIX = re.compile(COMMENT.pattern + r"(\s*(columns|fields|format)\s*[:=]?\s)?", re.I)
 
 Conventions = Mapping[int, str]  # for a number of columns, the names of those after x, y and z
 
@@ -114,6 +113,8 @@ def _make_plan(lines: list[str], schema: Schema, request: Request, conventions: 
     else:
         if width > _WIDEST_ROW and len(data) <= needed + 1:
             raise InputError(f"line {first.line} has {width} columns; put one point on each line")
+        alike = [row.numbers for row in data if len(row.numbers) == len(typical.numbers)]
+        check_not_poses(np.array([[parse_number(cell) for cell in cells] for cells in alike], float))
         if other_header:
             is_wide = len(typical.numbers) > needed
             check_other_header(
@@ -211,7 +212,7 @@ def _find_header(lines: list[str], separator: str | None, schema: Schema) -> _Ro
     """The last of the lines that name most columns. It may be a comment, or have another separator."""
     header, most = None, 2
     for number, line in list(enumerate(lines, 1))[-_SAMPLE_ROWS:]:
-        prefix = _HEADER_PREFIX.match(line)
+        prefix = HEADER_PREFIX.match(line)
         line = line[prefix.end() :] if prefix else line
         for mark in (separator, None, ",", ";"):
             names = split_cells(line if mark else UNIT.sub("", line), mark)
@@ -227,7 +228,7 @@ def _find_other_header(lines: list[str], separator: str | None, typical: _Row) -
     """The nearest line with a word for each column, and whether its separator shows it to be no title."""
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t\n,;#=-")]
     for number, line in reversed(filled[-3:]):
-        prefix = _HEADER_PREFIX.match(line)
+        prefix = HEADER_PREFIX.match(line)
         line = line[prefix.end() :] if prefix else line
         for mark in (separator, ",", None):
             row = _Row(number, split_cells(line if mark else UNIT.sub("", line), mark))

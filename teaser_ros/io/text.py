@@ -15,6 +15,7 @@ from ..errors import InputError
 
 _SPREADSHEET_ERROR = r"N/A|(?:REF|VALUE|NUM|DIV/0)!|NAME\?"  # after a #, these are missing values
 COMMENT = re.compile(rf"[\s\"\ufeff]*(#(?!{_SPREADSHEET_ERROR})|//|%)+")
+HEADER_PREFIX = re.compile(COMMENT.pattern + r"(\s*(columns|fields|format)\s*[:=]?\s)?", re.I)
 AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 has decimals or grouped thousands
 _TRAILING_COMMENT = re.compile(rf"\s(#(?!{_SPREADSHEET_ERROR})|//).*")
 _NOT_FINITE = r"[-+]?(nan(\(\w*\))?|inf(inity)?|1\.#(qnan|snan|ind|inf)\d*)"

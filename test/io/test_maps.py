@@ -45,6 +45,23 @@ def test_modes_and_images(tmp_path, text, pixels):
     assert grid.points().tolist() == [[10.25, 20.75, 0]]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "P2\n# by hand\n3 2\n255\n0 205 254\r\n254 128\n254\n",
+        "P2 3 2 1000 0 804 996 996 500 996",
+        "P3 3 2 255 " + "".join(f"{grey} " * 3 for grey in GREYS.flat),
+    ],
+)
+def test_an_image_in_ascii(tmp_path, text):
+    (tmp_path / "map.pgm").write_text(text)
+    path = saved(tmp_path, YAML.replace("png", "pgm"))
+    assert read_map(path).values().tolist() == CELLS
+    (tmp_path / "map.pgm").write_text(text[:-5])
+    with pytest.raises(InputError, match="damaged"):
+        read_map(path)
+
+
 def test_the_origin_s_yaw_turns_the_map(tmp_path):
     grid = read_map(saved(tmp_path, YAML.replace("20, 0]", f"20, {np.pi / 2}]")))
     np.testing.assert_allclose(grid.points(), [[9.25, 20.25, 0]])
@@ -58,6 +75,8 @@ def test_the_origin_s_yaw_turns_the_map(tmp_path):
         ("10, 20, 0", "10,5, 20,5, 0", r"line 3: origin must be \[x, y, yaw\]"),
         ("10, 20", "nan, 20", "origin must be finite"),
         ("map.png", "gone.pgm", "gone.pgm: No such file"),
+        ("map.png", "/home/author/maps/map.png", "map.png does; write image: map.png"),
+        ("map.png", "C:\\maps\\map.png", "map.png does; write image: map.png"),
         ("map.png", "map.yaml", "image is damaged, or of an unknown format"),
         ("image", "picture", "no key image"),
         ("negate: 0", "mode: binary", "mode must be one of trinary, scale, raw"),
@@ -127,6 +146,11 @@ def test_a_trajectory_keeps_its_nanoseconds(tmp_path):
     [
         "# truth\n\n1.5 1 2 3 0 0 1 0 \r\n",
         "t,x,y,z,qx,qy,qz,qw\n1.5, 1, 2, 3, 0, 0, 1, 0",
+        "# t x y z qw qx qy qz\n1.5 1 2 3 0 0 0 1\n",
+        "rot_w;rot_z;rot_y;rot_x;Time (s);pos y;pos x;pos z\n0;1;0;0;1,5;2;1;3\n",
+        "%time,pose.position.x,pose.position.y,pose.position.z,w,x,y,z\n1.5,1,2,3,0,0,0,1\n",
+        "# Format: stamp north east up qx qy qz qw\n# seen by robot 2\n1.5 2 1 3 0 0 1 0\n",
+        "# time, position (x y z), rotation (x y z w)\n1.5 1 2 3 0 0 1 0\n",
         "Run 2\n1,5;1;2;3;0;0;1;0;\n;;\n",
     ],
 )
@@ -144,7 +168,9 @@ def test_trajectories_as_people_save_them(tmp_path, text):
         ("1 0 0 0 0 0 0 1\n2 0 0 0 0", "line 2 is not the 8 numbers"),
         ("1 0 0 0 0 0 0 2\n", "no unit quaternion"),
         ("1700000000000000000 0 0 0 0 0 0 1\n", "must be in seconds"),
-        ("# t x y z qw qx qy qz\n1 0 0 0 1 0 0 0\n", "line 1 puts qw first"),
+        ("# t x y z q0 q1 q2 q3\n1 0 0 0 1 0 0 0\n", "line 1 seems to put the columns in another order"),
+        ("# position (x y z), rotation (w x y z)\n1 0 0 0 1 0 0 0\n", "another order"),
+        ("t,y,x,z,a,b,c,d\n1,0,0,0,1,0,0,0\n", "another order"),
         ("# nothing\n", "no poses"),
     ],
 )

@@ -15,10 +15,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, MissingExtraError
+from ...geometry import inverse
 from ...io import CloudFile, read_cloud_file, read_scans
 from ...io.clouds import READ_SUFFIXES, TEXT_SUFFIXES
 from ...io.files import blaming
-from ...io.tum import read_tum
+from ...io.poses import find_calibration, has_vertical_y, moves_along_z
+from ...io.tum import read_poses
 from ...mapping.building.reference import match_stamps
 from ...mapping.building.scans import MapScan, Reader
 from ...settings import Settings
@@ -29,7 +31,7 @@ _SIDE_SUFFIXES = (".txt", ".csv", ".tsv")  # beside binary scans, these hold pos
 _MOST_NOTES = 5
 
 
-def scans_in(folder: str, leave_out: Collection[Path]) -> list[str]:
+def scans_in(folder: str, leave_out: Collection[Path], columns: str | None) -> list[str]:
     """In natural order, so that 9 comes before 10."""
     with blaming(folder):
         found = [
@@ -39,14 +41,33 @@ def scans_in(folder: str, leave_out: Collection[Path]) -> list[str]:
             if path.resolve() not in leave_out
         ]
         if not found:
-            raise InputError(
-                f"this folder is no bag, and holds no file that ends in {' '.join(READ_SUFFIXES)}"
-            )
+            known = " ".join(READ_SUFFIXES)
+            raise InputError(f"this folder is no bag, and holds no file that ends in {known}{_hint(folder)}")
+    if all(path.suffix.lower() in _SIDE_SUFFIXES for path in found) and (hint := _hint(folder)):
+        _check_any_is_a_scan(found, columns, hint)
     beside = [path for path in found if path.suffix.lower() in _SIDE_SUFFIXES]
     if beside and 2 * len(beside) <= sum(path.suffix.lower() not in TEXT_SUFFIXES for path in found):
         note(f"{folder}: not taken for scans: {', '.join(path.name for path in beside[:_MOST_NOTES])}")
         found = [path for path in found if path not in beside]
     return [str(path) for path in sorted(found, key=_natural_key)]
+
+
+def _hint(folder: str) -> str:
+    """A SLAM program's output folder holds poses and times, and its scans one level down."""
+    binary = set(READ_SUFFIXES) - set(TEXT_SUFFIXES)
+    inner = sorted({str(path.parent) for path in Path(folder).glob("*/*") if path.suffix.lower() in binary})
+    return f"; the scans may be in {', '.join(inner[:_MOST_NOTES])}" if inner else ""
+
+
+def _check_any_is_a_scan(paths: list[Path], columns: str | None, hint: str) -> None:
+    faults = []
+    for path in sorted(paths):
+        try:
+            read_cloud_file(path, columns=columns)
+            return
+        except InputError as error:
+            faults.append(error)
+    raise InputError(f"{faults[0]}{hint}")
 
 
 def _natural_key(path: Path) -> tuple[object, ...]:
@@ -134,8 +155,9 @@ class FileScans:
 
     def _read_odometry(self, path: str) -> None:
         """By stamp where the files are named by theirs, and else line by line."""
-        stamps_ns, poses = read_tum(path)
-        if None not in self._stamps_ns:
+        stamps_ns, found = read_poses(path)
+        poses = self._of_the_lidar(path, found)
+        if stamps_ns is not None and None not in self._stamps_ns:
             rows = match_stamps(np.array(self._stamps_ns), stamps_ns)
             if (rows >= 0).all() or (rows >= 0).any() and len(poses) != len(rows):
                 self._odometry = [poses[row] if row >= 0 else None for row in rows]
@@ -145,6 +167,23 @@ class FileScans:
         if len(poses) != len(self._odometry):
             raise InputError(
                 f"{path} has {len(poses):,} poses for the {len(self._odometry):,} scans of {self.name}; "
-                "give one line for each scan, or name the files by their stamps"
+                "give one line for each scan, or a TUM file and scans that are named by their stamps"
             )
-        self._odometry, self._stamps_ns = list(poses), stamps_ns.tolist()
+        self._odometry = poses
+        self._stamps_ns = self._stamps_ns if stamps_ns is None else stamps_ns.tolist()
+
+    def _of_the_lidar(self, path: str, poses: Array) -> Sequence[Array | None]:
+        """KITTI's own poses are a camera's, and its calib.txt says where the LiDAR is."""
+        folders = [Path(path).parent, *Path(self._paths[0]).absolute().parents[:2]]
+        if moves_along_z(poses) and (calibration := find_calibration(folders)):
+            source, T_camera_lidar = calibration
+            self._notes[f"{path} holds a camera's poses; they are moved to the LiDAR by {source}"] = None
+            return list(inverse(T_camera_lidar) @ poses @ T_camera_lidar)
+        if has_vertical_y(poses):
+            self._notes[
+                f"warning: the odometry in {path} does not fit the scans and is left out: it is a camera's, "
+                "with z forward and y vertical. Give the scans' own poses in a frame with z up, or put "
+                "KITTI's calib.txt beside it"
+            ] = None
+            return [None] * len(poses)
+        return list(poses)

@@ -38,7 +38,7 @@ class Inputs:
             else:
                 name = path if path in self.folders and self.is_drive else ""
                 listed.setdefault(name, []).extend(
-                    scans_in(path, side_files) if path in self.folders else [path]
+                    scans_in(path, side_files, arguments.columns) if path in self.folders else [path]
                 )
         if arguments.odometry and len(arguments.odometry) != len(listed) - len(bags):
             raise InputError(
