@@ -40,7 +40,9 @@ _POSES = ("T_map_sensor", "T_map_base", "base_covariance", "T_map_odom")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs = parser.add_argument_group("input")
-    inputs.add_argument("map_file", metavar="MAP", help="a cloud file, or a Nav2 map's YAML")
+    inputs.add_argument(
+        "map_file", metavar="MAP", help="a cloud file, a folder of tiles, or a Nav2 map's YAML"
+    )
     inputs.add_argument("bag", metavar="BAG", help="a ROS 2 bag's folder, or a .mcap, .db3 or .bag file")
     inputs.add_argument("--source", "--topic", metavar="TOPIC", help="the scans [the only suitable topic]")
     add_tf_topic(inputs)

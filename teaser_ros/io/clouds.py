@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,9 +17,11 @@ from ..settings import Settings, specs
 from . import kitti, las, meshes, npy, pcd, ply, stations
 from .cloud_file import CloudFile, merge_clouds
 from .columns import POINT, parse_columns
-from .files import PathLike, reading
+from .crs import check_units
+from .files import PathLike, blaming, reading
 from .records import Request, check_count, cloud_from_fields
 from .table import read_table
+from .tiles import check_side_by_side, list_tiles
 
 TEXT_SUFFIXES = (".xyz", ".pts", ".csv", ".txt", ".asc", ".tsv", ".xyzn", ".xyzrgb")
 READ_SUFFIXES = (
@@ -82,10 +85,13 @@ def read_cloud_file(
 ) -> CloudFile:
     """Every row of a file, and the sensor's position if the file states one. Several scans are merged.
 
+    So are the tiles in a folder, which `tiles.list_tiles` lists.
     `columns` settles the layout of text, .bin and .npy, as "id,x,y,z", as (2, 3, 4) or by the header's names.
     `attributes` also reads intensity, colour, classification and normals. `sample_mesh` gives points on the
     faces of a coarse mesh in place of its vertices.
     """
+    if isinstance(path, str | os.PathLike) and os.path.isdir(path):
+        return _read_tiles(path, max_points, columns, attributes)
     scans, held = [], 0
     with _scans_of(path, max_points, columns, attributes, sample_mesh) as found:
         for scan in found:
@@ -106,6 +112,22 @@ def read_scans(
     """Each scan of an E57 or PTX file in its own frame, with its `pose`. Other files give one cloud."""
     with _scans_of(path, max_points, columns, attributes, sample_mesh) as found:
         yield from found
+
+
+def _read_tiles(folder: PathLike, max_points: int, columns: Columns, attributes: bool) -> CloudFile:
+    tiles, clouds, held = list_tiles(folder), [], 0
+    for tile in tiles:
+        clouds.append(
+            read_cloud_file(tile.path, max_points=max_points, columns=columns, attributes=attributes)
+        )
+        held += len(clouds[-1].points)
+        with blaming(folder):
+            check_count(held, max_points)
+    check_units([(str(tile.path), cloud.crs) for tile, cloud in zip(tiles, clouds, strict=True)])
+    with blaming(folder):
+        if any(tile.bounds is None for tile in tiles):
+            check_side_by_side([finite_rows(cloud.points) for cloud in clouds])
+    return merge_clouds(clouds)
 
 
 def finite_rows(points: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -14,6 +15,7 @@ from ...errors import InputError
 from ...io.columns import parse_columns
 from ...io.files import parse_json, reading
 from ...io.guard import protect_inputs
+from ...io.tiles import list_tiles
 from ...settings import Spec
 
 _VOXEL = Spec("voxel", float, None, "", above=0)
@@ -31,10 +33,13 @@ class Cloud:
     def stamp(self) -> list[int] | None:
         """What tells a changed file, without reading it."""
         try:
-            status = os.stat(self.path)
+            paths: list[Any] = (
+                [tile.path for tile in list_tiles(self.path)] if os.path.isdir(self.path) else [self.path]
+            )
+            statuses = [os.stat(path) for path in paths]
         except (OSError, ValueError):
             return None
-        return [status.st_size, status.st_mtime_ns]
+        return [sum(each.st_size for each in statuses), max(each.st_mtime_ns for each in statuses)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +82,10 @@ def read_pairs(path: str, root: str | None, columns: str | None = None) -> list[
             pairs.append(_completed(pair, fields))
         except InputError as error:
             pairs.append(dataclasses.replace(pair, fault=f"entry {index} of the list: {error}"))
-    protect_inputs({cloud.path for pair in pairs for cloud in (pair.source, pair.target) if cloud.name})
+    for name in {cloud.path for pair in pairs for cloud in (pair.source, pair.target) if cloud.name}:
+        protect_inputs([name])
+        with contextlib.suppress(InputError):  # a worker reports that
+            protect_inputs(tile.path for tile in list_tiles(name))
     return pairs
 
 
