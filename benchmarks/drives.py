@@ -9,7 +9,8 @@ from benchmarks.datasets import DATA
 from teaser_ros.geometry import apply
 from teaser_ros.simulation import pose
 
-DRIVES, LASER_LOGS = ("nclt", "campus", "kitti00"), ("intel", "csail")
+DRIVES = ("nclt", "campus", "kitti00")
+LASER_LOGS = ("intel", "csail", "aces", "belgioioso", "fr101", "killian", "seattle")
 _NO_RETURN = 50.0
 
 

@@ -26,14 +26,14 @@ def map_of(name):
     drive = drives.load(name)
     if name == "intel":
         return read_map(DATA / "laser" / "intel" / "map.yaml")
-    if name == "csail":
+    if name in drives.LASER_LOGS:
         return draw_grid([drive.scans[k] for k in drive.map_scans], drive.T_world_sensor[drive.map_scans])
     return drive.merged(drive.map_scans)
 
 
 @functools.cache
 def localizer_in(name):
-    return teaser_ros.Localizer(map_of(name))
+    return teaser_ros.Localizer(map_of(name), pose_certificate="never")
 
 
 @functools.cache

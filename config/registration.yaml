@@ -118,6 +118,11 @@
     # scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.
     body_box: ""
 
+    # How the times of a scan's points are used when localising and mapping: forward as they are, backward
+    # for a driver that publishes its rays against their time order, or off. auto decides from the scans.
+    # (auto, forward, backward, off)
+    deskew: auto
+
     # Which poses get the pose certificate. auto means accepted in the node and in teaser register, and
     # never elsewhere or if certifier is none. (auto, accepted, always, never)
     pose_certificate: auto

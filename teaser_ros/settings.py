@@ -268,6 +268,13 @@ class Settings:
         "scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.",
         parse=_box_text,
     )
+    deskew: str = setting(
+        "auto",
+        "How the times of a scan's points are used when localising and mapping: forward as they are, "
+        "backward for a driver that publishes its rays against their time order, or off. auto decides from "
+        "the scans.",
+        choices=("auto", "forward", "backward", "off"),
+    )
 
     # The pose certificate
     pose_certificate: str = setting(

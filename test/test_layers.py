@@ -19,6 +19,7 @@ LAYERS = [
     {"__init__"},
     {"mapping"},
     {"registration", "io"},
+    {"scan_matching"},
     {"verdict"},
     {"solver", "certify", "clouds"},
     {"kernels", "simulation"},

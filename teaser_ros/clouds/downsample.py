@@ -58,16 +58,17 @@ def count_distinct(points: Array) -> int:
 
 
 def occupied_voxels(
-    points: Array, size: float, flat: bool, budget: Budget
+    points: Array, size: float, flat: bool, budget: Budget, corner: Array | None = None
 ) -> tuple[Array, Array, Array, Array]:
     """Their ascending Morton keys, sums of (x, y, z, 1) and first rows; and the corner that they count from.
 
     The grid is fixed in the cloud's frame, so the order of the rows and a stray one change nothing.
     """
-    sample = usable_sample(points, 200)
-    middle = np.sort(sample, axis=0)[len(sample) // 2] if len(sample) else np.zeros(3)
-    with np.errstate(over="ignore"):
-        corner = np.round(np.clip(middle / size, -1e15, 1e15) / 4096) * 4096 * [1, 1, not flat]
+    if corner is None:
+        sample = usable_sample(points, 200)
+        middle = np.sort(sample, axis=0)[len(sample) // 2] if len(sample) else np.zeros(3)
+        with np.errstate(over="ignore"):
+            corner = np.round(np.clip(middle / size, -1e15, 1e15) / 4096) * 4096 * [1, 1, not flat]
     parts = []
     step = _POINTS_PER_CALL * (3 if len(points) <= 3 * _POINTS_PER_CALL else 1)
     for start, stop in ranges(len(points), step) or [(0, 0)]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from ..arrays import Array
 from .downsample import evenly
-from .prepared import PreparedCloud
 
 _SAMPLE, _TRIALS = 1500, 120
 _LEVEL, _UPRIGHT = 0.985, 0.1  # cosines with the vertical, of a floor's normal and a wall's
@@ -15,7 +16,13 @@ _DISTINCT = 0.9
 _Z = np.array([0.0, 0.0, 1.0])
 
 
-def likely_ups(cloud: PreparedCloud, most: int) -> list[Array]:
+class Sampled(Protocol):
+    """A prepared cloud or a map."""
+
+    def sample(self, most: int) -> tuple[Array, Array, Array]: ...
+
+
+def likely_ups(cloud: Sampled, most: int) -> list[Array]:
     """Unit vectors in a scan's frame, the likeliest first. Most sensors are mounted with z roughly up."""
     points, normals, _ = cloud.sample(_SAMPLE)
     axes = _vertical_axes(normals.astype(float), most)
@@ -24,7 +31,7 @@ def likely_ups(cloud: PreparedCloud, most: int) -> list[Array]:
     return _distinct([upright[0], *signed, *(-axis for axis in signed)], most)
 
 
-def up_of_map(cloud: PreparedCloud) -> Array:
+def up_of_map(cloud: Sampled) -> Array:
     """The z axis, unless the map is clearly thinnest along another axis of its surfaces."""
     points, normals, _ = cloud.sample(_SAMPLE)
     axes = _vertical_axes(normals.astype(float), 3)
@@ -34,7 +41,7 @@ def up_of_map(cloud: PreparedCloud) -> Array:
     return axis * np.sign(axis[2]) if abs(axis[2]) > _NEAR_Z else _above_floor(axis, points, normals)
 
 
-def may_be_inverted(cloud: PreparedCloud, up: Array) -> bool:
+def may_be_inverted(cloud: Sampled, up: Array) -> bool:
     """Whether most level surfaces lie above the rest: under a large ceiling, or in a map made upside down."""
     points, normals, _ = cloud.sample(_SAMPLE)
     return bool(_above_floor(up, points, normals) @ up < 0)

@@ -57,12 +57,19 @@ def icp(pair: IcpPair, guess: Array, stage: Stage, budget: Budget) -> Array:
     if pair.swapped and motions.shape[1] < 6:
         motions = _motions_in_source(moved) @ motions
     nearest = np.full(min(stage.samples, len(pair.moving.local)), -1)
-    for _ in range(stage.steps):
-        if budget.stops("refinement") or len(rows := _linearise(pair, moved, stage, nearest)) < 6:
-            break
-        if kernels.surfaces.take_step(rows, motions, moved) < stage.tolerance / 2:
-            break
+    converge(lambda: _linearise(pair, moved, stage, nearest), moved, motions, stage, budget)
     return pair.directed(moved)
+
+
+def converge(
+    linearise: Callable[[], Array], pose: Array, motions: Array, stage: Stage, budget: Budget
+) -> None:
+    """ICP's loop, which moves `pose` in place. `linearise` gives the equations at the pose as it stands."""
+    for _ in range(stage.steps):
+        if budget.stops("refinement") or len(rows := linearise()) < 6:
+            break
+        if kernels.surfaces.take_step(rows, motions, pose) < stage.tolerance / 2:
+            break
 
 
 def icp_equations(pair: IcpPair, pose: Array, stage: Stage) -> Equations:

@@ -13,7 +13,9 @@ from .transforms import (
     apply,
     as_rotation,
     as_transform,
+    inverse,
     nearest_yaw,
+    rotation_from_vector,
     skew,
     transform_from,
     vector_from_rotation,
@@ -35,15 +37,52 @@ def compound_covariance(pose: Array, covariance: Array, shift: Array, step_covar
 
     `shift` is the step's translation. It and `step_covariance` are in the frame that `pose` maps from.
     """
-    rotation, turn = pose[:3, :3], np.zeros((6, 6))
-    turn[:3, :3] = turn[3:, 3:] = rotation
-    lever = lever_arm(rotation @ shift)
+    turn, lever = both_turned(pose[:3, :3]), lever_arm(pose[:3, :3] @ shift)
     return lever @ covariance @ lever.T + turn @ step_covariance @ turn.T
 
 
+def both_turned(rotation: Array) -> Array:
+    """The 6×6 matrix that turns a small (shift, turn) into another frame."""
+    turn = np.zeros((6, 6))
+    turn[:3, :3] = turn[3:, 3:] = rotation
+    return turn
+
+
+def pose_difference(pose: Array, other: Array) -> Array:
+    """The (shift, turn) from `other` to `pose`, as a covariance counts them."""
+    return np.concatenate([pose[:3, 3] - other[:3, 3], vector_from_rotation(pose[:3, :3] @ other[:3, :3].T)])
+
+
 class Prior(NamedTuple):
+    """A pose with its uncertainty: a caller's guess, a step of the odometry, a measurement or a belief."""
+
     T_target_source: Array
     covariance: Array  # as `Result.covariance`
+
+    def then(self, step: Prior) -> Prior:
+        """This pose followed by a step, whose error is independent of it."""
+        pose, motion = self.T_target_source, step.T_target_source
+        return Prior(
+            pose @ motion, compound_covariance(pose, self.covariance, motion[:3, 3], step.covariance)
+        )
+
+    def inverse(self) -> Prior:
+        pose = self.T_target_source
+        change = both_turned(pose[:3, :3].T) @ lever_arm(-pose[:3, 3])
+        return Prior(inverse(pose), change @ self.covariance @ change.T)
+
+    def fused(self, measured: Prior) -> Prior:
+        """The Kalman update, written as a correction of the measured pose, which is the better known."""
+        pose = measured.T_target_source
+        gain = np.linalg.solve(self.covariance + measured.covariance, measured.covariance).T
+        step, covariance = gain @ pose_difference(self.T_target_source, pose), gain @ self.covariance
+        corrected = transform_from(rotation_from_vector(step[3:]) @ pose[:3, :3], pose[:3, 3] + step[:3])
+        return Prior(corrected, (covariance + covariance.T) / 2)
+
+    def surprise(self, pose: Array, slack: Array) -> float:
+        """By how many nats a pose is less likely than this one. `slack` is that pose's own covariance."""
+        difference = pose_difference(pose, self.T_target_source)
+        return float(difference @ np.linalg.solve(self.covariance + slack, difference)) / 2
 
     def admits(self, T_target_source: Array, anchor: Array, slack: Array) -> bool:
         """Whether a pose could be the one that the prior describes.

@@ -21,6 +21,9 @@ class Tree:
     def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Indices]:
         return self._current().within(radius, start, stop)
 
+    def around(self, radius: float, rows: Ints) -> tuple[Ints, Indices]:
+        return self._current().around(radius, rows)
+
     def nearest(self, queries: Floats2, pose: Doubles2, radius: float, found: Ints) -> None:
         self._current().nearest(queries, pose, radius, found)
 

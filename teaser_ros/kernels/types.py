@@ -37,6 +37,7 @@ GRID_REACH = 2**20 - 1  # voxels to each side of a cloud's middle; three such in
 BINS = 32
 FLAT_BINS = (5, 16, 27)  # where a plane puts everything
 
+COUNTER_BITS = 8  # of a count of points that miss a map
 REFITS = 10  # of a pose to its inliers
 SURFACE_THICKNESS = 1.3  # points this far from a plane still count as its noise
 ICP_DAMPING = 1e-4  # holds still what the geometry leaves free

@@ -1,85 +1,61 @@
-"""A robot's pose in a map: search until one pose is left, track it, notice losing it, and search again."""
+"""A robot's pose in a map: search until one pose is left, track it, doubt it, and search again."""
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections import deque
-from collections.abc import Collection
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
 from ..budget import Budget
-from ..clouds.icp import allowed_motions
-from ..clouds.maps import MOST_POINTS, ThinScan, thin_scan
-from ..clouds.sweeps import twist_of
 from ..geometry import as_pose, inverse
 from ..geometry.priors import Prior, as_prior
 from ..registration import warm_up
-from ..registration.track import Estimate, follow, search_near
-from ..result import Alternative, PoseCertificate, Reason, plain
+from ..result import Alternative, PoseCertificate, Reason
+from ..scan_matching.deskewing import Deskewing
+from ..scan_matching.evidence import Overlay, overlay
+from ..scan_matching.motion import NO_STEP, MotionModel, Step, Sweep, flatten, level_frame, predict
+from ..scan_matching.place import Placement, fits_worse, follow, place
+from ..scan_matching.proof import prove
+from ..scan_matching.scan import MOST_POINTS, Scan
+from ..scan_matching.search import count_places
+from ..scan_matching.tracker import Tracker
+from ..scan_matching.verdict import Ruling, is_contradicted, judge_scan
 from ..settings import Settings, resolve
 from ..verdict.covariance import UNKNOWN
-from ..verdict.maps import (
-    JUMPED,
-    MapVerdict,
-    judge_scan,
-    judge_sure,
-    judge_unmeasured,
-    judge_usual,
-)
-from .maps import load_map
-from .motion import MotionModel, Step, Sweep, predict
-from .odometry import ScanOdometry
-from .searching import Hypotheses, MapSearch
+from .doubt import Answer, Doubt
+from .fix import LOST, SEARCHING, TRACKING, Fix, sensor_fault
+from .map_files import load_map
 
-SEARCHING, TRACKING, LOST = "searching", "tracking", "lost"
-_CONTRADICTIONS = (Reason.NO_CONSENSUS, Reason.OUTSIDE_PRIOR)  # the others only say that a scan cannot tell
 _PATIENCE = 3  # refused scans in a row, after which the pose counts as lost
-_DOUBTFUL_STRICTNESS = 2.0  # multiplies strictness when the predicted pose is not trusted
-_RECENT_SCANS = 3  # how many accepted scans a badly fitting one is registered against
 _KEY_SCANS = {False: 16, True: 10}  # how many recent scans are merged for a search: in 3D, and in 2D
-_PATIENT_TRAVEL = 2.0  # metres plus radians; a sensor that was only blocked resumes within this much motion
-_FIRST_FIT = 0.78  # stands in for the usual fit when a given pose is tried
 _FIT_MEMORY = 0.1  # the weight of each new fit in the usual one
+_UNTESTED_PLACES = 100  # times as many poses count as searched, while the belief is only a guess
 _FOUND_DEVIATION = 1.0, 0.03  # of a search's pose, in voxels and radians
 _GUESS_DEVIATION = 0.5, 0.26  # of a pose given without a covariance, in metres and radians
+_CARRIED_DEVIATION_M = 0.2  # or a voxel: up to this, a pose is carried where the map cannot tell
+_ENCLOSED_M = 2.0  # a sensor that sees no further may be in a lift, which moves with all that it sees
+_BLIND_VOXELS = 30  # of travel along a free direction, after which the pose is a guess again
 
-
-@dataclass(frozen=True, eq=False)
-class Fix:
-    """Where one scan was taken. Unless it is `accepted`, the pose is only the best guess."""
-
-    T_map_sensor: Array
-    covariance: Array  # as in `Result`, in the map's frame
-    reason: Reason
-    message: str
-    state: str  # "searching", "tracking" or "lost"
-    alternatives: tuple[Alternative, ...] = ()  # rival poses; each `T_target_source` is a `T_map_sensor`
-    # The share of the scan's upright surfaces that lies on the map, of those within the mapped area.
-    fit: float = 0.0
-    free_directions: tuple[str, ...] = ()  # along which the pose is the predicted one
-    certificate: PoseCertificate | None = None  # the newest proof for the tracked pose
-    certificate_age_s: float | None = None  # how much older than this one the scan is that it proved
-
-    @property
-    def accepted(self) -> bool:
-        return self.reason is Reason.OK
-
-    def to_dict(self) -> dict[str, Any]:
-        """The fields as strict JSON values."""
-        return {"accepted": self.accepted, **plain(self)}
+_PENDING = Ruling(Reason.NO_CONSENSUS, "The search of the whole map has not ended yet.")
+_CONTESTED = Ruling(Reason.AMBIGUOUS, "Another place in the map fits somewhat better than the expected one.")
+_UNMEASURED = Ruling(
+    Reason.DEGENERATE, "The surfaces leave a direction free, and there is no odometry for it."
+)
+_CARRIED = Ruling(
+    Reason.OK, "The map cannot tell here, so the pose is carried on the last scans and the odometry."
+)
 
 
 class Localizer:
-    """Give it each scan in order, from one thread. `reset` may be called from any.
+    """Give it each scan in order, from one thread. `reset` and `certify` may be called from any.
 
     `map` is (N, 3) or (N, 2) points in metres, the path of a cloud file or of a Nav2 map's YAML, or an
-    `io.nav2.OccupancyGrid`. With `background`, searches run on a thread of their own, and `update` never
-    waits for one. Any field of `Settings` is a keyword too.
+    `io.nav2.OccupancyGrid`. With `background`, searches and proofs run on a thread of their own, and `update`
+    never waits for one. Any field of `Settings` is a keyword too.
     """
 
     def __init__(
@@ -89,14 +65,10 @@ class Localizer:
         warm_up(wait=False)
         self.points, self._map = load_map(map, self.settings)
         self.planar, self.voxel_size = self._map.planar, self._map.voxel_size
-        self.state = SEARCHING
-        self._motions = allowed_motions("planar" if self.planar else "free", self._map.up)
         self._motion = MotionModel(self.planar, self.settings, MOST_POINTS)
-        self._worker = ThreadPoolExecutor(1, "search") if background else None
-        self._search: MapSearch | None = None  # only while the pose is in doubt
+        self._deskewing = Deskewing(self.settings.deskew)
+        self._doubt = Doubt(self._map, self.settings, background)
         self._resets: deque[Prior | None] = deque(maxlen=1)
-        self._recent: deque[tuple[Sweep, Array]] = deque(maxlen=_RECENT_SCANS)
-        self._belief: Prior | None = None  # the pose of the last scan, while one is known or predicted
         self._start(None)
 
     def update(
@@ -111,40 +83,48 @@ class Localizer:
         """Place a scan, given in the sensor's frame. The odometry's frame has z up.
 
         `times` holds each point's time in seconds after `stamp_s`, at which the odometry and the fix hold.
-        Without odometry, `T_base_sensor` tells how a 2D scanner is mounted, which may be upside down.
+        `T_base_sensor` tells how the sensor is mounted: upside down, or which of several it is.
         """
         sweep = self._motion.advance(points, T_odom_sensor, times, stamp_s, T_base_sensor)
+        step = sweep.step
         if self._resets:
             self._start(self._resets.pop())
-            sweep = sweep._replace(step=Step(np.eye(4), np.zeros((6, 6)), True))
-        scan = thin_scan(sweep.points, self.voxel_size, self.planar)
-        unusable = judge_scan(scan, self.planar)
-        if unusable:
-            return self._refuse(self._coast(sweep), sweep, unusable)
+            step = NO_STEP
+        predicted = self._belief and predict(self._belief, step)
+        scan = self._deskewing.scan(sweep, self._map, predicted[0] if predicted else None)
+        if unusable := judge_scan(scan) or sensor_fault(sweep):
+            return self._fix(self._coast(step, predicted, unusable), sweep, stamp_s)
 
-        patient = self._refusals < _PATIENCE
-        estimate = (
-            self._follow(scan, sweep.step)
-            if self._belief and (patient or self._travel < _PATIENT_TRAVEL)
-            else None
-        )
-        if estimate and estimate.sure:
-            return self._accept(estimate, sweep)
+        placement = self._track(scan, sweep, step, predicted)
+        recent, believed = self._recent, self._belief[0] if self._belief else None
+        assert recent is not None
+        urgent = not (self._tested and placement.accepted)
+        if answer := self._doubt.poll(recent, scan, believed, urgent, stamp_s):
+            placement = self._weigh(answer, placement, sweep, recent)
+        self._doubt.collect(recent)
+        if placement.accepted and not self._tested:
+            placement = placement._replace(ruling=self._last_word.ruling)
+        elif placement.ruling is _CARRIED and not self._doubt.has_answered:
+            placement = placement._replace(ruling=_PENDING)
+        return self._fix(placement if self._belief else self._last_word, sweep, stamp_s)
 
-        search, step = self._step_by_scans(sweep)
-        verdict = JUMPED
-        if self._belief and (self._unbroken or patient):
-            estimate = self._search_near(scan, sweep, step)
-            if estimate.verdict.reason is Reason.OK:
-                return self._accept(estimate, sweep._replace(step=step))
-            verdict = estimate.verdict if self._unbroken else JUMPED
-        self._belief = self._belief and predict(self._belief, step)
-        if self._belief and self._refusals + 1 < _PATIENCE:
-            return self._refuse(self._belief, sweep, verdict)
-        return self._confirm(search.poll(sweep), scan, sweep)
+    def certify(
+        self, points: ArrayLike, T_map_sensor: ArrayLike, *, budget: Budget | None = None
+    ) -> PoseCertificate:
+        """Prove that no other place in the map fits a scan nearly as well as this pose, from any method.
+
+        The scan's up direction is the one that the pose gives it. It changes nothing in the localizer.
+        """
+        pose = as_pose(T_map_sensor, "T_map_sensor")
+        sweep = MotionModel(self.planar, self.settings).advance(points, pose if self.planar else None)
+        pose = flatten(pose @ inverse(level_frame(pose))) if self.planar else pose
+        scan = sweep.scan(self.voxel_size, self.planar)
+        proof = prove(scan, self._map, pose, self.settings, budget or Budget())
+        rival = None if proof.better_pose is None else proof.better_pose @ sweep.T_scan_sensor
+        return dataclasses.replace(proof, better_pose=rival)
 
     def reset(self, T_map_sensor: ArrayLike | None = None, covariance: ArrayLike | None = None) -> None:
-        """Search afresh from the next scan on: near this pose first, if one is given, and else everywhere."""
+        """Search afresh from the next scan on. A given pose decides between places that fit alike."""
         if T_map_sensor is not None and covariance is None:
             covariance = np.diag(np.repeat(_GUESS_DEVIATION, 3) ** 2)
         pose = None if T_map_sensor is None else as_pose(T_map_sensor, "T_map_sensor")
@@ -153,135 +133,159 @@ class Localizer:
 
     def close(self) -> None:
         """Stop a search that runs in the background."""
-        self._end_search()
-        if self._worker:
-            self._worker.shutdown(wait=False, cancel_futures=True)
+        self._doubt.close()
 
     def _start(self, guess: Prior | None) -> None:
-        self.state, self._refusals, self._travel = SEARCHING, 0, 0.0  # both since the last accepted scan
-        self._unbroken = True  # whether each scan since then has fitted the ones before it
-        self._usual_fit, self._has_tracked = _FIRST_FIT, False
-        self._belief = guess and self._motion.in_scan_frame(guess)
-        self._recent.clear()
-        self._end_search()
+        self.state, self._refusals, self._usual_fit = SEARCHING, 0, 1.0
+        self._belief = guess and self._motion.in_scan_frame(guess)  # the pose of the last scan
+        self._recent: Tracker | None = None  # of the scans that lead to the last one without a break
+        self._distrust()
 
-    @property
-    def _trusted(self) -> bool:
-        """Whether the predicted pose follows closely from an accepted one."""
-        return self._has_tracked and self._unbroken and self._refusals < _PATIENCE
+    def _distrust(self) -> None:
+        """Make the belief a guess, which is not accepted until the whole map has been searched."""
+        self._tested, self._blind_travel = False, 0.0
+        self._last_word = Placement(Prior(np.eye(4), UNKNOWN), _PENDING)
+        self._doubt.restart(self._recent)
 
-    def _end_search(self) -> None:
-        if self._search:
-            self._search.cancel()
-        self._search = None
-
-    def _predict(self, step: Step) -> Prior:
-        assert self._belief is not None
-        return self._map.prior_to_local(predict(self._belief, step))
-
-    def _follow(self, scan: ThinScan, step: Step) -> Estimate:
-        return follow(
-            self._map, scan, self._predict(step), self._motions, self._usual_fit, self.settings.strictness
-        )
-
-    def _search_near(self, scan: ThinScan, sweep: Sweep, step: Step) -> Estimate:
-        """A pose that was only given, or has been in doubt for long, needs a better fit."""
-        trusted = self._trusted
-        predicted = self._predict(step.widened())
-        up = predicted.T_target_source[:3, :3].T @ self._map.up
-        if sweep.up is not None:  # the map may be upside down
-            up = np.copysign(1, up @ sweep.up) * sweep.up
-        strictness = self.settings.strictness * (1 if trusted else _DOUBTFUL_STRICTNESS)
-        estimate = search_near(self._map, scan, predicted, up, self._motions, strictness, Budget())
-        if estimate.placement is None or estimate.verdict.reason is not Reason.OK:
-            return estimate
-        judge = judge_usual if trusted else judge_sure
-        return estimate._replace(verdict=judge(estimate.placement, self.planar, self._usual_fit))
-
-    def _coast(self, sweep: Sweep) -> Prior | None:
+    def _coast(self, step: Step, predicted: Prior | None, ruling: Ruling) -> Placement:
         """Go on by the predicted motion alone."""
-        if self._search:
-            self._search.odometry.coast(sweep.step)
-        self._belief = self._belief and predict(self._belief, sweep.step)
-        return self._belief
+        self._belief = predicted
+        if self._recent:
+            self._recent.coast(step)
+        if self._refusals + 1 >= _PATIENCE and self._tested:
+            self._distrust()
+        return Placement(predicted or Prior(np.eye(4), UNKNOWN), ruling)
 
-    def _step_by_scans(self, sweep: Sweep) -> tuple[MapSearch, Step]:
-        """Match the scan against those before it. If they do not lead to it, the robot may have been carried
-        off, and the local map starts again."""
-        search = self._search or self._begin_search(self._recent)
-        if search.odometry.keys:
-            step = search.odometry.track(sweep)
-            self._motion.observe(step.motion if step else None)
-            if step:
-                return search, step
-            self._unbroken, search = False, self._begin_search(())
-        search.odometry.add(sweep.points, np.eye(4), sweep.up)
-        return search, sweep.step
+    def _track(self, scan: Scan, sweep: Sweep, step: Step, predicted: Prior | None) -> Placement:
+        """By ICP from the prediction. Failing that, the recent scans check the step, and a search follows."""
+        before, recent, strictness = self._belief, self._recent, self.settings.strictness
+        placement = predicted and follow(scan, self._map, predicted, self._usual_fit, strictness)
+        if placement and before and placement.sure and self._tested and recent and not step.jumped:
+            motion = inverse(before[0]) @ placement.belief[0]
+            self._motion.observe(sweep, motion, not placement.free_directions)
+            recent.move(scan, recent.pose @ motion)
+            return self._believe(placement, step)
 
-    def _begin_search(self, earlier: Collection[tuple[Sweep, Array]]) -> MapSearch:
-        """The local map's grid is coarser in 3D, since it may hold just one sparse scan."""
-        self._end_search()
-        odometry = ScanOdometry(
-            self.voxel_size * (1 if self.planar else 2), self.planar, _KEY_SCANS[self.planar]
-        )
-        for sweep, pose in earlier:
-            odometry.add(sweep.points, pose, sweep.up)
-        if earlier and self._belief:
-            odometry.pose = self._belief.T_target_source
-        self._search = MapSearch(self._map, odometry, self._motions, self.settings, self._worker)
-        return self._search
+        tracked = recent and recent.track(scan, step)
+        if step is not NO_STEP:
+            moved = tracked.step.motion[0] if tracked else None
+            self._motion.observe(sweep, moved, bool(tracked and tracked.by_scans))
+        if not tracked:
+            self._recent = Tracker(
+                scan.at_size(self.voxel_size * (1 if self.planar else 2)), _KEY_SCANS[self.planar]
+            )
+            self._distrust()
+        if not before:
+            return self._last_word
+        if tracked and (tracked.overruled or not step.measured):
+            step = tracked.step
+        prior = predict(before, step.widened())
+        places = count_places(scan, self._map, prior) * (1 if self._tested else _UNTESTED_PLACES)
+        placement = place(scan, self._map, prior, (), strictness, places=places)
+        if placement.accepted:
+            return self._believe(placement, step)
+        self._belief = predict(before, tracked.step if tracked else step)
+        return self._carry(scan, self._belief, placement)
 
-    def _confirm(self, found: Hypotheses, scan: ThinScan, sweep: Sweep) -> Fix:
-        """A search's winner was found for earlier scans, so it must also fit this one."""
-        verdict = found.verdict
-        if verdict.reason is Reason.OK:
-            expected = Prior(self._map.to_local(found.poses[0]), np.diag(np.repeat(_FOUND_DEVIATION, 3) ** 2))
-            estimate = follow(self._map, scan, expected, self._motions, 1.0, self.settings.strictness)
-            verdict, fit = estimate.verdict, found.placements[0].fit
-            assert estimate.placement is not None
-            if verdict.reason is Reason.OK:
-                verdict = judge_sure(estimate.placement, self.planar, fit)
-            if verdict.reason is Reason.OK:
-                self._belief = None
-                return self._accept(estimate, sweep)
-            if judge_usual(estimate.placement, self.planar, fit).reason is not Reason.OK:
-                self._unbroken = False  # the merged scans were not all of one drive
-                self._begin_search(()).odometry.add(sweep.points, np.eye(4), sweep.up)
-        rivals = tuple(
-            Alternative(pose @ sweep.T_scan_sensor, round(placement.support), placement.overlap)
-            for pose, placement in zip(found.poses[1:], found.placements[1:], strict=True)
-        )
-        return self._refuse(
-            Prior(found.poses[0], UNKNOWN) if found.poses else self._belief, sweep, verdict, rivals
-        )
-
-    def _accept(self, estimate: Estimate, sweep: Sweep) -> Fix:
-        assert estimate.placement is not None
-        before, self._belief = self._belief, self._map.prior_from_local(estimate.belief)
-        pose, fit = self._belief.T_target_source, estimate.placement.fit
-        if before and self._trusted:
-            self._motion.observe(inverse(before.T_target_source) @ pose)
-            self._usual_fit += _FIT_MEMORY * (fit - self._usual_fit)
+    def _believe(self, placement: Placement, step: Step) -> Placement:
+        """Take an accepted pose, and note any cause for doubt."""
+        self._belief, found = placement.belief, placement.found[0]
+        if placement.free_directions:
+            self._blind_travel += (
+                math.hypot(*step.motion[0][:3, 3]) / self.voxel_size if step.measured else math.inf
+            )
+        elif self._tested and self._blind_travel > _BLIND_VOXELS:
+            self._distrust()
         else:
-            self._recent.clear()
-            self._usual_fit = fit
-        self._end_search()
-        self._recent.append((sweep, pose))
-        self._has_tracked = True
-        self.state, self._refusals, self._travel, self._unbroken = TRACKING, 0, 0.0, True
-        verdict = judge_unmeasured(estimate.verdict, estimate.free_directions, sweep.step.measured)
-        free = tuple(map(str, estimate.free_directions))
-        return self._fix(self._belief, sweep, verdict, fit=fit, free_directions=free)
+            self._blind_travel = 0.0
+        self._watch_fit(found)
+        unmeasured = placement.free_directions and (not step.measured or step.jumped)
+        return placement._replace(ruling=_UNMEASURED) if unmeasured else placement
 
-    def _refuse(
-        self, guess: Prior | None, sweep: Sweep, verdict: MapVerdict, rivals: tuple[Alternative, ...] = ()
-    ) -> Fix:
-        self._refusals += 1
-        self._travel += float(np.linalg.norm(twist_of(sweep.step.motion))) if sweep.step.measured else np.inf
-        if self.state == TRACKING and (not self._trusted or verdict.reason in _CONTRADICTIONS):
+    def _watch_fit(self, found: Overlay) -> None:
+        """A sudden fall may be a crowd, or another place. A search of the whole map tells which."""
+        worse = fits_worse(found, self._usual_fit)
+        if self._tested and worse:
+            self._doubt.restart(self._recent, keep_proof=True)
+        self._usual_fit += (1.0 if worse or not self._tested else _FIT_MEMORY) * (found.fit - self._usual_fit)
+
+    def _carry(self, scan: Scan, belief: Prior, refused: Placement) -> Placement:
+        """Through a crowd or an unmapped room, for as long as the pose stays well known."""
+        found = overlay(scan, self._map, belief[0], (), rays=True)
+        if self._tested and is_contradicted(found, self.planar, occluded=True):
+            self._distrust()
+        self._watch_fit(found)
+        known = (
+            np.linalg.eigvalsh(belief.covariance[:3, :3])[-1]
+            < max(_CARRIED_DEVIATION_M, self.voxel_size) ** 2
+        )
+        if self._tested and known and scan.reach * self.voxel_size > _ENCLOSED_M:
+            return Placement(belief, _CARRIED, [found])
+        return Placement(belief, refused.ruling)
+
+    def _weigh(self, answer: Answer, placement: Placement, sweep: Sweep, recent: Tracker) -> Placement:
+        """What a search of the whole map means for the belief. The search may have been for earlier scans."""
+        found, poses = answer.placement, answer.poses(recent)
+        if (
+            self._belief
+            and answer.believed
+            and not answer.refuted
+            and (placement.accepted or not found.accepted)
+        ):
+            self._last_word = placement._replace(ruling=_CONTESTED if answer.contested else _PENDING)
+            if placement.accepted and (self._tested or not answer.contested):
+                self._tested = True
+                self._doubt.prove(placement.belief[0] @ inverse(answer.T_searched_recent @ recent.pose))
+            return placement
+        if self._tested and not answer.refuted:
+            return placement
+        others = [each._replace(pose=pose) for each, pose in zip(found.found, poses, strict=True)]
+        self._belief, self._tested, self._doubt.certificate = None, False, None
+        self._last_word = Placement(Prior(poses[0] if poses else np.eye(4), UNKNOWN), found.ruling, others)
+        if not found.accepted:
+            return self._last_word
+        deviations = np.repeat(_FOUND_DEVIATION, 3) * np.repeat([self.voxel_size, 1], 3)
+        scan = self._deskewing.scan(sweep, self._map, poses[0])
+        placement = follow(
+            scan, self._map, Prior(poses[0], np.diag(deviations**2)), 0.0, self.settings.strictness
+        )
+        if not placement.accepted:  # the merged scans were not all of one drive
+            self._distrust()
+            return placement
+        placement = self._believe(placement, NO_STEP)
+        self._tested = True
+        self._doubt.prove(found.found[0].pose)
+        return placement
+
+    def _fix(self, placement: Placement, sweep: Sweep, stamp_s: float | None) -> Fix:
+        check, ruling = self._motion.check, placement.ruling
+        if cause := check.wrong_mounting:
+            ruling = Ruling(Reason.INCONSISTENT, cause)
+        elif check.is_suspect and ruling.accepted:
+            ruling = Ruling(
+                Reason.INCONSISTENT, "The scans and the odometry have not yet moved the same way."
+            )
+        elif check.complaint:
+            ruling = ruling._replace(message=f"{ruling.message} {check.complaint}")
+        self._refusals = 0 if ruling.accepted else self._refusals + 1
+        if ruling.accepted:
+            self.state = TRACKING
+        elif self.state == TRACKING and (self._refusals >= _PATIENCE or not self._tested):
             self.state = LOST
-        return self._fix(guess or Prior(np.eye(4), UNKNOWN), sweep, verdict, alternatives=rivals)
-
-    def _fix(self, belief: Prior, sweep: Sweep, verdict: MapVerdict, **fields: Any) -> Fix:
-        pose = belief.T_target_source @ sweep.T_scan_sensor
-        return Fix(pose, belief.covariance.copy(), verdict.reason, verdict.message, self.state, **fields)
+        rivals = () if ruling.accepted else placement.found[1:]
+        proof, proved_s = self._doubt.certificate if ruling.accepted else None, self._doubt.proved_s
+        return Fix(
+            placement.belief[0] @ sweep.T_scan_sensor,
+            placement.belief.covariance.copy(),
+            ruling.reason,
+            ruling.message,
+            self.state,
+            tuple(
+                Alternative(each.pose @ sweep.T_scan_sensor, round(each.support), each.overlap)
+                for each in rivals
+            ),
+            placement.found[0].fit if placement.found else 0.0,
+            tuple(map(str, placement.free_directions)),
+            proof,
+            None if proof is None or stamp_s is None or proved_s is None else stamp_s - proved_s,
+        )

@@ -84,8 +84,9 @@ def test_a_kidnap_is_never_answered_with_the_old_pose(localizer):
         assert_at(localizer.update(see(STREET, pose(step, 0, 1.5)), pose(step, 0, 0)), pose(step, 0, 1.5))
     truths = [pose(30 - step, 1, 1.5, 180) for step in range(4)]
     fixes = [localizer.update(see(STREET, truth), pose(2 + step, 0, 0)) for step, truth in enumerate(truths)]
-    assert (fixes[0].accepted, fixes[0].state) == (False, "lost")
-    assert_at(fixes[-1], truths[-1])
+    for fix, truth in zip(fixes, truths, strict=True):
+        if fix.accepted or fix is fixes[-1]:
+            assert_at(fix, truth)
 
 
 def test_a_kidnap_along_a_street_of_long_walls_is_noticed():
@@ -103,7 +104,7 @@ def test_a_kidnap_along_a_street_of_long_walls_is_noticed():
 def test_scans_of_another_street_are_refused_with_the_test_that_failed(localizer):
     for x in range(2):
         fix = localizer.update(see(simulation.street(5), pose(x, 0, 1.5)), pose(x, 0, 0))
-        assert (fix.accepted, fix.state) == (False, "searching") and "is needed" in fix.message
+        assert (fix.accepted, fix.state) == (False, "searching") and "are needed" in fix.message
 
 
 def test_an_empty_scan_is_refused_and_loses_nothing(localizer):
@@ -128,8 +129,8 @@ def test_a_sensor_that_was_blocked_for_a_while_resumes_among_equal_bays():
 def test_a_wrong_initial_pose_gives_way_to_the_search(localizer):
     localizer.reset(pose(-40, 0, 1.5))
     fixes = [localizer.update(see(STREET, pose(20 + x, 0, 1.5)), pose(x, 0, 0)) for x in range(3)]
-    assert not fixes[0].accepted
-    assert_at(fixes[-1], pose(22, 0, 1.5))
+    for x, fix in enumerate(fixes):
+        assert_at(fix, pose(20 + x, 0, 1.5))
 
 
 def test_a_search_in_the_background_is_brought_forward_by_the_motion_since():

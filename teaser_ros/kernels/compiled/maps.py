@@ -35,6 +35,8 @@ def equations(
         if dx * dx + dy * dy + (points[other, 2] - pose[2, 3] - z) ** 2 >= radius * radius:
             continue
         u, v, w = float(normals[other, 0]), float(normals[other, 1]), float(normals[other, 2])
+        if u == 0 and v == 0 and w == 0:
+            continue
         residual = u * (surface[other, 0] - pose[0, 3] - x) + v * (surface[other, 1] - pose[1, 3] - y)
         residual += w * (surface[other, 2] - pose[2, 3] - z)
         weight = 1 / (1 + (residual / kernel_width) ** 2)

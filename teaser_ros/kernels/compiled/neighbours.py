@@ -93,18 +93,17 @@ def _within(
     boxes: Floats2,
     leaves: int,
     radius: float,
-    start: int,
+    rows: Ints,
     ends: Ints,
     found: Indices,
 ) -> None:
     """One walk of the tree serves all points of a leaf. Its nearby leaves are packed into full vectors."""
     queue, vectors = np.empty(len(children) + LANES, np.int32), np.empty(leaves, np.int64)
-    stop, size, reach = start + len(ends) - 1, 0, np.float32(radius * radius)
-    ends[0], leaf, above = 0, 0, leaves
-    while above - leaf > 1:
-        middle = (leaf + above) >> 1
-        leaf, above = (middle, above) if children[middle, 0] <= start else (leaf, middle)
-    while leaf < leaves and children[leaf, 0] < stop:
+    done, size, reach = 0, 0, np.float32(radius * radius)
+    ends[0], leaf = 0, 0
+    while done < len(rows):
+        while children[leaf, 0] + children[leaf, 1] <= rows[done]:
+            leaf += 1
         low = boxes[0, leaf], boxes[1, leaf], boxes[2, leaf]
         high = boxes[3, leaf], boxes[4, leaf], boxes[5, leaf]
         queue[0], head, tail = len(children) - 1, 0, 1
@@ -118,15 +117,16 @@ def _within(
             vectors[np.uint64(count)] = first = max(children[node, 0], covered)
             is_new = children[node, 0] + children[node, 1] > covered
             count, covered = count + is_new, first + LANES if is_new else covered
-        for point in range(max(children[leaf, 0], start), min(children[leaf, 0] + children[leaf, 1], stop)):
+        while done < len(rows) and rows[done] < children[leaf, 0] + children[leaf, 1]:
+            point = rows[done]
             query = points[0, point], points[1, point], points[2, point]
             for index in range(np.uint64(count)):
                 first = vectors[index]
                 close = below(_distances(points, first, query), splat(reach))
                 itself = np.uint64(1) << min(np.uint64(point - first), np.uint64(LANES))
                 size = append(found, size, first, close & ~itself)
-            ends[point - start + 1] = size
-        leaf += 1
+            done += 1
+            ends[done] = size
 
 
 @kernel
@@ -187,10 +187,13 @@ class Index:
         self._parts = self._points, children[:count].copy(), boxes[:, : count + LANES].copy(), leaves
 
     def within(self, radius: float, start: int, stop: int) -> tuple[Ints, Indices]:
+        return self.around(radius, np.arange(start, stop))
+
+    def around(self, radius: float, rows: Ints) -> tuple[Ints, Indices]:
         most = min(int(4.2 * (radius + 1.8) ** 3), self._points.shape[1])  # the voxels that a ball can touch
-        ends = np.empty(stop - start + 1, np.int64)
-        found = np.empty((stop - start) * most + SPARE_INDICES, np.int32)
-        _within(*self._parts, radius, start, ends, found)
+        ends = np.empty(len(rows) + 1, np.int64)
+        found = np.empty(len(rows) * most + SPARE_INDICES, np.int32)
+        _within(*self._parts, radius, rows, ends, found)
         found[ends[-1] : ends[-1] + SPARE_INDICES] = 0
         return ends, found[: ends[-1] + SPARE_INDICES].copy()
 

@@ -20,11 +20,13 @@ def equations(
     out: Doubles2,
 ) -> int:
     """As `surfaces.plane_equations`, but along the map's normals, for a turn about the sensor, and only for
-    the pairs within `radius` by the map's `points`, which are those that its tree holds."""
+    the pairs within `radius` by the map's `points`, which are those that its tree holds. A point whose
+    normal is zero gives no equation."""
     rows = np.flatnonzero(nearest >= 0)
     arms = scan[rows] @ pose[:3, :3].T
     offsets = points[nearest[rows]] - pose[:3, 3] - arms
     close = np.einsum("ij,ij->i", offsets, offsets) < radius**2
+    close &= normals[nearest[rows]].any(axis=1)
     rows, arms = rows[close], arms.compress(close, axis=0)
     facing = normals[nearest[rows]]
     residuals = np.einsum("ij,ij->i", facing, surface[nearest[rows]] - pose[:3, 3] - arms)

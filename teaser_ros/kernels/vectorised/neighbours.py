@@ -21,13 +21,17 @@ class Index:
 
         `SPARE_INDICES` zeros follow the last list.
         """
-        part = cKDTree(self._tree.data[start:stop], balanced_tree=False)
+        return self.around(radius, np.arange(start, stop))
+
+    def around(self, radius: float, rows: Ints) -> tuple[Ints, Indices]:
+        """The same for any ascending rows."""
+        part = cKDTree(self._tree.data[rows], balanced_tree=False)
         pairs = part.sparse_distance_matrix(self._tree, radius, output_type="ndarray")
-        codes = (pairs["i"] << 32 | pairs["j"])[(pairs["i"] + start != pairs["j"]) & (pairs["v"] < radius)]
+        codes = (pairs["i"] << 32 | pairs["j"])[(rows[pairs["i"]] != pairs["j"]) & (pairs["v"] < radius)]
         codes.sort()
         found = np.zeros(len(codes) + SPARE_INDICES, np.int32)
         found[: len(codes)] = codes
-        return np.searchsorted(codes, np.arange(stop - start + 1) << 32), found
+        return np.searchsorted(codes, np.arange(len(rows) + 1) << 32), found
 
     def nearest(self, queries: Floats2, pose: Doubles2, radius: float, found: Ints) -> None:
         """Write each moved query's nearest point within `radius`, or -1, over the guesses in `found`."""

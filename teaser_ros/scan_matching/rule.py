@@ -1,0 +1,21 @@
+"""The numbers of the engine's verdict. `make calibrate` fits them, and docs/measurements.md says on what."""
+
+from typing import NamedTuple
+
+
+class Rule(NamedTuple):
+    """A patch on the map is worth 1. The first four are what a patch costs in each other state."""
+
+    unmapped: float
+    missed: float
+    in_free_space: float
+    through: float
+    one_sided: float  # the weight of a patch that only one of two poses puts on mapped ground
+    margin: float  # nats that are needed where there is only one pose to choose
+    per_doubling: float  # and more for each doubling of the poses to choose from
+
+
+RULES = {  # by "is 2D"
+    False: Rule(0.1, 0.6, 1.0, 1.0, 0.5, 1.5, 0.3),
+    True: Rule(0.3, 1.0, 1.0, 3.0, 0.5, 1.0, 0.25),
+}
