@@ -4,7 +4,8 @@
   FASTDDS_DEFAULT_PROFILES_FILE) to this file for every process that publishes clouds, since the shared memory
   is the publisher's, and for the node.
 
-  It opens UDP on every interface, even under ROS_LOCALHOST_ONLY=1: use fastdds_large_clouds_localhost.xml there.
+  It names no network transport, so ROS alone decides which interfaces are used. To keep to this machine, ROS
+  turns the built-in transports off, but it never removes one that a profile has added.
 -->
 <profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
   <transport_descriptors>
@@ -15,21 +16,15 @@
       <segment_size>33554432</segment_size>
       <port_queue_capacity>2048</port_queue_capacity>
     </transport_descriptor>
-    <!-- On every interface, for other hosts. Linux caps the buffers at net.core.wmem_max and rmem_max. -->
-    <transport_descriptor>
-      <transport_id>large_udp</transport_id>
-      <type>UDPv4</type>
-      <sendBufferSize>8388608</sendBufferSize>
-      <receiveBufferSize>8388608</receiveBufferSize>
-    </transport_descriptor>
   </transport_descriptors>
   <participant profile_name="large_clouds" is_default_profile="true">
     <rtps>
+      <!-- For the built-in transports: UDP gets these buffers, and shared memory twice as much. -->
+      <sendSocketBufferSize>8388608</sendSocketBufferSize>
+      <listenSocketBufferSize>8388608</listenSocketBufferSize>
       <userTransports>
         <transport_id>large_shared_memory</transport_id>
-        <transport_id>large_udp</transport_id>
       </userTransports>
-      <useBuiltinTransports>false</useBuiltinTransports>
     </rtps>
   </participant>
 </profiles>

@@ -105,15 +105,12 @@ def test_a_topic_of_another_type_is_named_with_its_type(teaser):
     teaser.until(lambda: "carries" not in teaser.reports[-1]["message"])
 
 
-def test_swapped_topics_keep_their_own_qos_and_the_local_profile_adds_no_socket(start):
-    profile = Path(get_package_share_directory("teaser_ros"), "config", "fastdds_large_clouds_localhost.xml")
-    assert [item.text for item in ElementTree.parse(profile).findall(".//{*}type")] == ["SHM"]
+def test_swapped_topics_keep_their_own_qos(start):
     remaps = ["-r", "source:=target", "-r", "target:=source", "-r", "__ns:=/swapped"]
     command = [*node_command(diagnostics_rate_hz=20.0), *remaps]
-    teaser = start(command=command, namespace="swapped", environment=dict.fromkeys(PROFILE, str(profile)))
+    teaser = start(command=command, namespace="swapped")
     teaser.ready().publisher("target", BEST_EFFORT)
     assert adopts(teaser, "source", "best_effort") and teaser.report()["target_qos"] == "reliable"
-    assert largest_segment(teaser) >= 32 * 2**20
 
 
 def largest_segment(teaser):
@@ -122,13 +119,11 @@ def largest_segment(teaser):
     return max(segment.stat().st_size for segment in segments if segment.exists())
 
 
-def test_the_profile_for_large_clouds_loads_and_keeps_udp_on_every_interface(start):
+def test_the_profile_for_large_clouds_loads_and_leaves_the_network_to_ros(start):
     profile = Path(get_package_share_directory("teaser_ros"), "config", "fastdds_large_clouds.xml")
-    tree = ElementTree.parse(profile)
-    used = {item.text for item in tree.findall(".//{*}userTransports/{*}transport_id")}
-    transports = [item for item in tree.findall(".//{*}transport_descriptor") if item[0].text in used]
-    assert {item.findtext("{*}type") for item in transports} == {"SHM", "UDPv4"}
-    assert not tree.findall(".//{*}interfaceWhiteList")
+    for each in profile.parent.glob("fastdds_*.xml"):
+        assert [item.text for item in ElementTree.parse(each).findall(".//{*}type")] == ["SHM"]
+    assert not ElementTree.parse(profile).findall(".//{*}useBuiltinTransports")
 
     teaser = start(environment=dict.fromkeys(PROFILE, str(profile))).ready()
     assert teaser.call("register_clouds", source=cloud(scan(1)), target=cloud(scan(0))).result.accepted
