@@ -1,8 +1,9 @@
 """A stand-in for `ros2 bag play`, where rosbag2 is not installed. It has the real player's habits.
 
 It offers each topic's recorded reliability and durability with a depth of 10, unless a file overrides that.
-It exits without waiting for acknowledgements unless it is asked to. As on
-Humble, it plays a recorded /clock even beside its own, which tells the time of recording.
+It exits without waiting for acknowledgements unless it is asked to. As on Humble, it plays a recorded /clock
+even beside its own, which tells the time of recording. That clock ticks on a timer of its own. It runs
+through --delay too, and then jumps back to the start, just after the first messages.
 
 The real player waits for no subscriber, only for --delay. With --until-matched this one waits for subscribers
 instead, so that no test depends on how long discovery takes on a busy machine. It then also waits until each
@@ -13,6 +14,7 @@ import argparse
 import contextlib
 import importlib
 import itertools
+import threading
 import time
 from pathlib import Path
 
@@ -25,6 +27,7 @@ from rclpy.time import Time
 from rosbags.rosbag2 import Reader
 from rosgraph_msgs.msg import Clock
 
+_SOME_TICKS_S = 0.2
 POLICIES = {
     "reliability": qos.ReliabilityPolicy,
     "durability": qos.DurabilityPolicy,
@@ -51,6 +54,22 @@ def message_type(link):
     return getattr(importlib.import_module(module.replace("/", ".")), name)
 
 
+class PlayerClock(threading.Thread):
+    def __init__(self, node, rate):
+        super().__init__(daemon=True)
+        self._publisher, self._rate = node.create_publisher(Clock, "/clock", 10), rate
+        self._origin, self.ended = (0, 0), threading.Event()
+
+    def jump(self, now_ns):
+        self._origin = now_ns, time.monotonic_ns()
+
+    def run(self):
+        while not self.ended.wait(1 / 40):
+            then_ns, since_ns = self._origin
+            now_ns = then_ns + round((time.monotonic_ns() - since_ns) * self._rate)
+            self._publisher.publish(Clock(clock=Time(nanoseconds=now_ns).to_msg()))
+
+
 def play(node, bag, options):
     file = options.qos_profile_overrides_path
     overrides = yaml.safe_load(file.read_text()) if file else {}
@@ -58,19 +77,22 @@ def play(node, bag, options):
         link.topic: node.create_publisher(message_type(link), link.topic, offer(link, overrides))
         for link in bag.connections
     }
-    clock = node.create_publisher(Clock, "/clock", 10) if options.clock else None
+    clock = PlayerClock(node, options.rate)
+    # With --until-matched, the delay is taken to have passed already.
+    clock.jump(bag.start_time + round(options.until_matched * options.delay * options.rate * 1e9))
+    if options.clock:
+        clock.start()
     while options.until_matched and not all(item.get_subscription_count() for item in publishers.values()):
         time.sleep(0.02)
     # The node takes /clock with best effort, and so never acknowledges it.
     unheard = {item for topic, item in publishers.items() if options.until_matched and topic != "/clock"}
     for lap in itertools.count():
-        time.sleep(0 if options.until_matched and not lap else options.delay)
+        time.sleep(_SOME_TICKS_S if options.until_matched and not lap else options.delay)
+        clock.jump(bag.start_time)
         last_ns = bag.start_time
         for link, recorded_ns, data in bag.messages():
             time.sleep((recorded_ns - last_ns) / 1e9 / options.rate)
             last_ns = recorded_ns
-            if clock:
-                clock.publish(Clock(clock=Time(nanoseconds=recorded_ns).to_msg()))
             publisher = publishers[link.topic]
             publisher.publish(bytes(data))
             if publisher in unheard:
@@ -78,6 +100,9 @@ def play(node, bag, options):
                 publisher.wait_for_all_acked(Duration(seconds=120))
         if not options.loop:
             break
+    clock.ended.set()
+    if options.clock:
+        clock.join()
     if options.wait_for_all_acked:
         for publisher in publishers.values():
             publisher.wait_for_all_acked(Duration(seconds=options.wait_for_all_acked / 1000))

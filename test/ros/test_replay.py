@@ -64,6 +64,19 @@ def test_every_large_cloud_of_a_best_effort_driver_arrives_under_the_recorded_cl
     assert teaser.report()["stamp"].sec in (100, 101) and teaser.count("time_jumps") == 0
 
 
+def test_the_players_clock_may_jump_back_after_its_delay_and_nothing_is_lost(teaser, tmp_path):
+    bag = write_bag(tmp_path / "bag", f"/{teaser.namespace}/source", map(scan, range(3)))
+    teaser.set(pairing="previous_scan", lossless=True, use_sim_time=True)
+    ticks = teaser.listen("/clock", Clock)
+    play(teaser, bag)
+    times = [tick.clock.sec for tick in ticks]
+    assert times[0] >= 105 and times[-1] < 105
+    for index in (0, 1):
+        assert_near(teaser.result(index), between(0, index + 1))
+    teaser.until(lambda: len(teaser.edges()) == 2)
+    assert teaser.count("time_jumps") == teaser.count("dropped") == 0
+
+
 def test_a_kitti_bag_gives_the_librarys_poses_with_none_lost_each_time_round(teaser, data, tmp_path):
     scans = [np.load(data / f"lidar/kitti00/{number:06}.npy") for number in (0, 5, 15, 20, 26, 30)]
     pairs = zip(scans[1:], scans, strict=False)
