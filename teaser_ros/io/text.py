@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 import json
-import math
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -60,9 +59,14 @@ def split_cells(line: str, separator: str | None) -> list[str]:
 
 def parse_number(cell: str) -> float | None:
     """The value of a cell with either decimal mark. A missing value gives NaN, and a word gives None."""
+    return None if (digits := plain_number(cell)) is None else float(digits)
+
+
+def plain_number(cell: str) -> str | None:
+    """The same as text that `float` and `Decimal` take, with all its digits."""
     cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
     if _PLAIN.fullmatch(cell):
-        return float(cell.replace(",", ".").lower().replace("d", "e"))
+        return cell.replace(",", ".").lower().replace("d", "e")
     if grouped := _GROUPED.fullmatch(cell):
-        return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}")
-    return math.nan if _MISSING.fullmatch(cell) else None
+        return f"{grouped[1].replace(grouped[2], '')}.{grouped[3] or 0}"
+    return "nan" if _MISSING.fullmatch(cell) else None

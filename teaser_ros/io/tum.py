@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -15,12 +15,13 @@ from ..geometry import rotation_from_quaternion, transform_from
 from .columns import UNIT, pose_axis
 from .files import PathLike, reading, replacing
 from .poses import pose_from_row
-from .text import HEADER_PREFIX, line_blocks, open_text, parse_number, split_cells
+from .text import HEADER_PREFIX, line_blocks, open_text, parse_number, plain_number, split_cells
 from .writing import tum_line
 
 MAX_POSES = 5_000_000
 _TUM, _KITTI = (8,), (12, 16)  # the numbers on a line
 _SEPARATORS = (None, ",", ";", "|", "\t")
+_TIME = re.compile(r"time|stamp|sec|nano|^\W*(t|[mun]?s)\W*$", re.I)
 _LATEST_STAMP_S = 9e9  # its nanoseconds still fit in an int64
 _QUATERNION_TOLERANCE = 0.02  # of its length, which allows for two decimals
 
@@ -30,6 +31,22 @@ class Trajectory(NamedTuple):
     poses: Array  # (N, 4, 4)
 
 
+class _WideTable(NamedTuple):
+    """One whose header names more columns than a pose has."""
+
+    separator: str | None
+    width: int
+    order: list[int]
+
+    def pick(self, line: str) -> tuple[list[str], list[float]]:
+        """The pose's cells in TUM's order, and the numbers among them."""
+        cells = split_cells(line, self.separator)
+        if len(cells) < self.width or any(cells[self.width :]):
+            return cells, []
+        cells = [cells[column] for column in self.order]
+        return cells, [value for value in map(parse_number, cells) if value is not None]
+
+
 def write_tum(path: PathLike, stamps_ns: Iterable[int], poses: Iterable[Array]) -> None:
     with replacing(path) as stream:
         for stamp_ns, pose in zip(stamps_ns, poses, strict=True):
@@ -37,7 +54,7 @@ def write_tum(path: PathLike, stamps_ns: Iterable[int], poses: Iterable[Array]) 
 
 
 def read_tum(path: PathLike) -> Trajectory:
-    """A header may put the columns in another order. Comments, empty lines and titles are passed over."""
+    """A header may reorder the columns, and name more. Comments, empty lines and titles are passed over."""
     return Trajectory(*_read(path, _TUM))
 
 
@@ -49,6 +66,7 @@ def read_poses(path: PathLike) -> tuple[Array | None, Array]:
 
 def _read(path: PathLike, widths: tuple[int, ...]) -> tuple[Array, Array]:
     stamps_ns, poses, titles, order = list[int](), list[Array](), list[tuple[int, str]](), list[int]()
+    wide = None
     with reading(path) as stream, open_text(stream) as text:
         for first_line, lines in line_blocks(text):
             for number, line in enumerate(lines, first_line):
@@ -58,6 +76,8 @@ def _read(path: PathLike, widths: tuple[int, ...]) -> tuple[Array, Array]:
                     continue
                 if not cells:
                     continue
+                if wide := wide if poses else _wide_table(titles, line):
+                    (cells, values), widths, order = wide.pick(line), _TUM, list(range(8))
                 if len(cells) not in widths or len(values) != len(cells) or not np.isfinite(values).all():
                     raise InputError(f"line {number} is not {_expected(widths)}: {line.strip()[:60]!r}")
                 widths = (len(values),)
@@ -97,12 +117,27 @@ def _is_title(cells: list[str], values: list[float]) -> bool:
     return len(values) <= len(cells) / 2 and len(values) < 6 or len(cells) == 1
 
 
+def _names(title: str) -> Iterator[list[str]]:
+    """A title's cells, under each separator."""
+    title = title[prefix.end() :] if (prefix := HEADER_PREFIX.match(title)) else title
+    return (split_cells(UNIT.sub("", title), separator) for separator in _SEPARATORS)
+
+
+def _wide_table(titles: list[tuple[int, str]], first_row: str) -> _WideTable | None:
+    for _, title in reversed(titles):
+        for names in _names(title):
+            if sum(map(bool, names)) > 8 and (order := _named_order(names)):
+                for separator in _SEPARATORS:
+                    if len((table := _WideTable(separator, len(names), order)).pick(first_row)[1]) == 8:
+                        return table
+    return None
+
+
 def _column_order(titles: list[tuple[int, str]]) -> list[int]:
     """The columns of the stamp, x, y, z, qx, qy, qz and qw, by the last title that names any."""
     for number, line in reversed(titles):
-        line = line[prefix.end() :] if (prefix := HEADER_PREFIX.match(line)) else line
-        for separator in _SEPARATORS:
-            names = list(filter(None, split_cells(UNIT.sub("", line), separator)))
+        for cells in _names(line):
+            names = list(filter(None, cells))
             if len(names) == 8 and (order := _named_order(names)):
                 return order
             named = {at: found[1] for at, name in enumerate(names) if (found := pose_axis(name))}
@@ -137,16 +172,15 @@ def _named_order(names: list[str]) -> list[int] | None:
     order = [column for group in (position, vector) for column in sorted(group, key=lambda at: found[at][1])]
     if "".join(found[column][1] for column in order) != "xyzxyz":
         return None
-    return [*(set(range(8)) - found.keys()), *order, scalar]
+    others = [column for column in range(len(names)) if column not in found]
+    stamps = others if len(others) == 1 else [column for column in others if _TIME.search(names[column])]
+    return [*stamps, *order, scalar] if len(stamps) == 1 else None
 
 
 def _stamp_ns(cell: str, seconds: float, number: int) -> int:
     if abs(seconds) > _LATEST_STAMP_S:
         raise InputError(f"line {number} has the stamp {cell[:30]}, but stamps must be in seconds")
-    try:
-        return round(Decimal(cell.replace(",", ".")) * 10**9)  # a float would lose the nanoseconds
-    except ArithmeticError:
-        return round(seconds * 1e9)
+    return round(Decimal(plain_number(cell) or 0) * 10**9)  # a float would lose the nanoseconds
 
 
 def _pose(values: list[float], number: int) -> Array:

@@ -151,6 +151,7 @@ def test_a_trajectory_keeps_its_nanoseconds(tmp_path):
         "%time,pose.position.x,pose.position.y,pose.position.z,w,x,y,z\n1.5,1,2,3,0,0,0,1\n",
         "# Format: stamp north east up qx qy qz qw\n# seen by robot 2\n1.5 2 1 3 0 0 1 0\n",
         "# time, position (x y z), rotation (x y z w)\n1.5 1 2 3 0 0 1 0\n",
+        "id,time,x,y,z,qx,qy,qz,qw,remark,speed\n7,1.5,1,2,3,0,0,1,0,,4\n",
         "Run 2\n1,5;1;2;3;0;0;1;0;\n;;\n",
     ],
 )
@@ -171,6 +172,8 @@ def test_trajectories_as_people_save_them(tmp_path, text):
         ("# t x y z q0 q1 q2 q3\n1 0 0 0 1 0 0 0\n", "line 1 seems to put the columns in another order"),
         ("# position (x y z), rotation (w x y z)\n1 0 0 0 1 0 0 0\n", "another order"),
         ("t,y,x,z,a,b,c,d\n1,0,0,0,1,0,0,0\n", "another order"),
+        ("sec,nsec,x,y,z,qx,qy,qz,qw\n1,5,0,0,0,0,0,0,1\n", "line 2 is not the 8 numbers"),
+        ("id t x y z qx qy qz qw\n1 1 0 0 0 0 0 0 1\n2 0 0 0 0 0 0 1\n", "line 3 is not the 8 numbers"),
         ("# nothing\n", "no poses"),
     ],
 )
@@ -178,3 +181,8 @@ def test_other_trajectories_are_refused(tmp_path, text, cause):
     (tmp_path / "a.tum").write_text(text)
     with pytest.raises(InputError, match=cause):
         read_tum(tmp_path / "a.tum")
+
+
+def test_a_stamp_with_grouped_digits_keeps_its_nanoseconds(tmp_path):
+    (tmp_path / "a.csv").write_text("1.700.000.000,250000001;0;0;0;0;0;0;1\n")
+    assert read_tum(tmp_path / "a.csv").stamps_ns.tolist() == [1_700_000_000_250_000_001]
