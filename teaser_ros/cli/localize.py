@@ -83,6 +83,9 @@ def _load_map(arguments: argparse.Namespace, settings: Settings) -> tuple[Any, L
     content: Any
     if nav2.is_map(arguments.map_file):
         content = nav2.read_map(arguments.map_file)
+    elif Path(arguments.map_file).is_dir():
+        localizer = Localizer(arguments.map_file, settings=settings)
+        return localizer.points, localizer
     elif Path(arguments.map_file).suffix.lower() in (".pgm", ".png"):
         raise InputError(f"{arguments.map_file}: an image has no scale; give the Nav2 map's YAML file")
     else:
@@ -120,6 +123,7 @@ class _Drive:
         self._troubles: dict[str, tuple[str, int]] = {}  # by kind: the first message, and how many scans
         self._last_stamp_ns = self._time_jumps = self._times_lost = 0
         self._state = self._base_frame = ""
+        self._certified, self._oldest_proof_s, self._why_unproved = 0, 0.0, ""
 
     def steps(self) -> Iterator[tuple[dict[str, Any], RobotFix | None]]:
         """Each scan's line, and its fix unless the message is malformed."""
@@ -137,6 +141,7 @@ class _Drive:
                         **failure(error),
                         "state": self._localizer.state,
                         "certified": False,
+                        "certificate_age_s": None,
                         **dict.fromkeys(_POSES),
                     },
                 )
@@ -158,6 +163,11 @@ class _Drive:
         self._messages[found.fix.reason.value] = found.fix.message
         self._times_lost += found.fix.state == "lost" and self._state == "tracking"
         self._state, self._base_frame = found.fix.state, found.base_frame
+        if found.certificate.status == "certified":
+            self._certified += 1
+            self._oldest_proof_s = max(self._oldest_proof_s, found.certificate_age_s)
+        elif found.fix.accepted:
+            self._why_unproved = found.certificate.detail
         return found
 
     def _choose_odometry(self, sensor: str) -> None:
@@ -181,6 +191,10 @@ class _Drive:
         refused = "".join(f", {count:,} {name}" for name, count in self.reasons.most_common() if name != "ok")
         return f"{self.reasons['ok']:,} of {self.reasons.total():,} scans accepted{refused}"
 
+    def proofs(self) -> str:
+        age = f", by proofs at most {self._oldest_proof_s:.1f} s old" if self._certified else ""
+        return f"{self._certified:,} of {self.reasons['ok']:,} accepted poses certified{age}"
+
     def conclude(self) -> int:
         warnings = self._recording.warnings
         warnings += [
@@ -196,6 +210,9 @@ class _Drive:
             self.tally()
             + (f"; the poses are of the frame {self._base_frame!r}" if self.reasons["ok"] else "")
         )
+        if self.reasons["ok"]:
+            why = f"; the last that is not: {self._why_unproved}" if self._why_unproved else ""
+            note(self.proofs() + why)
         for reason, _ in self.reasons.most_common(1):
             if reason != "ok" and reason in self._messages:
                 note(f"the last scan that was refused as {reason}: {self._messages[reason]}")
@@ -210,6 +227,7 @@ def _outcome(found: RobotFix) -> dict[str, Any]:
         "T_map_odom": found.T_map_odom,
         "has_odometry": found.has_odometry,
         "certified": found.certificate.status == "certified",
+        "certificate_age_s": found.certificate_age_s,
     }
     return {**found.fix.to_dict(), **plain(robot), "error": None}
 
@@ -229,9 +247,9 @@ def _record(arguments: argparse.Namespace, drive: _Drive, view: PathView) -> Non
             pose = found.T_map_base if found else None
             if poses and pose is not None:
                 poses.write(tum_line(record["source"]["stamp_ns"], pose).encode())
-            view.add(pose, record["state"])
+            view.add(pose, record["state"], record["certified"])
             if sys.stderr.isatty():
                 print(drive.tally().partition(", ")[0], end="\r", file=sys.stderr, flush=True)
         if picture:
             title = f"{Path(arguments.bag).name} in {Path(arguments.map_file).name}: {drive.tally()}"
-            view.save(picture, Path(arguments.plot).suffix[1:].lower(), title)
+            view.save(picture, Path(arguments.plot).suffix[1:].lower(), f"{title}; {drive.proofs()}")

@@ -85,14 +85,19 @@ def read_cloud_file(
 ) -> CloudFile:
     """Every row of a file, and the sensor's position if the file states one. Several scans are merged.
 
-    So are the tiles in a folder, which `tiles.list_tiles` lists.
+    So are the tiles in a folder, which `read_tiles` gives one by one.
     `columns` settles the layout of text, .bin and .npy, as "id,x,y,z", as (2, 3, 4) or by the header's names.
     `attributes` also reads intensity, colour, classification and normals. `sample_mesh` gives points on the
     faces of a coarse mesh in place of its vertices.
     """
-    if isinstance(path, str | os.PathLike) and os.path.isdir(path):
-        return _read_tiles(path, max_points, columns, attributes)
     scans, held = [], 0
+    if isinstance(path, str | os.PathLike) and os.path.isdir(path):
+        for tile in read_tiles(path, max_points=max_points, columns=columns, attributes=attributes):
+            scans.append(tile)
+            held += len(tile.points)
+            with blaming(path):
+                check_count(held, max_points)
+        return merge_clouds(scans)
     with _scans_of(path, max_points, columns, attributes, sample_mesh) as found:
         for scan in found:
             scans.append(scan if scan.pose is None else scan.moved(scan.pose))
@@ -114,20 +119,27 @@ def read_scans(
         yield from found
 
 
-def _read_tiles(folder: PathLike, max_points: int, columns: Columns, attributes: bool) -> CloudFile:
-    tiles, clouds, held = list_tiles(folder), [], 0
+def read_tiles(
+    folder: PathLike,
+    *,
+    max_points: int = Settings.max_points,
+    columns: Columns = None,
+    attributes: bool = False,
+) -> Iterator[CloudFile]:
+    """Each tile of a folder in turn, so that a large map need never be held whole. `max_points` is a tile's.
+
+    After the last one, `InputError` is raised if they are no tiles of one map.
+    """
+    tiles, systems, boxes = list_tiles(folder), [], []
     for tile in tiles:
-        clouds.append(
-            read_cloud_file(tile.path, max_points=max_points, columns=columns, attributes=attributes)
-        )
-        held += len(clouds[-1].points)
-        with blaming(folder):
-            check_count(held, max_points)
-    check_units([(str(tile.path), cloud.crs) for tile, cloud in zip(tiles, clouds, strict=True)])
+        cloud = read_cloud_file(tile.path, max_points=max_points, columns=columns, attributes=attributes)
+        systems.append((str(tile.path), cloud.crs))
+        if tile.bounds is None and len(points := finite_rows(cloud.points)):
+            boxes.append(np.array([(axis.min(), axis.max()) for axis in points.T]).T)
+        yield cloud
+    check_units(systems)
     with blaming(folder):
-        if any(tile.bounds is None for tile in tiles):
-            check_side_by_side([finite_rows(cloud.points) for cloud in clouds])
-    return merge_clouds(clouds)
+        check_side_by_side(boxes)
 
 
 def finite_rows(points: Array) -> Array:

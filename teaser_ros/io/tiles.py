@@ -53,9 +53,8 @@ def list_tiles(folder: PathLike) -> list[Tile]:
     return [Tile(path, bounds.get(path.name)) for path in paths]
 
 
-def check_side_by_side(clouds: Sequence[Array]) -> None:
+def check_side_by_side(boxes: Sequence[Array]) -> None:
     """Scans that are each in their own frame lie on top of each other, and would merge into a false map."""
-    boxes = [np.array([points.min(axis=0), points.max(axis=0)]) for points in clouds if len(points)]
     covered = [
         ((low <= box.mean(axis=0)) & (box.mean(axis=0) <= high)).all()
         for (low, high), box in itertools.pairwise(boxes)

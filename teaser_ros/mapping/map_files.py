@@ -1,9 +1,11 @@
-"""From a user's map, as points, a file or an occupancy grid, to one that scans can be placed in."""
+"""From a user's map, as points, files or an occupancy grid, to one that scans can be placed in."""
 
 from __future__ import annotations
 
+import functools
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from ..scan_matching.motion import as_scan
 from ..scan_matching.scan import is_2d
 from ..settings import Settings
 from ..verdict.preconditions import is_empty
+from .map_tiles import sample_tiles, thin_tiles
 
 # The voxel size, in metres, is this share of the square root of the map's area, within these limits.
 _SIZE_SHARE, _SIZES, _SIZE_2D = 1 / 200, (0.08, 0.35), 0.08
@@ -30,11 +33,16 @@ _COARSER, _MOST_TRIES = 1.4, 8  # where the map is too sparse for that
 # This share of the voxels must have this many neighbours, in 3D and in 2D, to give a normal.
 _SUPPORTED_SHARE, _SUPPORTING_NEIGHBOURS = 0.6, {False: 7, True: 2}
 _SAMPLE, _LEAST_VOXELS = 2000, 30
+_MOST_TILE_POINTS = 2_000_000  # that are kept beside the surfaces, to show the map and to find its floors
 
 
 def load_map(source: Any, settings: Settings) -> tuple[Array, Map]:
     """The map's points and its prepared form. One that cannot be used raises `InputError`."""
-    if isinstance(source, str | os.PathLike):
+    is_path = isinstance(source, str | os.PathLike)
+    folder = source if is_path and os.path.isdir(source) else None
+    if folder:
+        source = sample_tiles(folder, settings.max_points)
+    elif is_path:
         source = read_map(source) if is_map(source) else _read_points(source, settings)
     grid = source if isinstance(source, OccupancyGrid) else None
     points = as_scan(grid.points() if grid else source, "map", settings)
@@ -46,22 +54,35 @@ def load_map(source: Any, settings: Settings) -> tuple[Array, Map]:
     size = settings.voxel_size or (
         max(_SIZE_2D, grid.resolution if grid else 0) if planar else _size_for(points)
     )
-    site = _sized_map(
-        _outline(grid) if grid else points, size, planar, 1 if settings.voxel_size else _MOST_TRIES
+    thin = (
+        functools.partial(thin_tiles, folder, settings.max_points, np.median(points, axis=0))
+        if folder
+        else functools.partial(_thin, _outline(grid) if grid else points)
     )
+    site = _sized_map(thin, size, planar, 1 if settings.voxel_size else _MOST_TRIES)
+    if folder:
+        voxels = site.surfaces.points
+        points = site.origin + site.voxel_size * voxels[:: len(voxels) // _MOST_TILE_POINTS + 1].astype(float)
     if grid:
         to_cells = inverse(grid.T_map_grid)[:2] / grid.resolution + [0, 0, 0, 1]
         site.free_cells = Raster(np.pad((grid.free | grid.occupied).T, 1), to_cells)
     return points, site
 
 
-def _sized_map(points: Array, size: float, planar: bool, tries: int) -> Map:
+def _thin(points: Array, size: float, planar: bool) -> tuple[Array, Array, Array]:
+    voxels = downsample(points, size, planar, Budget())
+    return voxels.points, voxels.keys, voxels.origin
+
+
+def _sized_map(
+    thin: Callable[[float, bool], tuple[Array, Array, Array]], size: float, planar: bool, tries: int
+) -> Map:
     """At the finest voxel size, from `size` on, at which most voxels have normals."""
     for _ in range(tries):
-        site, voxels = Map(size, planar), downsample(points, size, planar, Budget())
-        site.set_surfaces(voxels.points, voxels.keys, voxels.origin)
+        site = Map(size, planar)
+        site.set_surfaces(*thin(size, planar))
         supported = np.count_nonzero(site.surfaces.sample(_SAMPLE)[2] >= _SUPPORTING_NEIGHBOURS[planar])
-        if supported >= _SUPPORTED_SHARE * min(len(voxels.keys), _SAMPLE):
+        if supported >= _SUPPORTED_SHARE * min(len(site.surfaces.points), _SAMPLE):
             break
         size *= _COARSER
     if supported < _LEAST_VOXELS:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from teaser_ros import InputError
-from teaser_ros.io import list_tiles, read_cloud, write_cloud
+from teaser_ros.io import list_tiles, read_cloud, read_tiles, write_cloud
 
 POINTS = np.random.default_rng(0).integers(0, 160, (400, 3)) / 4 - [20, 0, 0]
 CORNERS = {"a.pcd": (-20, 0), "b.pcd": (0, 0)}
@@ -56,3 +56,11 @@ def test_a_folder_of_scans_is_not_merged_into_a_false_map(tmp_path):
         write_cloud(tmp_path / f"{number}.pcd", POINTS + number)
     with pytest.raises(InputError, match="on top of each other"):
         read_cloud(tmp_path)
+
+
+def test_a_tile_is_read_only_when_its_turn_comes(folder):
+    tiles = read_tiles(folder)
+    assert np.array_equal(next(tiles).points, POINTS[POINTS[:, 0] < 0])
+    (folder / "b.pcd").write_text("VERSION 0.7\n")
+    with pytest.raises(InputError, match="b.pcd"):
+        next(tiles)

@@ -22,12 +22,15 @@ class PathView:
     def __init__(self, map: OccupancyGrid | Array) -> None:
         self._map = map
         self._path: list[Array] = []
+        self._unproved: list[Array] = []
         self._marks: dict[str, list[Array]] = {"found": [], "lost": []}
         self._is_tracking = False
 
-    def add(self, T_map_base: Array | None, state: str) -> None:
+    def add(self, T_map_base: Array | None, state: str, certified: bool) -> None:
         if T_map_base is not None:
             self._last = T_map_base[:2, 3]
+            if not certified:
+                self._unproved.append(self._last)
             if not self._is_tracking:
                 self._marks["found"].append(self._last)
             self._is_tracking = True
@@ -43,6 +46,9 @@ class PathView:
         axes = figure.subplots()
         self._draw_map(axes)
         axes.plot(*np.reshape(self._path, (-1, 2)).T, ".-", ms=3, color=TARGET_COLOUR, label="accepted poses")
+        if self._unproved:
+            x, y = np.transpose(self._unproved)
+            axes.plot(x, y, "o", ms=5, mfc="white", color=TARGET_COLOUR, label="not certified")
         for (name, places), style in zip(self._marks.items(), ("o", "X"), strict=True):
             if places:
                 axes.plot(*np.transpose(places), style, ms=9, mec="black", color=SOURCE_COLOUR, label=name)
