@@ -20,6 +20,10 @@
     # Multiplies the evidence that acceptance needs. Above 1 refuses more poses.
     strictness: 1.0
 
+    # Which poses get the pose certificate. auto means accepted in the node and in teaser register, and
+    # never elsewhere or if certifier is none. (auto, accepted, always, never)
+    pose_certificate: auto
+
     # ---- The robot ----
     # The frame whose pose is published, and which an initial pose places. Empty: base_link or
     # base_footprint if TF has it, and otherwise the sensor's frame.
@@ -56,6 +60,11 @@
     # The robot's own body, whose points are dropped: the lower and the upper corner of a box in the
     # scan's frame, as six numbers 'x0 y0 z0 x1 y1 z1'.
     body_box: ""
+
+    # How the times of a scan's points are used when localising and mapping: forward as they are, backward
+    # for a driver that publishes its rays against their time order, or off. auto decides from the scans.
+    # (auto, forward, backward, off)
+    deskew: auto
 
     # ---- TF ----
     # Publish accepted poses on /tf.

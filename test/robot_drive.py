@@ -42,10 +42,10 @@ def street_map(street=0):
     return np.vstack([scan @ pose[:3, :3].T + pose[:3, 3] for scan, pose in zip(scans, poses, strict=True)])
 
 
-def laser_ranges(T_map_base):
+def laser_ranges(T_map_base, seed=0):
     pose = T_map_base @ T_BASE_LASER
     rays = np.column_stack([np.cos(BEAM_ANGLES), np.sin(BEAM_ANGLES), 0 * BEAM_ANGLES]) @ pose[:3, :3].T
-    return np.random.default_rng(0).normal(_office().ranges(pose[:3, 3], rays), 0.01).astype(np.float32)
+    return np.random.default_rng(seed).normal(_office().ranges(pose[:3, 3], rays), 0.01).astype(np.float32)
 
 
 @functools.cache

@@ -70,10 +70,10 @@ class RobotSettings(NodeSettings):
 
 # By topic, as config/localization.yaml lists them.
 GROUPS = {
-    "The map": ("map", "map_frame", "motion", "voxel_size", "strictness"),
+    "The map": ("map", "map_frame", "motion", "voxel_size", "strictness", "pose_certificate"),
     "The robot": ("base_frame", "odom_frame", "correct_odometry", "sensor_frame", "lost_after_s"),
     "Restarts": ("remember_pose", "pose_file"),
-    "Scans": ("min_range", "max_range", "body_box"),
+    "Scans": ("min_range", "max_range", "body_box", "deskew"),
     "TF": ("publish_tf", "correction_rate_hz", "transform_tolerance_s", "tf_wait_s", "time_jump_s"),
     "Inputs": ("source_qos", "target_qos", "lossless", "max_queue_mb"),
     "Limits": ("threads", "max_points"),

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 from ament_index_python.packages import get_package_share_directory
+from geometry_msgs.msg import PoseWithCovariance, PoseWithCovarianceStamped
 from lifecycle_msgs.srv import ChangeState
 from nav_msgs.msg import OccupancyGrid
 from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
@@ -19,6 +20,7 @@ from std_srvs.srv import Empty
 from ..errors import InputError
 from ..geometry import rotation_from_vector, transform_from
 from ..io import nav2
+from ..io.pointcloud2 import stamp_ns
 from ..mapping.amcl_settings import AMCL, AmclSettings
 from ..mapping.localizer import Localizer
 from ..mapping.parameters import NodeSettings
@@ -51,9 +53,8 @@ class AmclNode(LifecycleNodeMixin, LocalizationNode):
         self._answer_impossible_transitions()
         self._bond = _Bond(self)
         self.create_service(Empty, "reinitialize_global_localization", self._on_global_localization)
-        self.create_service(
-            Empty, "request_nomotion_update", lambda _, response: response
-        )  # each scan is one
+        # Every scan is an update, whether or not the robot has moved.
+        self.create_service(Empty, "request_nomotion_update", lambda _, response: response)
         if types := _if_installed("nav2_msgs.srv"):
             self.create_service(types.SetInitialPose, "set_initial_pose", self._on_set_initial_pose)
             if self.options.map:  # then this node is the map server
@@ -151,6 +152,13 @@ class AmclNode(LifecycleNodeMixin, LocalizationNode):
         self.scans.move_to(self.options.scan_topic)
         self.maps.input.move_to(self.options.map_topic)
         super().on_parameters(before)
+
+    def on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        """A simple commander that was given no pose sends a blank one, which must not displace a known one."""
+        if self.knows_a_pose and message.pose == PoseWithCovariance() and not stamp_ns(message.header):
+            self.get_logger().info("Ignoring a blank initial pose; to mean the origin, give it a stamp")
+        else:
+            super().on_initial_pose(message)
 
     def load_map_file(self) -> None:
         if self._is_configured and self.options.map:

@@ -24,11 +24,12 @@ from ..mapping.robot_settings import LOCALIZATION
 from ..result import Reason
 from . import geometry
 from .maps import Map, Maps
-from .robot_node import LOST, NO_MAP, RobotNode
+from .robot_node import LOST, NO_MAP, TRACKING, RobotNode
 from .saved_pose import SavedPose, default_path, map_id
 
 # Nav2's simple commander sends its initial pose every second, until it hears a pose.
 _REPEATED_WITHIN_S = 3.0
+_SCANS_FOR_A_SAVED_POSE = 30  # in which it is either accepted or of no use
 
 
 class LocalizationNode(RobotNode):
@@ -43,6 +44,7 @@ class LocalizationNode(RobotNode):
         self.saved_pose, self._map_id = self._open_pose_file(), ""
         self._map_settings = self._settings_of_map()
         self._last_given: tuple[Any, float] = None, -math.inf  # an initial pose, and when it came
+        self._scans_for_saved_pose = 0
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self.on_initial_pose, 10)
         self.create_service(Trigger, "~/relocalize", self._on_relocalize)
         self.shared.parameters.check = self._check_parameters
@@ -58,6 +60,11 @@ class LocalizationNode(RobotNode):
     @property
     def listens_for_maps(self) -> bool:
         return True
+
+    @property
+    def knows_a_pose(self) -> bool:
+        """It tracks the robot, or has not yet had the time to try the saved pose."""
+        return self.state == TRACKING or self._scans_for_saved_pose > 0
 
     @property
     def is_preparing(self) -> bool:
@@ -120,7 +127,7 @@ class LocalizationNode(RobotNode):
         }
 
     def relocalize(self) -> None:
-        self._last_given = None, -math.inf
+        self._last_given, self._scans_for_saved_pose = (None, -math.inf), 0
         super().relocalize()
 
     def on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
@@ -164,6 +171,7 @@ class LocalizationNode(RobotNode):
         self._map_id = map_id(new.localizer.points)
         saved = self.saved_pose.read(self._map_id) if old is None and self.remembers_pose else None
         if saved is not None and self.robot.suggest(saved):
+            self._scans_for_saved_pose = _SCANS_FOR_A_SAVED_POSE
             self.get_logger().info(f"Trying the saved pose, at x {saved[0, 3]:.2f}, y {saved[1, 3]:.2f}")
         if old is not None and old.frame == new.frame:
             self.robot.resume()
@@ -171,6 +179,7 @@ class LocalizationNode(RobotNode):
             self.restart()
 
     def on_fix(self, found: RobotFix) -> None:
+        self._scans_for_saved_pose -= 1
         if self.remembers_pose and found.T_map_base is not None:
             self.saved_pose.keep(self._map_id, found.T_map_base)
         elif found.fix.state == LOST and found.fix.reason is not Reason.TOO_FEW_POINTS:

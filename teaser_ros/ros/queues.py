@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+_MOST_SENDERS = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -15,6 +17,7 @@ class Job:
     steps: Iterator[None]
     fail: Callable[[Exception], None]  # told of whatever `steps` raises
     nbytes: int = 0
+    sender: str = ""  # such as one of several lasers on a topic
 
 
 class Worker:
@@ -48,13 +51,20 @@ class Worker:
             return True
 
     def push(self, lane: str, job: Job, most_bytes: float) -> int:
-        """Queue the job, drop the oldest until the rest fit, and count those. With 0, the newest wins."""
+        """Queue the job, drop the oldest until the rest fit, and count those.
+
+        With 0, the newest job of each sender is kept, so that one laser does not crowd out another.
+        """
         with self._changed:
             if not self.offer(lane, job):
                 return 1
             jobs = self._waiting[lane]
             before, size = len(jobs), sum(waiting.nbytes for waiting in jobs)
-            while len(jobs) > 1 and (size > most_bytes or not most_bytes):
+            if not most_bytes:
+                others = [waiting for waiting in jobs if waiting.sender != job.sender]
+                jobs.clear()
+                jobs.extend([*others, job][-_MOST_SENDERS:])
+            while len(jobs) > 1 and size > most_bytes > 0:
                 size -= jobs.popleft().nbytes
             return before - len(jobs)
 

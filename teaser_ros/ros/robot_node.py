@@ -157,8 +157,8 @@ class RobotNode(TeaserNode):
             shared.health.count("dropped")
             shared.warn("repeat", f"{self.scans.topic} repeats a scan's stamp; has its driver hung?")
         else:
-            job = Job(one_step(lambda: self._place(sweep, arrived)), self._on_failure, sweep.points.nbytes)
-            shared.queue("source", job)
+            steps = one_step(lambda: self._place(sweep, arrived))
+            shared.queue("source", Job(steps, self._on_failure, sweep.points.nbytes, sweep.frame))
 
     def _on_failure(self, error: Exception) -> None:
         self.shared.refusal(error, self.scans.topic)

@@ -145,7 +145,8 @@ class MotionModel:
         pose = belief.T_target_source @ inverse(self._T_scan_sensor)
         covariance = belief.covariance + self.covariance(_LEAST_SHIFT**2, _LEAST_TURN**2)
         if not self.planar:  # RViz gives no height, roll or pitch, and says that they are certain
-            return Prior(pose, covariance + np.diag([0, 0, _GIVEN_HEIGHT, _GIVEN_TILT, _GIVEN_TILT, 0]) ** 2)
+            height = 0.0 if belief.covariance[2, 2] else _GIVEN_HEIGHT  # a stated one may choose a floor
+            return Prior(pose, covariance + np.diag([0, 0, height, _GIVEN_TILT, _GIVEN_TILT, 0]) ** 2)
         kept = np.array([1, 1, 0, 0, 0, 1])
         return Prior(flatten(pose), covariance * np.outer(kept, kept) + self.covariance(0, 0))
 

@@ -14,14 +14,14 @@ class Held:
         self.worker.offer("hold", Job(one_step(lambda: (began.set(), self._go.wait())), self.errors.append))
         began.wait()
 
-    def job(self, *labels, nbytes=0):
+    def job(self, *labels, nbytes=0, sender=""):
         def steps():
             for index, label in enumerate(labels):
                 if index:
                     yield
                 self.done.append(label)
 
-        return Job(steps(), self.errors.append, nbytes)
+        return Job(steps(), self.errors.append, nbytes, sender)
 
     def run(self):
         self._go.set()
@@ -57,3 +57,11 @@ def test_neither_a_job_nor_its_handler_can_end_the_thread():
     held.worker.offer("a", held.job("after"))
     assert held.run() == ["after"]
     assert [type(error) for error in held.errors] == [ZeroDivisionError, KeyError]
+
+
+def test_each_of_several_lasers_keeps_its_newest_scan_in_the_order_of_arrival():
+    held = Held()
+    scans = ["front 1", "rear 1", "side 1", "front 2", "rear 2"]
+    assert [held.worker.push("a", held.job(scan, sender=scan[:-2]), 0) for scan in scans] == [0, 0, 0, 1, 1]
+    assert sum(held.worker.push("b", held.job(None, sender=str(frame)), 0) for frame in range(50)) == 42
+    assert list(filter(None, held.run())) == ["side 1", "front 2", "rear 2"]

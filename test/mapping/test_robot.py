@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from teaser_ros import InputError
+from teaser_ros import InputError, Localizer, simulation
+from teaser_ros.geometry import apply
 from teaser_ros.io.sweeps import Sweep
 from teaser_ros.mapping.robot import Robot
 from teaser_ros.mapping.robot_settings import RobotSettings
@@ -68,6 +69,22 @@ def test_an_arrow_chooses_the_floor_that_it_lies_on_and_else_reaches_the_ground(
     robot.place(pose(10, 0, z), np.diag([0.25, 0.25, 0, 0, 0, 0.07]))
     robot.update(localizer, Sweep(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
     assert least < np.sqrt(localizer.guess[1][2, 2]) < most
+
+
+@pytest.mark.parametrize("z", [0.0, 3.2])
+def test_an_arrow_decides_between_two_floors_that_look_the_same(z):
+    office, T_base_lidar = simulation.office(), pose(0, 0, 0.8)
+    views = [pose(x, 0, 1.4, 20 * x, pitch) for x in (-3, -1, 1, 3) for pitch in (-40, 0, 40)]
+    floor = np.vstack([apply(view, simulation.scan(office, view, columns=300)) for view in views])
+    localizer = Localizer(np.vstack([floor, floor + [0, 0, 3.2]]), pose_certificate="never")
+    frames = {"odom": np.eye(4), "base_link": np.eye(4), "lidar": T_base_lidar}
+    robot = Robot(lambda target, source, _: np.linalg.inv(frames[target]) @ frames[source])
+    sweep = Sweep(simulation.scan(office, pose(1, 0.3, 0.8, 20), beams=16, columns=450), None, 0, "lidar")
+    assert not robot.update(localizer, sweep, RobotSettings()).fix.accepted
+    robot.place(pose(1.2, 0.1, z, 25), np.diag([0.25, 0.25, 0, 0, 0, 0.07]))
+    found = robot.update(localizer, sweep, RobotSettings())
+    assert found.fix.accepted, found.fix.message
+    assert np.allclose(found.T_map_base, pose(1, 0.3, z, 20), atol=0.05)
 
 
 def two_lasers(joined):

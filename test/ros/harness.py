@@ -90,7 +90,7 @@ class Teaser:
         if command is None:
             command = [*node_command(**{**USUAL, **values}), "-r", f"__ns:=/{self.namespace}"]
             if gated:
-                command[:1] = [sys.executable, str(Path(__file__).with_name("gated_node.py"))]
+                command[:0] = [sys.executable, str(Path(__file__).with_name("gated_node.py"))]
         folders = {
             "TEASER_GATES": str(self.folder),
             "ROS_HOME": str(self.folder),

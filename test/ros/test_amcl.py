@@ -104,6 +104,8 @@ def test_it_starts_itself_serves_the_map_and_has_its_pose_after_a_kill(amcl, off
     )
     assert list(teaser.until(lambda: maps)[0].data) == robot.office_grid().values().ravel().tolist()
     assert teaser.until(lambda: poses)[0].header.frame_id == "map"
+    commander.publish(PoseWithCovarianceStamped())
+    assert teaser.until(lambda: "Ignoring a blank initial pose" in teaser.log)
     assert call(teaser, "request_nomotion_update") and teaser.report()["state"] == "tracking"
     assert call(teaser, "reinitialize_global_localization") and driver.reaches("searching")
     driver.until_found(PATH[-1:])

@@ -20,7 +20,7 @@ def in_the_office(ros, tmp_path_factory):
     nav2.write_map(folder / "office.yaml", robot.office_grid())
     options = {"map": str(folder / "office.yaml"), "voxel_size": 0, "tf_wait_s": 1.0}
     teaser = Teaser(
-        folder, executable="localization_node", environment={"TEASER_BACKEND": "numpy"}, **options
+        folder, executable="localization_node", gated=True, environment={"TEASER_BACKEND": "numpy"}, **options
     )
     try:
         driver = Driver(teaser, robot.T_BASE_LASER, laser)
@@ -100,3 +100,18 @@ def test_the_old_correction_is_not_renewed_after_the_odometry_restarts(driver):
     for sent in driver.teaser.edges(driver.odom):
         if seconds(sent) >= since:
             assert robot.is_near(matrix(sent), driver.slip @ robot.T_MAP_ODOM, 1.5, 0.4)
+
+
+def test_tracking_and_tf_go_on_while_a_proof_takes_its_time_and_the_proof_tells_its_age(driver):
+    teaser = driver.teaser
+    with teaser.gate("certify") as reached:
+        assert teaser.call("relocalize").success and driver.reaches("searching")
+        driver.until_found(PATH)
+        proved_by = max(driver.truth)
+        assert reached() and all(map(driver.step, PATH[::-1])) and renews(driver, 0.5)
+        assert teaser.report()["pose_certified"] == "false"
+        assert teaser.until(lambda: teaser.proofs[-1].detail == "there is no proof yet")
+    teaser.until(lambda: driver.step(PATH[0]) and teaser.proofs[-1].status == "certified")
+    assert teaser.proofs[-1].age_s >= seconds(teaser.proofs[-1]) - proved_by - 1e-6 > 1.2
+    report = teaser.report()
+    assert report["pose_certified"] == "true" and float(report["pose_certificate_age_s"]) > 1.2

@@ -19,6 +19,7 @@ from teaser_ros.io import write_cloud
 
 ROOT = Path(__file__).resolve().parents[2]
 _ticks = itertools.count(50_000)
+_seeds = itertools.count()  # a scan that repeats exactly is taken for a hung driver's
 
 
 class Driver:
@@ -40,7 +41,7 @@ class Driver:
         teaser.until(lambda: teaser.count("transforms_received") and self.states)
         self.truth, self.slip = {}, np.eye(4)
 
-    def step(self, T_map_base, *, odometry=True, message=None):
+    def step(self, T_map_base, *, odometry=True, message=None, frame=None):
         """One scan, and whether it was accepted. `slip` is a motion of which the odometry knows nothing."""
         teaser, at = self.teaser, next(_ticks) / 10
         self.truth[round(at, 1)] = T_map_base
@@ -51,7 +52,7 @@ class Driver:
             assert teaser.counts("transforms_received", heard + 1)
         attempts, accepted = teaser.count("attempts"), teaser.count("accepted")
         message = message or self._sense(T_map_base)
-        message.header = header(self.sensor, at)
+        message.header = header(frame or self.sensor, at)
         teaser.send("source", message)
         teaser.counts("attempts", attempts + 1)
         if teaser.count("accepted") == accepted:
@@ -91,7 +92,7 @@ def lidar(T_map_base):
 
 def laser(T_map_base):
     angles = robot.BEAM_ANGLES.tolist()
-    ranges = robot.laser_ranges(T_map_base).tolist()
+    ranges = robot.laser_ranges(T_map_base, next(_seeds)).tolist()
     return LaserScan(
         angle_min=angles[0], angle_increment=angles[1] - angles[0], range_max=30.0, ranges=ranges
     )

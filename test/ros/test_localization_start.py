@@ -4,15 +4,20 @@ The node of test_localization.py must have ended by then, or these would count i
 """
 
 import array
+import itertools
 
+import numpy as np
+import pytest
 import robot_drive as robot
 from nav_msgs.msg import OccupancyGrid
 from ros.harness import BEST_EFFORT, LATCHED, PATIENCE_S
-from ros.samples import header, matrix, pose, seconds
+from ros.samples import edge, header, matrix, pose, seconds
 from ros.test_localization import Driver, laser, street
 from ros.test_replay import launch, needs_launch, with_player, write_bag
 from sensor_msgs.msg import Image
+from tf2_msgs.msg import TFMessage
 
+from teaser_ros import simulation
 from teaser_ros.io import nav2, write_cloud
 
 
@@ -31,6 +36,30 @@ def test_a_laser_scan_is_placed_in_a_latched_occupancy_grid(start):
     driver.until_found([robot.in_office(step) for step in range(12)])
     assert driver.corrects_to(robot.T_MAP_ODOM) and driver.every_pose_was_right()
     assert abs(matrix(teaser.edges(driver.odom)[-1])[2, 3]) < 1e-9
+
+
+@pytest.mark.parametrize("odometry", [True, False])
+def test_two_lasers_on_one_topic_are_one_robot(start, tmp_path, odometry):
+    nav2.write_map(tmp_path / "office.yaml", robot.office_grid())
+    teaser = start(executable="localization_node", map=f"{tmp_path}/office.yaml", tf_wait_s=1.0, voxel_size=0)
+    driver, T_base_rear = Driver(teaser, robot.T_BASE_LASER, laser), simulation.pose(-0.4, 0.1, 0.25, 170)
+    mount = TFMessage(transforms=[edge(driver.base, f"{driver.sensor}_rear", T_base_rear, 0)])
+    teaser.publisher("/tf_static", LATCHED, TFMessage).publish(mount)
+    assert teaser.counts("transforms_received", 2)
+    lasers = itertools.cycle([(driver.sensor, robot.T_BASE_LASER), (f"{driver.sensor}_rear", T_base_rear)])
+
+    def step(index):
+        (frame, T_base_laser), T_map_base = next(lasers), robot.in_office(index / 2)
+        message = laser(T_map_base @ T_base_laser @ np.linalg.inv(robot.T_BASE_LASER))
+        return driver.step(T_map_base, odometry=odometry, message=message, frame=frame)
+
+    teaser.until(lambda: step(0))
+    assert all(map(step, range(12))) and driver.every_pose_was_right()
+    if odometry:
+        assert driver.corrects_to(robot.T_MAP_ODOM)
+    else:
+        sent = teaser.until(lambda: teaser.edges(driver.base))[-1]
+        assert robot.is_near(matrix(sent), driver.truth[round(seconds(sent), 1)], 1.5)
 
 
 @needs_launch
