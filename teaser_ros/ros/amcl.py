@@ -154,7 +154,7 @@ class AmclNode(LifecycleNodeMixin, LocalizationNode):
         super().on_parameters(before)
 
     def on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
-        """A simple commander that was given no pose sends a blank one, which must not displace a known one."""
+        """A commander that was given no pose sends a blank one, which must not displace a known one."""
         if self.knows_a_pose and message.pose == PoseWithCovariance() and not stamp_ns(message.header):
             self.get_logger().info("Ignoring a blank initial pose; to mean the origin, give it a stamp")
         else:

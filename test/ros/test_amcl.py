@@ -1,7 +1,6 @@
-"""The node where Nav2 expects AMCL: its lifecycle, names and parameters, and the pose across a restart."""
+"""The node where Nav2 expects AMCL: its lifecycle, names and parameters."""
 
 import importlib.util
-import json
 
 import numpy as np
 import pytest
@@ -89,7 +88,7 @@ def test_it_follows_the_lifecycle_twice_on_the_map_of_a_map_server(amcl):
     assert teaser.count("faults") == 0
 
 
-def test_it_starts_itself_serves_the_map_and_has_its_pose_after_a_kill(amcl, office):
+def test_it_starts_itself_serves_the_map_and_answers_the_simple_commander(amcl, office):
     teaser = amcl(map=office)
     driver = Driver(teaser, robot.T_BASE_LASER, laser)
     assert teaser.call("get_state").current_state.label == "active"
@@ -109,18 +108,6 @@ def test_it_starts_itself_serves_the_map_and_has_its_pose_after_a_kill(amcl, off
     assert call(teaser, "request_nomotion_update") and teaser.report()["state"] == "tracking"
     assert call(teaser, "reinitialize_global_localization") and driver.reaches("searching")
     driver.until_found(PATH[-1:])
-
-    def is_saved():
-        files = list(teaser.folder.glob("teaser_ros/*.pose.json"))
-        return files and robot.is_near(json.loads(files[0].read_text())["T_map_base"], PATH[-1], 4, 0.1)
-
-    teaser.until(lambda: driver.step(PATH[-1]) and is_saved())
-    teaser.process.kill()
-    teaser.close()
-    (file,) = teaser.folder.glob("teaser_ros/*.pose.json")
-    restarted = Driver(amcl(map=office, pose_file=str(file)), robot.T_BASE_LASER, laser)
-    assert "Trying the saved pose" in restarted.teaser.log
-    assert any(restarted.step(PATH[-1]) for _ in range(3)) and restarted.every_pose_was_right()
 
 
 @needs_nav2

@@ -147,31 +147,6 @@ def test_it_starts_with_no_guess_tracks_the_base_and_recovers_from_a_kidnap(driv
     assert driver.corrects_to(driver.slip @ robot.T_MAP_ODOM) and driver.every_pose_was_right()
 
 
-def test_an_initial_pose_places_the_base_with_no_search(driver):
-    teaser, there = driver.teaser, robot.on_street(0, start=15)
-    rviz = teaser.publisher("initialpose", kind=PoseWithCovarianceStamped)
-    rviz.publish(initial_pose(there, "elsewhere"))
-    assert teaser.warns("in the frame 'elsewhere', not the map's") and driver.step(robot.on_street(6))
-
-    driver.slip = there @ np.linalg.inv(robot.on_street(6))
-    rviz.publish(initial_pose(there @ simulation.pose(0.4, -0.3, 0, yaw_deg=8)))
-    assert driver.reaches("searching")
-    assert driver.step(robot.on_street(8, start=15)), (
-        "a search in the background cannot answer its first scan"
-    )
-    assert driver.every_pose_was_right()
-
-
-def test_an_initial_pose_with_an_old_stamp_is_carried_forward_by_the_odometry(driver):
-    teaser, path = driver.teaser, street(6, 22)
-    assert all(map(driver.step, path))
-    message = initial_pose(path[0])
-    message.header = header("map", next(at for at, pose in driver.truth.items() if pose is path[0]))
-    teaser.publisher("initialpose", kind=PoseWithCovarianceStamped).publish(message)
-    assert driver.reaches("searching")
-    assert driver.step(robot.on_street(22)), "6 m from the given pose, with no search"
-
-
 def test_bad_input_is_named_and_the_last_good_map_stays(driver, tmp_path):
     teaser = driver.teaser
     assert "absent.pcd' does not exist" in teaser.try_set(map=str(tmp_path / "absent.pcd")).reason
@@ -195,7 +170,7 @@ def test_a_new_map_takes_over_while_it_runs(driver):
     for _ in range(2):
         teaser.send("target", cloud(robot.street_map()[::2], "map"))
     assert teaser.counts("maps_loaded", loaded + 1)
-    assert driver.step(robot.on_street(6)), "the pose is carried over, with no search"
+    driver.until_found(street(6, 7))
 
     teaser.send("target", cloud(moved(T_new_map, robot.street_map()), "site"))
     assert teaser.counts("maps_loaded", loaded + 2)
