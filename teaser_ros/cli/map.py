@@ -49,6 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--odom-frame", metavar="FRAME", help="the odometry's frame [found in the bag's TF]")
     add("--no-odometry", action="store_true", help="leave the bag's odometry unread")
     add("--sensor-frame", metavar="FRAME", help="the sensor's frame, if the scans were moved out of it")
+    add = parser.add_argument_group("scans in no order, named as in the summary or by a pattern").add_argument
+    for flag, effect in (("--forbid", "never link these"), ("--force", "join these whatever the verdict")):
+        add(flag, nargs=2, action="append", default=[], metavar=("SCAN", "SCAN"), help=effect)
     _add_outputs(parser)
     add = parser.add_argument_group("resuming").add_argument
     add("--work", metavar="FOLDER", help="where unfinished work is kept [OUTPUT.work]")
@@ -132,7 +135,7 @@ def _map_unordered(
 ) -> BuiltMap:
     pairs = PairWork(work, arguments)
     survey = survey_scans(inputs.runs[0], settings, progress, pairs.keep)
-    built = map_unordered(inputs.runs[0], survey, pairs.register, progress)
+    built = map_unordered(inputs.runs[0], survey, pairs.register, progress, inputs.rules)
     if pairs.reused:
         note(f"resumed: {pairs.reused:,} pairs were done before")
     if pairs.failures:

@@ -25,7 +25,7 @@ class Sampled(Protocol):
 def likely_ups(cloud: Sampled, most: int) -> list[Array]:
     """Unit vectors in a scan's frame, the likeliest first. Most sensors are mounted with z roughly up."""
     points, normals, _ = cloud.sample(_SAMPLE)
-    axes = _vertical_axes(normals.astype(float), most)
+    axes = vertical_axes(normals.astype(float), most)
     signed = [_above_floor(axis, points, normals) for axis in axes]
     upright = [axis * np.sign(axis[2]) for axis in axes if abs(axis[2]) > _NEAR_Z] or [_Z]
     return _distinct([upright[0], *signed, *(-axis for axis in signed)], most)
@@ -34,7 +34,7 @@ def likely_ups(cloud: Sampled, most: int) -> list[Array]:
 def up_of_map(cloud: Sampled) -> Array:
     """The z axis, unless the map is clearly thinnest along another axis of its surfaces."""
     points, normals, _ = cloud.sample(_SAMPLE)
-    axes = _vertical_axes(normals.astype(float), 3)
+    axes = vertical_axes(normals.astype(float), 3)
     if not axes or any(abs(axis[2]) > _LEVEL for axis in axes) and _is_thin(points, _Z, axes):
         return _Z
     axis = min(axes, key=lambda axis: float(np.std(points @ axis)))
@@ -52,7 +52,7 @@ def _is_thin(points: Array, axis: Array, axes: list[Array]) -> bool:
     return bool(np.std(points @ axis) < 3 * min(np.std(points @ other) for other in axes))
 
 
-def _vertical_axes(normals: Array, most: int) -> list[Array]:
+def vertical_axes(normals: Array, most: int) -> list[Array]:
     """Directions that most surfaces face along or across, best first: normals, or cross products of two."""
     trials = normals[evenly(len(normals), _TRIALS)]
     crosses = np.cross(trials, np.roll(trials, len(trials) // 3, axis=0))

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_finite
-from ..clouds.prepared import PreparedCloud
 from ..errors import InputError
 from ..geometry import apply, as_pose, inverse
 from ..io import CloudFile, read_cloud_file
@@ -26,9 +25,11 @@ from .building.drives import DriveMapper, ScanRecord
 from .building.edges import Edge
 from .building.frames import measured_ups, odometry_frame
 from .building.graph import chain_poses, check_edges, members_of, require_gtsam, solve_graph
+from .building.rules import PairRules
 from .building.scans import MapScan, Progress, Reader, Run, no_progress
 from .building.survey import Survey, survey_scans
 from .building.unordered import Registrar, UnorderedMapper, register_here
+from .building.upright import framed, sensor_of
 from .keyframes import Keyframes
 from .motion import as_scan
 
@@ -41,6 +42,8 @@ def build_map(
     stamps_s: ArrayLike | None = None,
     runs: Iterable[str] | None = None,
     edges: Iterable[Edge] = (),
+    forbid: Iterable[tuple[int, int]] = (),
+    force: Iterable[tuple[int, int]] = (),
     keyframes: Keyframes | None = None,
     progress: Progress = no_progress,
     settings: Settings | None = None,
@@ -51,6 +54,7 @@ def build_map(
     They may be in any order. With `odometry` (a `T_odom_sensor` for each) or `ordered` they are a drive, or
     several if `runs` names each scan's drive. `edges` are your own measurements, checked like any
     other. A drive's keyframes go into the empty store `keyframes`. Any field of `Settings` is a keyword too.
+    Of scans in no order, the pairs in `forbid` get no edge, and those in `force` join whatever the verdict.
     """
     settings = resolve(settings, changes)
     require_gtsam()
@@ -66,7 +70,7 @@ def build_map(
     ]
     seconds = None if stamps_s is None else as_finite(stamps_s, "stamps_s", (count,))
     names = [str(name) for name in _for_each(runs, count, "runs", "")]
-    extra = check_edges(edges, count)
+    extra, rules = check_edges(edges, count), PairRules.checked(forbid, force, range(count))
 
     def read(scan: int, attributes: bool) -> MapScan:
         stamp_ns = None if seconds is None else round(seconds[scan] * 1e9)
@@ -76,7 +80,10 @@ def build_map(
     if not (ordered or odometry is not None or runs is not None):
         if keyframes is not None:
             raise InputError("only a drive has keyframes; give odometry, or ordered=True")
-        return map_unordered(drives[0], survey_scans(drives[0], settings, progress), None, progress, extra)
+        survey = survey_scans(drives[0], settings, progress)
+        return map_unordered(drives[0], survey, None, progress, rules, extra)
+    if any(rules):
+        raise InputError("only scans in no order have pairs to forbid or force")
     if keyframes is not None and len(keyframes):
         raise InputError("the keyframe store must be empty")
     with Keyframes(settings=for_keyframes(settings)) as own:
@@ -132,7 +139,12 @@ def map_drives(
 
 
 def map_unordered(
-    run: Run, survey: Survey, register: Registrar | None, progress: Progress, extra: Sequence[Edge] = ()
+    run: Run,
+    survey: Survey,
+    register: Registrar | None,
+    progress: Progress,
+    rules: PairRules,
+    extra: Sequence[Edge] = (),
 ) -> BuiltMap:
     """`register` counts the scans as `survey.used` does. Without it, the pairs are registered here."""
     count, used = len(survey.used) + len(survey.skipped), np.array(survey.used, np.int64)
@@ -144,25 +156,17 @@ def map_unordered(
         for edge in extra
         if edge.source in place and edge.target in place
     ]
-    register = register or register_here(survey.clouds, survey.settings)
-    graph, fit = UnorderedMapper(survey.clouds, survey.likeness, register, survey.settings).solve(
-        given, progress
-    )
-    poses, groups, fits = np.tile(np.eye(4), (count, 1, 1)), count + np.arange(count), np.full(count, np.nan)
-    groups[used], fits[used], systems = graph.groups, fit, {}
+    clouds = survey.clouds
+    register = register or register_here(clouds, survey.settings)
+    mapper = UnorderedMapper(clouds, survey.likeness, register, survey.settings, rules.among(survey.used))
+    graph, quality, weak_links = mapper.solve(given, progress)
+
+    poses, groups, systems = np.tile(np.eye(4), (count, 1, 1)), count + np.arange(count), {}
+    positions, measures = np.zeros((count, 3)), np.full((3, count), np.nan)
+    groups[used], measures[:, used] = graph.groups, quality
     for group, members in enumerate(members_of(graph.groups)):
-        # The map is in the frame of the first scan that has a coordinate system, or else of the first.
-        located = [each for each in members if (crs := survey.headers[each].crs) and crs.records]
-        header = survey.headers[anchor := (located or members)[0]]
-        frame = np.eye(4) if header.pose is None else header.pose
-        poses[used[members]], systems[group] = (
-            frame @ inverse(graph.poses[anchor]) @ graph.poses[members],
-            header.crs,
-        )
-    positions = np.zeros((count, 3))
-    positions[used] = [
-        apply(poses[scan], _sensor_of(cloud)) for scan, cloud in zip(used, survey.clouds, strict=True)
-    ]
+        poses[used[members]], systems[group] = framed(survey, members, graph.poses[members])
+    positions[used] = [apply(poses[scan], sensor_of(cloud)) for scan, cloud in zip(used, clouds, strict=True)]
     return BuiltMap(
         poses=poses,
         groups=_renumbered(groups, survey.skipped),
@@ -170,22 +174,29 @@ def map_unordered(
             dataclasses.replace(edge, source=survey.used[edge.source], target=survey.used[edge.target])
             for edge in graph.edges
         ),
-        fits=fits,
+        fits=measures[0],
+        residuals=measures[1],
+        conflicts=measures[2],
+        weak_links=tuple(
+            link._replace(source=survey.used[link.source], target=survey.used[link.target])
+            for link in weak_links
+        ),
         skipped=survey.skipped,
-        voxel_size=survey.clouds[0].voxel_size,
+        voxel_size=clouds[0].voxel_size,
         is_drive=False,
         positions=positions,
-        flat=np.full(count, survey.clouds[0].planar),
+        flat=np.full(count, clouds[0].planar),
         runs=[run],
         run_of=np.zeros(count, np.int64),
         settings=survey.cropping,
         stamps_ns=[None] * count,
         systems=systems,
+        warnings=tuple(
+            f"scans {second} and {first} were forced, but gave no pose that joins them"
+            for first, second in sorted(rules.forced)
+            if groups[first] != groups[second]
+        ),
     )
-
-
-def _sensor_of(cloud: PreparedCloud) -> Array:
-    return cloud.origin + (cloud.voxel_size * cloud.depth_map.viewpoint if cloud.depth_map else 0)
 
 
 def _for_each(values: Iterable[Any] | None, count: int, name: str, default: Any) -> list[Any]:

@@ -23,6 +23,9 @@ class JoinThresholds:
     refused_conflict: float = 0.06
     bent_factor: float = 1.8  # on the last two, where both groups have several scans
     max_tilt: float = math.radians(50)  # the corner of a room also fits when it is turned onto its side
+    # A floor with a plain box on it looks the same from several sides. Both entropies are then under these.
+    plain_directions: float = 1.0
+    plain_planes: float = 1.5
     # What the merged clouds must show, if no pair was accepted.
     agreeing_pairs: int = 3
     min_fit: float = 0.45
@@ -31,14 +34,23 @@ class JoinThresholds:
     lone_confidence: float = 0.5  # the best of those pairs needs this, or one more must agree
     several_scans: int = 3
     rival_share: float = 0.6  # of the winner's quality, with which a different pose makes it ambiguous
+    # A join of the finished map, against another pose between its two sides for which a pair was accepted.
+    outnumbered: float = 3.0  # with this many times the other's support, the join stands
+    clearer_ratio: float = 1.5  # or else the one stands whose conflict is smaller by this factor,
+    clearer_margin: float = 0.002  # and by this margin,
+    heavier: float = 2.0  # or else the one with this many times the other's support
     # An edge from ICP within a group.
     min_edge_overlap: float = 0.08
     min_edge_fit: float = 0.5
     max_edge_conflict: float = 0.1
     max_edge_movement: float = 8.0
+    # Where little holds it, ICP can slide until the two faces of a pillar meet.
+    min_edge_structure: float = 10.0
+    max_edge_slide: float = 2.0
 
 
 JOIN_THRESHOLDS = LIMITS = JoinThresholds()
+_LEAST_VISIBLE = 40  # samples; keeps a few visible ones from giving a large conflict
 
 
 class JoinEvidence(NamedTuple):
@@ -50,6 +62,7 @@ class JoinEvidence(NamedTuple):
     fit: float
     conflict: float | None  # over the views of all their scans
     rmse: float
+    variety: tuple[float, float, float]
     scans: int  # of the smaller group
     tilt: float | None = None  # between the groups' verticals, where the sensors were held one way up
 
@@ -78,16 +91,31 @@ class JoinSupport(NamedTuple):
     def is_worth_trying(self) -> bool:
         return self.pairs > 1 or max(self.confidences) > LIMITS.least_confidence
 
+    def can_rival(self, other: JoinSupport) -> bool:
+        return LIMITS.outnumbered * self.weight > other.weight
+
+
+class Standing(NamedTuple):
+    """What speaks for and against a pose between the two sides of a finished group."""
+
+    support: JoinSupport
+    conflict: float | None
+
+
+def conflict_of(violations: float, visible: float) -> float:
+    return violations / (visible + _LEAST_VISIBLE)
+
 
 def judge_join(evidence: JoinEvidence, support: JoinSupport, settings: Settings) -> Reason:
     """`INCONSISTENT` is final. Any other refusal may be lifted as the groups grow."""
     conflict = (evidence.conflict or 0.0) * settings.strictness
     if conflict > LIMITS.strong_conflict:
         return Reason.INCONSISTENT
-    if _is_tilted(evidence) and not (
-        support.accepted and max(support.confidences) >= LIMITS.strong_confidence
-    ):
-        return Reason.NO_CONSENSUS
+    if not support.accepted or max(support.confidences) < LIMITS.strong_confidence:
+        if _is_tilted(evidence):
+            return Reason.NO_CONSENSUS
+        if settings.motion != "planar" and _is_plain(evidence):
+            return Reason.AMBIGUOUS
     several = evidence.scans >= LIMITS.several_scans
     tolerated = LIMITS.accepted_conflict if support.accepted else LIMITS.refused_conflict
     clear = conflict < tolerated * (LIMITS.bent_factor if several else 1)
@@ -115,15 +143,40 @@ def judge_rivals(winner: JoinEvidence, rivals: Iterable[JoinEvidence]) -> Reason
     return Reason.AMBIGUOUS if close else Reason.OK
 
 
+def judge_finished_join(join: Standing, strictness: float) -> Reason:
+    """Scans that came later may have seen free space where the join has put surfaces."""
+    tolerated = LIMITS.accepted_conflict if join.support.accepted else LIMITS.refused_conflict
+    most = LIMITS.strong_conflict if join.support.is_strong else tolerated * LIMITS.bent_factor
+    return Reason.INCONSISTENT if (join.conflict or 0.0) * strictness > most else Reason.OK
+
+
+def judge_rival_join(join: Standing, rival: Standing) -> Reason:
+    """`INCONSISTENT` if the rival is the better one, and `AMBIGUOUS` if nothing tells which is."""
+    for first, second, reason in ((join, rival, Reason.OK), (rival, join, Reason.INCONSISTENT)):
+        if LIMITS.clearer_ratio * (first.conflict or 0.0) + LIMITS.clearer_margin < (second.conflict or 0.0):
+            return reason
+    if join.support.weight >= LIMITS.heavier * rival.support.weight:
+        return Reason.OK
+    heavier = rival.support.weight >= LIMITS.heavier * join.support.weight
+    return Reason.INCONSISTENT if heavier else Reason.AMBIGUOUS
+
+
+def _is_plain(evidence: JoinEvidence) -> bool:
+    """Then it settles nothing that many pairs agree, since they would agree on the wrong side too."""
+    directions, planes, _ = evidence.variety
+    return directions < LIMITS.plain_directions and planes < LIMITS.plain_planes
+
+
 def _is_tilted(evidence: JoinEvidence) -> bool:
     return (evidence.tilt or 0.0) > LIMITS.max_tilt
 
 
-def is_good_overlap(overlap: float, fit: float, conflict: float | None, moved: float) -> bool:
-    """Whether ICP between two scans of a group gives an edge. It has `moved` the source by so many voxels."""
+def is_good_overlap(overlap: float, fit: float, conflict: float | None, moved: float, held: float) -> bool:
+    """Whether ICP between two scans of a group gives an edge. It has `moved` the source by so many voxels,
+    and so many of them hold its weakest direction, `held`."""
     return (
         overlap > LIMITS.min_edge_overlap
         and fit > LIMITS.min_edge_fit
         and (conflict or 0.0) < LIMITS.max_edge_conflict
-        and moved < LIMITS.max_edge_movement
+        and moved < (LIMITS.max_edge_movement if held > LIMITS.min_edge_structure else LIMITS.max_edge_slide)
     )

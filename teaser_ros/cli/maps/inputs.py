@@ -5,12 +5,13 @@ from __future__ import annotations
 import argparse
 import contextlib
 import os
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from ...errors import InputError
 from ...io.bags import bag_files, is_bag, open_bag
 from ...io.columns import parse_columns
 from ...io.guard import protect_inputs
+from ...mapping.building.rules import PairRules
 from ...mapping.building.scans import Run
 from ...settings import Settings
 from .bags import BagDrive
@@ -66,9 +67,35 @@ class Inputs:
         self.files = [*(str(file) for bag in bags for file in bag_files(bag)), *arguments.odometry]
         self.files += [path for paths in listed.values() for path in paths]
         protect_inputs(self.files)
+        if self.is_drive and (arguments.forbid or arguments.force):
+            raise InputError("only scans in no order have pairs to --forbid or --force")
+        forbid, force = (_pairs(named, self.scan_names) for named in (arguments.forbid, arguments.force))
+        self.rules = PairRules.checked(forbid, force, self.scan_names)
 
     def notes(self) -> list[str]:
         return [text for source in self._sources for text in source.notes()]
+
+
+def _pairs(named: list[list[str]], names: list[str]) -> list[tuple[int, int]]:
+    pairs = []
+    for words in named:
+        first, second = (_scans_named(word, names) for word in words)
+        pairs += (own := [(a, b) for a in first for b in second if a != b])
+        if not own:
+            raise InputError(f"{words[0]} and {words[1]} are the same scan")
+    return pairs
+
+
+def _scans_named(word: str, names: list[str]) -> list[int]:
+    """By the whole name, by a file's name that only one scan has, or by a pattern with * or ?."""
+    found = [scan for scan, name in enumerate(names) if os.path.abspath(name) == os.path.abspath(word)]
+    found = found or [scan for scan, name in enumerate(names) if os.path.basename(name) == word]
+    if len(found) > 1:
+        raise InputError(f"several scans are named {word}; give the folder too")
+    found = found or [scan for scan, name in enumerate(names) if PurePath(name).match(word or "/")]
+    if not found:
+        raise InputError(f"no scan is named {word}; the first is {names[0]}")
+    return found
 
 
 def _check(arguments: argparse.Namespace) -> None:

@@ -23,7 +23,8 @@ from ...io.guard import check_not_input
 from ...mapping.building.drives import ScanRecord
 from ...mapping.building.edges import Edge
 from ...mapping.building.merge import thinned
-from ...mapping.building.unordered import Pair, PairOutcome
+from ...mapping.building.rules import Pair
+from ...mapping.building.unordered import PairOutcome
 from ...mapping.drive_tracker import Placed
 from ...result import plain
 from ...settings import Settings

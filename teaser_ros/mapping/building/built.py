@@ -21,6 +21,7 @@ from ..motion import MotionModel, as_scan, flatten
 from ..occupancy import GridDrawing
 from .edges import Edge
 from .merge import Merger, usable_part
+from .quality import WeakLink
 from .scans import MapScan, Progress, Run, no_progress
 
 GRID_HEIGHTS = (-0.1, 0.4)  # around a 3D sensor; the floor stays out even under a small robot
@@ -45,6 +46,11 @@ class BuiltMap:
     run_of: Array = field(repr=False)  # (K,) each scan's place in `runs`
     settings: Settings = field(repr=False)
     stamps_ns: Sequence[int | None] = field(repr=False)
+    # (K,) each, and NaN where unknown: the RMS distance between a scan's surfaces and its neighbours', in the
+    # scans' unit, and the share of its and their points that lies where the other sensor saw free space.
+    residuals: Array = field(default_factory=lambda: np.zeros(0))
+    conflicts: Array = field(default_factory=lambda: np.zeros(0))
+    weak_links: tuple[WeakLink, ...] = ()
     systems: Mapping[int, CoordinateSystem | None] = field(default_factory=dict, repr=False)  # by group
     warnings: tuple[str, ...] = ()
 
@@ -62,6 +68,11 @@ class BuiltMap:
     def grid_resolution(self) -> float:
         """The default for `grid`."""
         return _FINEST_GRID if self.flat.all() else max(_FINEST_GRID, round(self.voxel_size / 2, 2))
+
+    def __post_init__(self) -> None:
+        for name in ("residuals", "conflicts"):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.full(len(self.poses), np.nan))
 
     def points(self, group: int = 0, resolution: float | None = None) -> Array:
         """A group's scans as one (N, 3) cloud, with one point for each cube of edge `resolution`."""

@@ -19,10 +19,9 @@ from ...clouds.downsample import downsample
 from ...clouds.icp import CLOSE, ROUGH, IcpPair, allowed_motions, icp
 from ...clouds.prepared import PreparedCloud, VoxelCounts
 from ...geometry import apply, inverse
-from ...verdict.joins import JoinEvidence
+from ...verdict.joins import JoinEvidence, conflict_of
 
 _SAMPLES = 3000
-_LEAST_VISIBLE = 40  # samples; keeps a few visible ones from giving a large conflict
 _LEAST_JOINS, _STEADY, _STEADIER = 8, 0.8, 0.1  # the last two are squared lengths of a mean direction
 _UP = np.array([0.0, 0.0, 1.0])
 
@@ -134,8 +133,9 @@ def fit_groups(
         overlap_voxels=agreement.overlap * area,
         structure_voxels=agreement.structure * area,
         fit=agreement.fit,
-        conflict=violations / (visible + _LEAST_VISIBLE) if len(counts) else None,
+        conflict=conflict_of(violations, visible) if len(counts) else None,
         rmse=agreement.rmse,
+        variety=agreement.variety,
         scans=min(len(source), len(target)),
         tilt=None
         if axis is None

@@ -40,6 +40,13 @@ class Cluster(NamedTuple):
     support: JoinSupport
 
 
+def _disagreement(differences: Array, meetings: Array) -> Array:
+    """For differences of two poses, at the points where each pair meets: under 1 if they are the same."""
+    shifts = np.linalg.norm(np.einsum("nij,nj->ni", differences, meetings), axis=1)
+    turns = np.linalg.norm(differences[:, :3, :3], axis=(1, 2)) / np.sqrt(2)
+    return np.maximum(shifts / _SAME_SHIFT, turns / _SAME_TURN)
+
+
 class Joiner:
     def __init__(self, clouds: Sequence[PreparedCloud], settings: Settings) -> None:
         self.clouds, self._settings = clouds, settings
@@ -47,11 +54,12 @@ class Joiner:
         self.group_of: dict[int, Group] = {}
         self.poses = np.tile(np.eye(4), (len(clouds), 1, 1))  # T_group_scan
         self.used: set[int] = set()  # the proposals that joined two groups
+        self.forced: set[int] = set()  # those of them that the user asked for
         self.optimizations = 0
         self._contradicted: set[int] = set()  # proposals; a group that grows only contradicts them more
-        self._tried: dict[
-            int, tuple[int, ...]
-        ] = {}  # a proposal's support and groups' sizes when last judged
+        self._undone: set[int] = set()  # proposals that the finished map has ruled out
+        # A proposal's support and its groups' sizes, when it was last judged.
+        self._tried: dict[int, tuple[int, ...]] = {}
         self._clusters: dict[tuple[Group, Group, int], list[Cluster]] = {}
         for scan in range(len(clouds)):
             self.put(Group([scan], np.eye(4)[None], clouds))
@@ -72,16 +80,42 @@ class Joiner:
             joins += 1
         return joins
 
-    def add_between_groups(
-        self, source: Group, target: Group, pose: Array, accepted: bool, confidence: float
-    ) -> None:
-        """A pose between two merged clouds, which is kept as one between their nearest scans."""
+    def offsets(self, rows: Sequence[int]) -> Array:
+        """How far these proposals within groups are from the groups' poses. Under 1, they agree."""
+        proposals = [self.proposals[row] for row in rows]
+        sources = self.poses[[each.source for each in proposals]]
+        targets = self.poses[[each.target for each in proposals]]
+        proposed = targets @ np.reshape([each.pose for each in proposals], (-1, 4, 4))
+        return _disagreement(proposed - sources, np.tile(np.eye(4)[3], (len(rows), 1)))
+
+    def force(self, row: int) -> None:
+        """Join by this proposal, whatever speaks against it."""
+        source, target, pose, *_ = self.proposals[row]
+        if self.group_of[source] is not self.group_of[target]:
+            between = self.poses[target] @ pose @ inverse(self.poses[source])
+            self.put(self.group_of[target].joined(self.group_of[source], between))
+            self.used.add(row)
+        self.forced.add(row)
+
+    def undo(self, side: Array, rows: Sequence[int]) -> None:
+        """Split off the scans that `side` marks. The proposals `rows` will join nothing again."""
+        for group in self.groups:
+            scans = np.array(group.scans)
+            if side[scans].any() and not side[scans].all():
+                for part in (scans[side[scans]], scans[~side[scans]]):
+                    self.put(Group(part.tolist(), self.poses[part], self.clouds))
+        self.used.difference_update(rows)
+        # What the wrong join contradicted gets another hearing.
+        self._undone.update(rows)
+        self._contradicted = set(self._undone)
+        self._tried.clear()
+
+    def between_groups(self, source: Group, target: Group, pose: Array, confidence: float) -> Proposal:
+        """A pose between two merged clouds, as one between their nearest scans."""
         offsets = (pose @ source.poses)[:, None, :3, 3] - target.poses[None, :, :3, 3]
         first, second = np.unravel_index(np.linalg.norm(offsets, axis=2).argmin(), offsets.shape[:2])
         between = inverse(target.poses[second]) @ pose @ source.poses[first]
-        self.proposals.append(
-            Proposal(source.scans[first], target.scans[second], between, accepted, confidence)
-        )
+        return Proposal(source.scans[first], target.scans[second], between, False, confidence)
 
     def _ranked(self, accepted_only: bool) -> list[Cluster]:
         between: dict[tuple[Group, Group], list[int]] = defaultdict(list)
@@ -93,7 +127,7 @@ class Joiner:
         for (source, target), rows in between.items():
             if not accepted_only or any(self.proposals[row].accepted for row in rows):
                 key = source, target, hash(tuple(rows))
-                self._clusters[key] = known.get(key) or self._cluster(source, target, rows)
+                self._clusters[key] = known.get(key) or self.cluster(source, target, rows)
         clusters = [
             cluster
             for found in self._clusters.values()
@@ -102,7 +136,7 @@ class Joiner:
         ]
         return sorted(clusters, key=lambda cluster: -cluster.support.weight)
 
-    def _cluster(self, source: Group, target: Group, rows: list[int]) -> list[Cluster]:
+    def cluster(self, source: Group, target: Group, rows: list[int]) -> list[Cluster]:
         """Two proposals agree if they close a cycle with the poses within the two groups."""
         rows = sorted(
             rows, key=lambda row: (not self.proposals[row].accepted, -self.proposals[row].confidence)
@@ -110,22 +144,20 @@ class Joiner:
         poses, meetings = np.zeros((len(rows), 4, 4)), np.zeros((len(rows), 4))
         for place, row in enumerate(rows):
             moving, fixed, pose, *_ = self.proposals[row]
-            if self.group_of[moving] is not source:
+            if moving not in source.scans:
                 moving, fixed, pose = fixed, moving, inverse(pose)
             poses[place] = self.poses[fixed] @ pose @ inverse(self.poses[moving])
             meetings[place] = self.poses[moving, :, 3]
         clusters, free = [], np.ones(len(rows), bool)
         while free.any():
             first = int(free.argmax())
-            shifts = np.linalg.norm(np.einsum("nij,nj->ni", poses - poses[first], meetings), axis=1)
-            turns = np.linalg.norm((poses - poses[first])[:, :3, :3], axis=(1, 2)) / np.sqrt(2)
-            agreeing = free & (shifts < _SAME_SHIFT) & (turns < _SAME_TURN)
+            agreeing = free & (_disagreement(poses - poses[first], meetings) < 1)
             free &= ~agreeing
             members = [rows[place] for place in np.flatnonzero(agreeing)]
-            clusters.append(Cluster(source, target, poses[first], members, self._support(members)))
+            clusters.append(Cluster(source, target, poses[first], members, self.support(members)))
         return clusters
 
-    def _support(self, rows: list[int]) -> JoinSupport:
+    def support(self, rows: list[int]) -> JoinSupport:
         proposals = [self.proposals[row] for row in rows]
         return JoinSupport(
             pairs=len({frozenset(each[:2]) for each in proposals}),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ...verdict.joins import is_good_overlap
 from ...verdict.observability import observability_of
 from .edges import OVERLAP, Edge
 from .groups import icp_pair
+from .rules import Pair, ordered
 
 _NEAREST = 40  # scans whose overlap with each one is measured
 _MOST_EDGES = 12  # that each scan asks for
@@ -27,11 +28,10 @@ _BIAS = 0.25
 
 
 class Overlaps:
-    def __init__(self, clouds: Sequence[PreparedCloud], motion: str) -> None:
-        self._clouds, self._motion = clouds, motion
+    def __init__(self, clouds: Sequence[PreparedCloud], motion: str, forbidden: frozenset[Pair]) -> None:
+        self._clouds, self._motion, self._forbidden = clouds, motion, forbidden
         self._radii = np.array([np.sqrt((cloud.sample(300)[0] ** 2).sum(axis=1).mean()) for cloud in clouds])
         self._shares: dict[tuple[int, int], float] = {}
-        self._qualities: dict[tuple[int, int], tuple[float, float]] = {}  # the overlap and the fit
         self.edges: dict[tuple[int, int], Edge] = {}
 
     def link(self, scans: Sequence[int], poses: Array) -> None:
@@ -42,7 +42,7 @@ class Overlaps:
                 self._radii[members] + self._radii[scan]
             )
             near = [other for other in members[np.argsort(distances)[:_NEAREST]].tolist() if other != scan]
-            pairs = [(max(scan, other), min(scan, other)) for other in near]
+            pairs = [pair for other in near if (pair := ordered(scan, other)) not in self._forbidden]
             for pair in sorted(pairs, key=lambda pair: -self._share(pair, poses))[:_MOST_EDGES]:
                 if pair not in self.edges and self._shares[pair] > _LEAST_NEARBY:
                     self._measure(pair, inverse(poses[pair[1]]) @ poses[pair[0]])
@@ -61,21 +61,11 @@ class Overlaps:
         covariance = in_callers_frame(precision, LocalFrames(np.zeros(3), np.zeros(3)), guess[:3, 3])
         return Edge(source, target, guess, covariance, kind)
 
-    def fits(self, edges: Iterable[Edge]) -> Array:
-        """Each scan's fit, as the mean over its accepted edges that is weighted by their overlap."""
-        sums = np.zeros((len(self._clouds), 2))
-        for edge in edges:
-            if edge.accepted:
-                key = edge.source, edge.target
-                overlap, fit = self._qualities.get(key) or self._compare(key, edge.T_target_source)[:2]
-                sums[list(key)] += overlap * fit, overlap
-        with np.errstate(invalid="ignore"):
-            return sums[:, 0] / sums[:, 1]
-
-    def _compare(self, key: tuple[int, int], pose: Array) -> tuple[float, float, float | None]:
-        pair = icp_pair(self._clouds[key[0]], self._clouds[key[1]], self._motion)
-        agreement = compare(pair, pose, True, CLOSE.samples)
-        return agreement.overlap, agreement.fit, agreement.conflict
+    def forget(self, side: Array) -> None:
+        """Drop what was measured between the scans that `side` marks and the others."""
+        for table in (self.edges, self._shares):
+            for key in [key for key in table if side[key[0]] != side[key[1]]]:
+                del table[key]
 
     def _share(self, key: tuple[int, int], poses: Array) -> float:
         if key not in self._shares:
@@ -87,10 +77,11 @@ class Overlaps:
         pair, pose = icp_pair(self._clouds[key[0]], self._clouds[key[1]], self._motion), guess
         for stage in (ROUGH, CLOSE, FINE._replace(samples=2500, steps=4)):
             pose = icp(pair, pose, stage, Budget())
-        overlap, fit, conflict = self._compare(key, pose)
+        found = compare(pair, pose, True, CLOSE.samples)
         change = pose - guess
         moved = np.linalg.norm(change[:3, 3]) + self._radii[key[0]] * np.linalg.norm(change[:3, :3], 2)
-        if is_good_overlap(overlap, fit, conflict, float(moved)):
-            self.edges[key], self._qualities[key] = self.edge_near(*key, pose, OVERLAP), (overlap, fit)
+        held = found.structure * len(pair.moving.local)
+        if is_good_overlap(found.overlap, found.fit, found.conflict, float(moved), held):
+            self.edges[key] = self.edge_near(*key, pose, OVERLAP)
         else:
             self._shares[key] = 0.0  # so that another takes its place

@@ -12,13 +12,17 @@ from ...arrays import Array
 from ...clouds.prepared import PreparedCloud
 from ...geometry import inverse, transform_from
 from ...registration import register_clouds
-from ...result import Result
+from ...result import Reason, Result
 from ...settings import Settings
+from ...verdict.joins import judge_finished_join
+from .auditing import Audit
 from .edges import PAIR, Edge, EdgeTable
 from .graph import PoseGraph, members_of, solve_graph
 from .groups import Group
 from .joining import Joiner, Proposal
 from .overlaps import Overlaps
+from .quality import ScanQuality, WeakLink, measure_scans
+from .rules import Pair, PairRules, ordered
 from .scans import Progress
 
 _FIRST_PAIRS = 3  # for each scan: the scans that look most like it
@@ -27,8 +31,6 @@ _FRUITLESS_ROUNDS = 3  # after which a group is left alone; each has twice the p
 _RIVALS = 2  # of a refused registration's other poses, which a cycle may yet bear out
 _MERGED_PARTNERS = 3  # the largest groups, that each other one is registered with as a whole
 _AGREES = 8.0  # standard deviations, within which a pair's pose is the map's
-
-Pair = tuple[int, int]  # the source and the target
 
 
 class PairOutcome(NamedTuple):
@@ -59,44 +61,90 @@ def register_here(clouds: Sequence[PreparedCloud], settings: Settings) -> Regist
     return register
 
 
+class Joined(NamedTuple):
+    graph: PoseGraph  # between the scans' own frames
+    quality: ScanQuality
+    weak_links: list[WeakLink]
+
+
 class UnorderedMapper:
     def __init__(
-        self, clouds: Sequence[PreparedCloud], likeness: Array, register: Registrar, settings: Settings
+        self,
+        clouds: Sequence[PreparedCloud],
+        likeness: Array,
+        register: Registrar,
+        settings: Settings,
+        rules: PairRules,
     ) -> None:
         self._clouds, self._likeness, self._register, self._settings = clouds, likeness, register, settings
-        self._joiner, self._overlaps = Joiner(clouds, settings), Overlaps(clouds, settings.motion)
+        self._rules, self._joiner = rules, Joiner(clouds, settings)
+        self._overlaps = Overlaps(clouds, settings.motion, rules.forbidden)
         self._registered = np.eye(len(clouds), dtype=bool)
+        self._claim(rules.forbidden)
+        self._done = 0  # pairs that have been registered
         self._fruitless: dict[frozenset[int], int] = {}  # rounds, by the scans of a group
         self._merged_tried: set[tuple[frozenset[int], ...]] = set()
         self._edges: dict[int, Edge] = {}  # by proposal
+        self._overruled: list[Edge] = []  # pairs that would outvote a forced one
 
-    def solve(self, given: Sequence[Edge], progress: Progress) -> tuple[PoseGraph, Array]:
-        """The graph between the scans' own frames, and each scan's fit. `given` count as accepted pairs."""
+    def solve(self, given: Sequence[Edge], progress: Progress) -> Joined:
+        """Join, check the groups against themselves, and undo what fails. `given` count as accepted pairs."""
         joiner = self._joiner
         for edge in given:
             self._propose(edge.source, edge.target, PairOutcome([edge.T_target_source], True, 1.0))
-        pairs, done = self._first_pairs(), 0
+        self._register_pairs(self._claim(self._rules.forced) + self._first_pairs(), progress)
+        joiner.join_all(accepted_only=True)
         while True:
-            outcomes = {}
-            for pair, outcome in self._register(pairs):
-                outcomes[pair] = outcome
-                progress("registering", done + len(outcomes), done + len(pairs))
-            # In the order of the list, so that the map does not depend on which worker finished first.
-            for pair in pairs:
-                self._propose(*pair, outcomes[pair])
-            joins = joiner.join_all(accepted_only=True)
-            if done:  # refused pairs wait until the groups have grown enough to check them
-                self._optimize()
-                joins += joiner.join_all(accepted_only=False)
-                if not joins:
-                    self._register_merged()
-                    joiner.join_all(accepted_only=False)
-            done, first = done + len(pairs), not done
-            if not (pairs := self._more_pairs()) and not (first and done):
+            self._join_the_rest(progress)
+            self._optimize()
+            graph = self._optimize()
+            audits = [Audit(joiner, group) for group in joiner.groups if len(group) > 1]
+            if not (faults := [each for audit in audits for each in audit.faults(self._settings.strictness)]):
                 break
-        self._optimize()
-        graph = self._optimize()
-        return self._in_own_frames(graph), self._overlaps.fits(graph.edges)
+            for side, rows in faults:
+                joiner.undo(side, rows)
+                self._overlaps.forget(side)
+            joiner.join_all(accepted_only=True)
+        sightings = np.vstack([np.zeros((0, 4), np.int64), *(audit.sightings for audit in audits)])
+        quality = measure_scans(self._clouds, graph.poses, graph.edges, sightings)
+        return Joined(self._in_own_frames(graph), quality, list(self._weak_links(audits)))
+
+    def _join_the_rest(self, progress: Progress) -> None:
+        """Refused pairs have waited until now, when the groups have grown enough to check them."""
+        joiner, pairs = self._joiner, self._more_pairs()
+        while True:
+            self._register_pairs(pairs, progress)
+            joins = joiner.join_all(accepted_only=True)
+            self._optimize()
+            if not joins + joiner.join_all(accepted_only=False):
+                self._register_merged()
+                joiner.join_all(accepted_only=False)
+            if not (pairs := self._more_pairs()):
+                return
+
+    def _register_pairs(self, pairs: Sequence[Pair], progress: Progress) -> None:
+        outcomes = {}
+        for pair, outcome in self._register(pairs):
+            outcomes[pair] = outcome
+            progress("registering", self._done + len(outcomes), self._done + len(pairs))
+        self._done += len(pairs)
+        # In the order of the list, so that the map does not depend on which worker finished first.
+        for pair in pairs:
+            row = len(self._joiner.proposals)
+            self._propose(*pair, outcomes[pair])
+            if pair in self._rules.forced and outcomes[pair].poses:
+                self._joiner.force(row)
+
+    def _weak_links(self, audits: Iterable[Audit]) -> Iterator[WeakLink]:
+        for cut in (cut for audit in audits for cut in audit.cuts):
+            ends = self._joiner.proposals[cut.row][:2]
+            if cut.row in self._joiner.forced:
+                if judge_finished_join(cut.standing, self._settings.strictness) is not Reason.OK:
+                    yield WeakLink(*ends, "forced, although free space contradicts it")
+                elif not cut.standing.support.accepted:
+                    yield WeakLink(*ends, "forced, and no pair was accepted")
+            elif not cut.standing.support.accepted:
+                yield WeakLink(*ends, "no pair was accepted, but the groups agree")
 
     def _first_pairs(self) -> list[Pair]:
         alike = np.argsort(np.where(self._registered, np.inf, -self._likeness), axis=1)[:, :_FIRST_PAIRS]
@@ -123,7 +171,7 @@ class UnorderedMapper:
         return pairs
 
     def _claim(self, wanted: Iterable[Pair]) -> list[Pair]:
-        pairs = sorted({(max(pair), min(pair)) for pair in wanted if not self._registered[pair]})
+        pairs = sorted({ordered(*pair) for pair in wanted if not self._registered[pair]})
         for pair in pairs:
             self._registered[pair] = self._registered[pair[::-1]] = True
         return pairs
@@ -150,9 +198,11 @@ class UnorderedMapper:
                 outcome = PairOutcome.of(register_clouds(source.cloud, target.cloud, settings=self._settings))
                 for rank, pose in enumerate(outcome.poses[: 1 + _RIVALS]):
                     local = transform_from(pose[:3, :3], pose[:3, 3] / source.cloud.voxel_size)
-                    self._joiner.add_between_groups(
-                        source, target, local, False, outcome.confidence * (not rank)
+                    found = self._joiner.between_groups(
+                        source, target, local, outcome.confidence * (not rank)
                     )
+                    if ordered(*found[:2]) not in self._rules.forbidden:
+                        self._joiner.proposals.append(found)
 
     def _optimize(self) -> PoseGraph:
         """Spread each group's errors over its cycles."""
@@ -169,16 +219,20 @@ class UnorderedMapper:
     def _collect_edges(self) -> list[Edge]:
         """The overlaps, the accepted pairs, and the poses that joined groups."""
         joiner, edges = self._joiner, dict(self._overlaps.edges)
-        rows = [row for row, each in enumerate(joiner.proposals) if each.accepted or row in joiner.used]
-        disagreeing = []
+        chosen = joiner.used | joiner.forced
+        rows = [row for row, each in enumerate(joiner.proposals) if each.accepted or row in chosen]
+        disagreeing, self._overruled = [], []
+        forced = {joiner.group_of[joiner.proposals[row].source] for row in joiner.forced}
         for row in rows:
             source, target, pose, *_ = joiner.proposals[row]
             if joiner.group_of[source] is not joiner.group_of[target]:
                 continue
             if row not in self._edges:
                 self._edges[row] = self._overlaps.edge_near(source, target, pose, PAIR)
-            key = max(source, target), min(source, target)
-            if key not in edges:
+            key = ordered(source, target)
+            if joiner.group_of[source] in forced and joiner.offsets([row])[0] >= 1:
+                self._overruled.append(self._edges[row].rejected())
+            elif key not in edges:
                 edges[key] = self._edges[row]
             elif EdgeTable.of([self._edges[row]]).deviations(joiner.poses)[0] < _AGREES:
                 edges[key] = dataclasses.replace(edges[key], kind=PAIR)
@@ -196,5 +250,6 @@ class UnorderedMapper:
             for each in self._joiner.proposals
             if each.accepted and graph.groups[each.source] != graph.groups[each.target]
         ]
-        edges = (edge.reframed(back[edge.source], back[edge.target], size) for edge in (*graph.edges, *apart))
+        local = *graph.edges, *self._overruled, *apart
+        edges = (edge.reframed(back[edge.source], back[edge.target], size) for edge in local)
         return PoseGraph(poses @ back, graph.groups, tuple(edges))
