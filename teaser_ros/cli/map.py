@@ -65,6 +65,12 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     add = (outputs := parser.add_argument_group("output")).add_argument
     add("--output", required=True, metavar="FILE", help="the merged cloud, or a Nav2 map's YAML")
     add("--resolution", type=options.positive, metavar="X", help="the cloud's spacing [from the voxel size]")
+    add(
+        "--min-group",
+        type=options.count,
+        metavar="N",
+        help="write groups of N scans or more [the large ones]",
+    )
     add("--nav2", metavar="FILE.yaml", help="write a Nav2 map too [for 2D scans, beside the cloud]")
     add("--nav2-resolution", type=options.positive, metavar="X", help="its cell size [0.05 or more]")
     add(
@@ -76,7 +82,11 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
         help="the heights above a 3D sensor between which points are obstacles [-0.1 0.4]",
     )
     add("--trajectory", metavar="FILE.tum", help="write the scans' poses in the TUM format")
-    add("--poses", metavar="FILE.json", help="write each scan's name, group, pose and fit, and all edges")
+    add(
+        "--poses",
+        metavar="FILE.json",
+        help="write each scan's group, pose and quality, and all edges",
+    )
     graph.add_arguments(outputs, "write the pose graph")
     add("--keyframes", metavar="FILE.db", help="write a drive's keyframe store")
     add("--report", metavar="FILE.html", help="write a report, as one offline file")

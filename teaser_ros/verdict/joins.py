@@ -47,6 +47,9 @@ class JoinThresholds:
     # Where little holds it, ICP can slide until the two faces of a pillar meet.
     min_edge_structure: float = 10.0
     max_edge_slide: float = 2.0
+    # A scan of the finished map that someone should look at.
+    doubtful_fit: float = 0.5  # of the median
+    doubtful_conflict: float = 0.1
 
 
 JOIN_THRESHOLDS = LIMITS = JoinThresholds()
@@ -180,3 +183,10 @@ def is_good_overlap(overlap: float, fit: float, conflict: float | None, moved: f
         and (conflict or 0.0) < LIMITS.max_edge_conflict
         and moved < (LIMITS.max_edge_movement if held > LIMITS.min_edge_structure else LIMITS.max_edge_slide)
     )
+
+
+def doubt_about_scan(fit: float, usual_fit: float, conflict: float) -> str:
+    """Why a scan of the finished map is doubtful, or nothing. A measure that is unknown is NaN."""
+    if conflict > LIMITS.doubtful_conflict:
+        return f"{conflict:.0%} conflict with free space"
+    return f"only {fit:.0%} fits" if fit < LIMITS.doubtful_fit * usual_fit else ""

@@ -1,4 +1,4 @@
-"""The files that `teaser map` writes. Each group has its own, since no pose relates two groups."""
+"""The files that `teaser map` writes. Each large group has its own, since no pose relates two groups."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ from .inputs import Inputs
 from .summary import Summary
 
 _FLAGS = ("output", "nav2", "trajectory", "poses", "g2o", "keyframes", "report", "plot")
+_SMALL_SHARE, _MOST_GROUPS = 0.05, 6  # of the scans, under which a group gets no files; and how many do
 
 
 class Outputs:
@@ -72,8 +73,7 @@ class Outputs:
     def write(self, summary: Summary, keyframes: Path, progress: Progress) -> None:
         """Each file is written under a temporary name, and all are renamed at the end."""
         arguments, built = self._arguments, summary.built
-        # A scan that is alone is in its own file or message already.
-        groups = [group for group in range(built.group_count) if not group or len(summary.members(group)) > 1]
+        groups = self._groups_to_write(summary)
         self._grid_path = self._grid_path or (self._grid_beside_cloud() if built.flat.all() else None)
         mergers, drawings = self._merge(summary, groups, progress)
         grids = {
@@ -102,6 +102,17 @@ class Outputs:
                 check_outputs([nav2.map_image_path(path)] * (path != self._grid_path))
                 nav2.write_map(path, grid)
                 self.written.append(path)
+
+    def _groups_to_write(self, summary: Summary) -> list[int]:
+        sizes = np.bincount(summary.built.groups)[: summary.built.group_count]
+        if least := self._arguments.min_group:
+            count = int(np.sum(sizes >= least))
+        else:  # a scan that is alone is in its own file or message already
+            count = min(int(np.sum(sizes >= max(_SMALL_SHARE * sizes.sum(), 2))), _MOST_GROUPS)
+        count = max(count, 1)
+        if small := np.count_nonzero(sizes[count:] > 1):
+            note(f"{small:,} of the groups are small and get no files; --min-group 2 writes them")
+        return list(range(count))
 
     def _merge(
         self, summary: Summary, groups: Sequence[int], progress: Progress

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,8 +16,10 @@ from ...mapping.building.edges import LOOP, ODOMETRY
 from ...mapping.building.reference import match_stamps, path_errors
 from ...result import plain
 from ..console import FORMAT_VERSION
+from .concerns import DOUBTFUL, UNMEASURED, Concern, concerns_of
 
-_MOST_NAMED = 6
+_MOST_LINES = 3  # of one kind, so that the summary fits one screen
+_LIST_WIDTH = 80  # characters
 _LEAST_COMPARED = 3
 
 
@@ -39,11 +41,14 @@ class Summary:
     names: Sequence[str]
     stamps_ns: Array  # a scan that has none takes its number, as seconds
     comparisons: dict[int, Comparison]  # by group
+    concerns: Sequence[Concern]
 
     @classmethod
     def of(cls, built: BuiltMap, names: Sequence[str], reference: Trajectory | None) -> Summary:
         stamps = np.array([scan * 10**9 if ns is None else ns for scan, ns in enumerate(built.stamps_ns)])
-        return cls(built, names, stamps, _compare(built, stamps, reference) if reference else {})
+        return cls(
+            built, names, stamps, _compare(built, stamps, reference) if reference else {}, concerns_of(built)
+        )
 
     @property
     def is_whole(self) -> bool:
@@ -63,36 +68,57 @@ class Summary:
     def members(self, group: int) -> Array:
         return np.flatnonzero(self.built.groups == group)
 
+    @property
+    def unit(self) -> str:
+        """What follows a length. Only a drive is known to be in metres."""
+        return " m" * self.built.is_drive
+
     def facts(self) -> list[tuple[str, str]]:
+        """However large the map is, they fit one screen. The JSON and the report list everything."""
+        built, several = self.built, self.built.group_count > 1
+        facts = [*self._edge_facts(), ("Voxel size", f"{built.voxel_size:g}"), *self._scan_facts()]
+        for kind in (UNMEASURED, DOUBTFUL):
+            named = [
+                self._between(each.first, each.last) + f" ({each.cause})" * (kind == DOUBTFUL)
+                for each in self.concerns
+                if each.kind == kind
+            ]
+            facts += [(kind.capitalize(), listed(named))] * bool(named)
+        for group in range(min(built.group_count, _MOST_LINES + 1) * several):
+            facts.append((f"Group {group}", self._describe(self.members(group))))
+        if (rest := built.group_count - _MOST_LINES - 1) > 0:
+            scans = int(np.sum(built.groups > _MOST_LINES)) - len(built.skipped)
+            facts.append(("The rest", f"{_counted(scans, 'scan')} in {_counted(rest, 'group')}"))
+        facts += [("Skipped", self._why_skipped(scan)) for scan in list(built.skipped)[:_MOST_LINES]]
+        if len(built.skipped) > _MOST_LINES:
+            facts.append(("Skipped", f"and {len(built.skipped) - _MOST_LINES:,} more, which --json lists"))
+        for group, found in itertools.islice(self.comparisons.items(), _MOST_LINES):
+            where = f", over {len(found.scans):,} scans" + f" of group {group}" * several
+            text = f"{found.rms:.3g} RMS and at most {found.distances.max():.3g}"
+            facts.append(("Path error", text + where))
+        return facts
+
+    def _edge_facts(self) -> list[tuple[str, str]]:
         built = self.built
         accepted = [edge.kind for edge in built.edges if edge.accepted]
-        rejected = [edge for edge in built.edges if not edge.accepted]
+        rejected = [self._between(edge.source, edge.target) for edge in built.edges if not edge.accepted]
         edges = [f"{len(accepted):,} accepted"]
         if built.is_drive:
             edges += [_counted(accepted.count(LOOP), "loop") + " among them"]
             edges += [f"{accepted.count(ODOMETRY):,} by odometry alone"] * (ODOMETRY in accepted)
-        facts = [("Edges", ", ".join([*edges, f"{len(rejected):,} rejected"]))]
-        facts += [
-            ("Rejected", f"{self.names[edge.source]} to {self.names[edge.target]}")
-            for edge in rejected[:_MOST_NAMED]
-        ]
-        facts.append(("Voxel size", f"{built.voxel_size:g}"))
-        if np.isfinite(built.fits).any():
-            worst = int(np.nanargmin(built.fits))
-            least = f"least {built.fits[worst]:.0%}, of {self.names[worst]}"
-            facts.append(("Fit", f"median {np.nanmedian(built.fits):.0%}; {least}"))
-        for group in range(built.group_count if built.group_count > 1 else 0):
-            facts.append((f"Group {group}", self._describe(self.members(group))))
-        facts += [
-            ("Skipped", self._why_skipped(scan)) for scan in itertools.islice(built.skipped, _MOST_NAMED)
-        ]
-        if len(built.skipped) > _MOST_NAMED:
-            facts.append(("Skipped", f"and {len(built.skipped) - _MOST_NAMED:,} more, which --json lists"))
-        for group, found in self.comparisons.items():
-            where = f", over {len(found.scans):,} scans" + f" of group {group}" * (built.group_count > 1)
-            text = f"{found.rms:.3g} RMS and at most {found.distances.max():.3g}"
-            facts.append(("Path error", text + where))
-        return facts
+        counts = ", ".join([*edges, f"{len(rejected):,} rejected"])
+        return [("Edges", counts), *[("Rejected", listed(rejected))] * bool(rejected)]
+
+    def _scan_facts(self) -> Iterator[tuple[str, str]]:
+        built = self.built
+        for label, values, form, word, worst in (
+            ("Fit", built.fits, "{:.0%}", "least", np.nanargmin),
+            ("Residual", built.residuals, "{:.2g}" + self.unit, "most", np.nanargmax),
+            ("Conflict", built.conflicts, "{:.1%}", "most", np.nanargmax),
+        ):
+            if np.isfinite(values).any():
+                middle, scan = form.format(np.nanmedian(values)), int(worst(values))
+                yield label, f"median {middle}; {word} {form.format(values[scan])}, of {self.names[scan]}"
 
     def to_dict(self) -> dict[str, Any]:
         built, groups = self.built, []
@@ -113,6 +139,10 @@ class Summary:
                 for edge in built.edges
                 if not edge.accepted
             ],
+            "concerns": [
+                {**each._asdict(), "first": self.names[each.first], "last": self.names[each.last]}
+                for each in self.concerns
+            ],
             "skipped": [{"scan": self.names[scan], "error": error} for scan, error in built.skipped.items()],
             "groups": groups,
         }
@@ -127,6 +157,8 @@ class Summary:
                 "group": None if scan in built.skipped else built.groups[scan],
                 "T_map_scan": None if scan in built.skipped else built.poses[scan],
                 "fit": built.fits[scan],
+                "residual": built.residuals[scan],
+                "conflict": built.conflicts[scan],
                 "error": built.skipped.get(scan),
             }
             for scan, name in enumerate(self.names)
@@ -141,13 +173,17 @@ class Summary:
         """A drive's scans as stretches, and others by name."""
         gaps = np.diff(members) > 1 if self.built.is_drive else np.ones(len(members) - 1, bool)
         stretches = np.split(members, np.flatnonzero(gaps) + 1)
-        named = [
-            " to ".join(self.names[scan] for scan in sorted({each[0], each[-1]}))
-            for each in stretches[:_MOST_NAMED]
-        ]
-        return (
-            f"{_counted(len(members), 'scan')}: {', '.join(named)}{', ...' * (len(stretches) > _MOST_NAMED)}"
-        )
+        named = [self._between(each[0], each[-1]) for each in stretches]
+        return f"{_counted(len(members), 'scan')}: {listed(named)}"
+
+    def _between(self, first: int, last: int) -> str:
+        return self.names[first] + f" to {self.names[last]}" * bool(first != last)
+
+
+def listed(texts: Sequence[str]) -> str:
+    """As many as fit a line, and at least one."""
+    count = max(int(np.searchsorted(np.cumsum([len(text) + 2 for text in texts]), _LIST_WIDTH)), 1)
+    return ", ".join(texts[:count]) + f" and {len(texts) - count:,} more" * (len(texts) > count)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -14,7 +14,6 @@ from .markup import columns, document, facts, paragraph, section, table, text
 from .views import SOURCE_COLOUR, TARGET_COLOUR, thin_at_random
 
 _MOST_POINTS = 200_000  # in the main group's views; the others get a quarter
-_MOST_ROWS = 200
 _WIDTH_PX = 1250
 
 
@@ -30,9 +29,11 @@ def render(view: MapView) -> str:
             figure = _group_figure(f"group{group.group}-{number}", group, plane)
             parts.append(section(f"{view.title(group)}, {name}", f'<div class="view">{figure}</div>'))
     parts.append(section("Each scan's fit", f'<div class="view">{_fits_figure(view)}</div>'))
+    parts.append(section("Doubtful or unmeasured", _concerns(view)))
     parts.append(
         columns(
-            section("The scans that fit least", _worst_fits(view)), section("Rejected edges", _rejected(view))
+            section("Each scan, the worst fit first", _scans(view)),
+            section("Rejected edges", _rejected(view)),
         )
     )
     return document(summary.headline, "\n".join(parts))
@@ -112,19 +113,36 @@ def _trace(points: Array, name: str, **style: Any) -> dict[str, Any]:
     return {"type": "scattergl", "x": x, "y": y, "name": name, "hoverinfo": "skip", **style}
 
 
-def _worst_fits(view: MapView) -> str:
-    built, names = view.summary.built, view.summary.names
+def _scans(view: MapView) -> str:
+    built, names, unit = view.summary.built, view.summary.names, view.summary.unit
+    measures = (built.fits, "{:.0%}"), (built.residuals, "{:.2g}" + unit), (built.conflicts, "{:.1%}")
     rows = [
-        (str(scan), names[scan], str(built.groups[scan]), f"{built.fits[scan]:.0%}")
-        for scan in np.argsort(built.fits)[:_MOST_ROWS]
-        if np.isfinite(built.fits[scan])
+        (
+            str(scan),
+            names[scan],
+            str(built.groups[scan]),
+            *(form.format(values[scan]) if np.isfinite(values[scan]) else "" for values, form in measures),
+        )
+        for scan in np.argsort(built.fits).tolist()
+        if scan not in built.skipped
     ]
-    return f'<div class="long">{table(("Scan", "Name", "Group", "Fit"), rows)}</div>'
+    return f'<div class="long">{table(("Scan", "Name", "Group", "Fit", "Residual", "Conflict"), rows)}</div>'
+
+
+def _concerns(view: MapView) -> str:
+    names = view.summary.names
+    rows = [
+        (names[first], names[last] * (last != first), kind, cause)
+        for first, last, kind, cause in view.summary.concerns
+    ]
+    if not rows:
+        return paragraph("No step or scan is in doubt.")
+    return f'<div class="long">{table(("From", "To", "Kind", "Cause"), rows)}</div>'
 
 
 def _rejected(view: MapView) -> str:
     built, names, rows = view.summary.built, view.summary.names, []
-    for edge in [edge for edge in built.edges if not edge.accepted][:_MOST_ROWS]:
+    for edge in [edge for edge in built.edges if not edge.accepted]:
         off = "in different groups"
         if built.groups[edge.source] == built.groups[edge.target]:
             solved = inverse(built.poses[edge.target]) @ built.poses[edge.source]

@@ -12,11 +12,12 @@ from scipy.sparse.csgraph import connected_components
 from ...arrays import Array
 from ...mapping.building.built import BuiltMap
 from ...mapping.building.edges import ODOMETRY, OVERLAP, STEPS, Edge
+from ..maps.concerns import DOUBTFUL
 from ..maps.summary import Summary
 from .views import MATCH_COLOUR, SOURCE_COLOUR, TARGET_COLOUR, bulk_of, match_lines, thin_at_random, view_axes
 
 MOST_GROUPS = 4
-REJECTED_COLOUR, REFERENCE_COLOUR = "#d11f3a", "#8a4fbf"
+REJECTED_COLOUR, REFERENCE_COLOUR, DOUBTFUL_COLOUR = "#d11f3a", "#8a4fbf", "#e020c8"
 _MOST_POINTS = 1_500_000
 
 
@@ -98,11 +99,14 @@ def _view(summary: Summary, group: int, cloud: Array) -> GroupView:
     else:
         lines.append(Line("registered pairs", others, MATCH_COLOUR, 0.5))
         lines.append(Line("scans", _broken(positions[scans], scans), TARGET_COLOUR, dots=True))
+    doubted = [each[:2] for each in summary.concerns if each.kind == DOUBTFUL]
+    ends = np.array([each for each in doubted if built.groups[each[0]] == group], int).reshape(-1, 2)
+    lines.append(Line("doubtful", match_lines(positions[ends]), DOUBTFUL_COLOUR, 2.0, dots=True))
     rejected = joining([edge for edge in edges if not edge.accepted])
     lines.append(Line("rejected edges", rejected, REJECTED_COLOUR, 1.0, dashed=True, dots=True))
     above, side = view_axes(points, 2 if built.is_drive or built.flat.all() else None)
     planes = [("from above", above), ("from the side", side)][: 1 if built.flat[scans].all() else 2]
-    if not built.is_drive:  # which way is up is not known
+    if not built.is_drive:  # which way is up may not be known
         planes = [(f"seen along {'xyz'[3 - sum(plane)]}", plane) for _, plane in planes]
     lines = [line for line in lines if len(line.points)]
     bounds = np.array([box.min(axis=0), box.max(axis=0)])
