@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>teaser_ros</name>
-  <version>0.2.0</version>  <!-- a copy of teaser_ros.__version__ -->
+  <version>0.3.0</version>  <!-- a copy of teaser_ros.__version__ -->
   <description>Certifiable point cloud registration with no initial guess: a library, a command and a ROS 2 node.</description>
   <maintainer email="maintainers@teaser-ros.invalid">The teaser_ros contributors</maintainer>
   <license>MIT</license>

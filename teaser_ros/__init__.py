@@ -33,7 +33,7 @@ from .settings import Settings
 from .solver.noise import noise_bound_from_sigma
 from .verdict.covariance import covariance_for_gtsam, covariance_for_ros, information_for_g2o
 
-__version__ = "0.2.0"  # setup.py reads this; ROS needs a copy in each package.xml
+__version__ = "0.3.0"  # setup.py reads this; ROS needs a copy in each package.xml
 __all__ = [
     "Budget",
     "BuiltMap",
