@@ -53,11 +53,11 @@ def peak_mb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def drive(folder):
+def drive(folder, certificate):
     """Along the first tile's street, with no initial pose."""
     teaser_ros.warm_up()
     start = time.process_time()
-    localizer = teaser_ros.Localizer(folder, voxel_size=0.35)
+    localizer = teaser_ros.Localizer(folder, voxel_size=0.35, pose_certificate=certificate)
     print(f"  loaded in {time.process_time() - start:.1f} s of CPU, at a peak of {peak_mb():.0f} MB")
     scene, times, errors = simulation.street(0, TILE_M), [], []
     for step in range(20):
@@ -75,10 +75,14 @@ def drive(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", nargs="+", type=int, default=[2, 20], help="in tiles of 100 m")
-    for side in parser.parse_args().sides:
+    parser.add_argument("--certificate", choices=["auto", "never"], default="auto")
+    arguments = parser.parse_args()
+    for side in arguments.sides:
         with tempfile.TemporaryDirectory() as folder:
             print(f"{side * TILE_M} m square, {write_town(folder, side):,} points", flush=True)
-            process = multiprocessing.get_context("spawn").Process(target=drive, args=(folder,))
+            process = multiprocessing.get_context("spawn").Process(
+                target=drive, args=(folder, arguments.certificate)
+            )
             process.start()  # so that the peak is the localizer's own
             process.join()
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+import mmap
 from typing import Any
 
 import numpy as np
@@ -99,3 +102,14 @@ def as_finite(value: Any, name: str, shape: tuple[int, ...]) -> Array:
     if not (np.abs(array) < LARGEST_COORDINATE).all():
         raise InputError(f"{name} must be finite")
     return array
+
+
+def sparse_zeros(shape: tuple[int, ...], dtype: type) -> Array:
+    """Zeros that take memory only where they are written. NumPy's own come in pages of 2 MB on Linux."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < 1 << 24 or not hasattr(mmap, "MADV_NOHUGEPAGE"):
+        return np.zeros(shape, dtype)
+    memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    with contextlib.suppress(OSError):  # a kernel without such pages
+        memory.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(memory, dtype).reshape(shape)

@@ -33,7 +33,7 @@ _COARSER, _MOST_TRIES = 1.4, 8  # where the map is too sparse for that
 # This share of the voxels must have this many neighbours, in 3D and in 2D, to give a normal.
 _SUPPORTED_SHARE, _SUPPORTING_NEIGHBOURS = 0.6, {False: 7, True: 2}
 _SAMPLE, _LEAST_VOXELS = 2000, 30
-_MOST_TILE_POINTS = 2_000_000  # that are kept beside the surfaces, to show the map and to find its floors
+_MOST_TILE_POINTS = 1_000_000  # that are kept beside the surfaces, to show the map and to find its floors
 
 
 def load_map(source: Any, settings: Settings) -> tuple[Array, Map]:

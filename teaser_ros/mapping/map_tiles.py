@@ -45,7 +45,8 @@ def thin_tiles(
     keys.sort(kind="stable")
     is_first = np.ones(held, bool)  # a voxel on a border keeps one tile's point
     is_first[1:] = keys[1:] != keys[:-1]
-    keys, order = keys[is_first], order[is_first]
+    keys = keys[is_first]
+    order = order[is_first]  # one at a time, to keep the peak low
     return points.take(order, axis=0), keys, corner * size
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import kernels
-from ..arrays import Array
+from ..arrays import Array, sparse_zeros
 from ..budget import Budget
 from ..clouds.downsample import evenly, occupied_voxels
 from ..clouds.icp import allowed_motions
@@ -39,7 +39,7 @@ class Surfaces:
     def __init__(self, points: Array, keys: Array, planar: bool) -> None:
         self.points, self.planar, self.tree = points, planar, kernels.neighbours.Tree(points, keys)
         # `smoothed` points have less noise across the surface. A lone point's normal is zero.
-        self.normals, self.smoothed = np.zeros(points.shape, np.float32), np.zeros(points.shape, np.float32)
+        self.normals, self.smoothed = (sparse_zeros(points.shape, np.float32) for _ in range(2))
         self.neighbours, self._fitted = np.zeros(len(points), np.int16), np.zeros(len(points) + 1, bool)
         self._fitted[-1] = True  # the row of "no neighbour"
 

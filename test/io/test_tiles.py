@@ -5,6 +5,7 @@ import pytest
 
 from teaser_ros import InputError
 from teaser_ros.io import list_tiles, read_cloud, read_tiles, write_cloud
+from teaser_ros.mapping.map_tiles import thin_tiles
 
 POINTS = np.random.default_rng(0).integers(0, 160, (400, 3)) / 4 - [20, 0, 0]
 CORNERS = {"a.pcd": (-20, 0), "b.pcd": (0, 0)}
@@ -64,3 +65,14 @@ def test_a_tile_is_read_only_when_its_turn_comes(folder):
     (folder / "b.pcd").write_text("VERSION 0.7\n")
     with pytest.raises(InputError, match="b.pcd"):
         next(tiles)
+
+
+def test_thinning_tile_by_tile_keeps_one_point_in_each_voxel_of_the_whole(folder):
+    for name, tile in zip(CORNERS, np.split(POINTS[POINTS[:, 0].argsort()], [150]), strict=True):
+        write_cloud(folder / name, tile)  # so that their border runs through voxels
+    points, keys, origin = thin_tiles(folder, 400, np.zeros(3), 7.0, False)
+    assert (np.diff(keys) > 0).all()
+    voxels = {tuple(row) for row in np.floor(POINTS / 7)}
+    assert sorted(map(tuple, np.floor(points + origin / 7))) == sorted(voxels)
+    with pytest.raises(InputError, match="tiles fill more than max_points = 300 voxels"):
+        thin_tiles(folder, 300, np.zeros(3), 0.1, False)
