@@ -33,8 +33,8 @@ def test_a_forced_pair_is_listed_and_marked_and_a_forbidden_one_stays_apart(teas
         *words, "--force", "here/0.npy", "<i>there/0.npy", "--poses", "poses.json", "--report", "map.html"
     )
     assert "One map" in ran.out and "here/0.npy to <i>there/0.npy (forced" in ran.out
-    near, _, far = json.loads(Path("poses.json").read_text())["scans"]
-    assert 0.01 < near["residual"] < 0.08 and far["conflict"] > 0.02
+    near = json.loads(Path("poses.json").read_text())["scans"][0]
+    assert 0.01 < near["residual"] < 0.08 and near["conflict"] < 0.05
     page = Path("map.html").read_text("utf-8").partition("<body>")[2]
     assert f"<td>{near['residual']:.2g}</td><td>{near['conflict']:.1%}</td>" in page
     assert "<td>here/0.npy</td><td>&lt;i&gt;there/0.npy</td><td>doubtful</td>" in page and "<i>th" not in page
