@@ -1,11 +1,20 @@
 # Every target does its own set-up, in .work/.
-.PHONY: test checks lint kernels demo docs accuracy calibrate paper bench localization loops soak endurance installs clean
+.PHONY: test quick checks lint kernels demo docs accuracy calibrate paper bench localization loops soak endurance installs clean
 
 # With ROS 2 where it can be had, and else without: the ROS tests then skip, and the demo uses the library.
 with_any = if tools/with_ros $(1) true; then tools/with_ros $(1) $(2); else tools/with_python $(1) $(2); fi
 
 test:
 	@$(call with_any,test,$(MAKE) --no-print-directory checks)
+
+# No ROS and no compiling. The released examples run each job once.
+QUICK = test/io test/solver test/released test/test_layers.py test/library/test_correspondences.py \
+	test/certify/test_certificate.py test/certify/test_boxes.py test/cli/test_settings.py \
+	test/mapping/test_pose_graph.py test/mapping/test_robot.py
+
+quick:
+	tools/with_python test python -m ruff check .
+	TEASER_BACKEND=numpy tools/with_python test python -m pytest -q -n 2 --dist loadfile -k "not numba" $(QUICK) $(ARGS)
 
 # These three run in the current environment.
 checks:
