@@ -40,6 +40,9 @@ accuracy:
 
 calibrate:
 	tools/with_python bench python -m benchmarks.calibrate $(ARGS)
+ifndef ARGS
+	tools/with_python bench python -m benchmarks.calibrate.rule
+endif
 
 paper:
 	tools/with_python bench python -m benchmarks.paper $(ARGS)

@@ -11,6 +11,7 @@ from teaser_ros.simulation import pose
 
 DRIVES = ("nclt", "campus", "kitti00")
 LASER_LOGS = ("intel", "csail", "aces", "belgioioso", "fr101", "killian", "seattle")
+SURVEYS = ("garage", "eth_facade")
 _NO_RETURN = 50.0
 
 
@@ -33,11 +34,19 @@ def load(name):
         with np.load(DATA / "drives" / f"{name}.npz") as file:
             scans = np.split(file["points_cm"] / 100, file["starts"][1:-1])
             return Drive(scans, *(file[field] for field in Drive._fields[1:]))
+    if name in SURVEYS:
+        with np.load(DATA / "surveys" / f"{name}.npz") as file:
+            scans, poses = np.split(file["points_cm"] / 100, file["starts"][1:-1]), file["T_world_sensor"]
+            stations = np.arange(len(scans))
+            return Drive(scans, file["stamps"], poses, poses, stations[::2], stations[1::2])
     with np.load(DATA / "laser" / name / "log.npz") as file:
         index, angles = file["reference_index"], file["angles"]
         rays = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(len(angles))])
         scans = [(rays * ranges[:, None])[ranges < _NO_RETURN] for ranges in file["ranges"][index]]
-        poses = (_planar(rows) for rows in (file["reference_pose"], file["odometry"][index]))
+        poses = (
+            _planar(file["reference_pose"]),
+            _planar(file["odometry"][index]) if "odometry" in file else None,
+        )
         return Drive(scans, file["stamps"][index], *poses, *np.array_split(np.arange(len(index)), 2))
 
 

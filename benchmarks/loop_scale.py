@@ -47,7 +47,7 @@ def timed(function, *arguments, **keywords):
 
 
 def candidates_of(store, key):
-    candidates = Candidates(store._site, store._ledger, key, store.runs(), 30.0, None)
+    candidates = Candidates(store._site, key, store.runs(), 30.0, None)
     return candidates.predicted(), next(candidates.alike(), None)
 
 

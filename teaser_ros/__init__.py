@@ -9,8 +9,10 @@ from .mapping.build import build_map
 from .mapping.building.built import BuiltMap
 from .mapping.building.edges import Edge
 from .mapping.building.graph import optimize_graph
+from .mapping.fix import Fix
 from .mapping.keyframes import Keyframes, Loop
-from .mapping.localizer import Fix, Localizer
+from .mapping.localizer import Localizer
+from .mapping.mapper import Mapper
 from .registration import (
     certify_pose,
     certify_result,
@@ -45,6 +47,7 @@ __all__ = [
     "Keyframes",
     "Localizer",
     "Loop",
+    "Mapper",
     "PoseCertificate",
     "PreparedCloud",
     "Reason",

@@ -150,6 +150,13 @@ class PoseProblem:
 
 
 @dataclass(frozen=True, eq=False)
+class MapProblem:
+    """A scan at its pose in a map, which is kept until it has been proved."""
+
+    prove: Callable[[Settings, Any], PoseCertificate]  # it takes a `Budget`
+
+
+@dataclass(frozen=True, eq=False)
 class ErrorBounds:
     """Worst-case errors, true whenever `assumed` is. One that cannot be evaluated is infinite."""
 
@@ -167,7 +174,7 @@ class Evidence:
     """What the verdict rests on. Fields that only clouds have are None for correspondences."""
 
     matches: int = 0
-    support: int = 0  # distinct matched points that the pose explains
+    support: int = 0  # independent observations that the pose explains: matched points, or patches of a scan
     rival_support: int = 0  # the same for the best different pose
     chance_support: float = 0.0  # what a wrong pose reaches on this input
     confidence: float = 0.0  # evidence found over evidence needed; acceptance needs 1
@@ -229,7 +236,7 @@ class Result(Deferring):
     warnings: tuple[str, ...] = ()
     rotation_problem: RotationProblem | None = field(default=None, repr=False)  # what `certify` works on
     pose_certificate: PoseCertificate = PoseCertificate()
-    pose_problem: PoseProblem | None = field(default=None, repr=False)  # what that certificate is about
+    pose_problem: PoseProblem | MapProblem | None = field(default=None, repr=False)  # what that is about
 
     @property
     def accepted(self) -> bool:

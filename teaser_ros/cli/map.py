@@ -6,13 +6,13 @@ import argparse
 import contextlib
 
 from ..io.tum import read_tum
-from ..mapping.build import for_keyframes, map_drives, map_unordered
+from ..mapping.build import map_unordered
 from ..mapping.building.built import GRID_HEIGHTS, BuiltMap
-from ..mapping.building.drives import DriveMapper
 from ..mapping.building.graph import require_gtsam
 from ..mapping.building.scans import Progress
 from ..mapping.building.survey import survey_scans
 from ..mapping.keyframes import Keyframes
+from ..mapping.recorded import map_drives, map_store
 from ..settings import Settings
 from . import options
 from .batching import graph, running
@@ -30,7 +30,7 @@ _FRAMES = ("odom_frame", "sensor_frame")  # parameters of the node too, which ca
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = (inputs := parser.add_argument_group("input")).add_argument
-    add("inputs", nargs="+", metavar="INPUT", help="bags, folders of scans, or the scans' files")
+    add("inputs", nargs="+", metavar="INPUT", help="bags, folders or files of scans, or a keyframe store")
     add("--ordered", action="store_true", help="the files are a drive; a folder is sorted by name")
     add(
         "--odometry",
@@ -108,7 +108,7 @@ def run(arguments: argparse.Namespace) -> int:
         outputs, work = Outputs(arguments, inputs), WorkFolder(arguments.work or f"{arguments.output}.work")
         stack.enter_context(work.opened(arguments, inputs.files, settings))
         with contextlib.closing(ProgressBars()) as progress:
-            build = _map_drives if inputs.is_drive else _map_unordered
+            build = _map_store if inputs.store else _map_drives if inputs.is_drive else _map_unordered
             built = build(arguments, inputs, work, settings, progress)
             summary = Summary.of(built, inputs.scan_names, reference)
             outputs.write(summary, work.keyframes, progress)
@@ -126,6 +126,15 @@ def run(arguments: argparse.Namespace) -> int:
     return _WHOLE if summary.is_whole else _IN_PARTS
 
 
+def _map_store(
+    arguments: argparse.Namespace, inputs: Inputs, work: WorkFolder, settings: Settings, progress: Progress
+) -> BuiltMap:
+    with Keyframes(inputs.store) as store:
+        built, keys = map_store(store, settings)
+    inputs.scan_names = [f"keyframe {key}" for key in keys]
+    return built
+
+
 def _map_drives(
     arguments: argparse.Namespace, inputs: Inputs, work: WorkFolder, settings: Settings, progress: Progress
 ) -> BuiltMap:
@@ -133,11 +142,11 @@ def _map_drives(
         note("a drive is tracked scan by scan, so it takes no workers")
     with (
         work.journal() as (records, keep),
-        Keyframes(work.keyframes, settings=for_keyframes(settings)) as store,
+        Keyframes(work.keyframes) as store,
     ):
         if records:
             note(f"resuming: {len(records):,} of {len(inputs.scan_names):,} scans are done")
-        return map_drives(inputs.runs, DriveMapper(store, settings, records, keep), settings, progress)
+        return map_drives(inputs.runs, store, settings, progress, (), records, keep)
 
 
 def _map_unordered(

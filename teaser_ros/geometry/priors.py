@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from .transforms import (
     vector_from_rotation,
 )
 
-_GATE = 22.46  # χ² with six degrees of freedom stays below this 999 times in 1,000
+GATE = 11.23  # nats; a true pose is this much less likely than the predicted one once in 1,000 times
 _IDENTITY = np.eye(6)
 
 
@@ -30,6 +31,25 @@ def lever_arm(arm: Array) -> Array:
     change = _IDENTITY.copy()
     change[:3, 3:] = -skew(arm)
     return change
+
+
+def at_arms(covariances: Array, arms: Array) -> Array:
+    """Covariances of poses, for the points `arms` further on. Both may have leading axes."""
+    change = np.zeros((*arms.shape[:-1], 6, 6)) + _IDENTITY
+    change[..., :3, 3:] = np.cross(arms[..., None, :], _IDENTITY[:3, :3])
+    return change @ covariances @ change.swapaxes(-1, -2)
+
+
+def surprises(poses: Array, others: Array, covariances: Array) -> Array:
+    """`Prior.surprise` for many poses at once. A cycle closes if its two ways differ by less than `GATE`."""
+    from scipy.spatial.transform import Rotation
+
+    turns = poses[..., :3, :3] @ others[..., :3, :3].swapaxes(-1, -2)
+    if not turns.size:
+        return np.zeros(turns.shape[:-2])
+    vectors = Rotation.from_matrix(turns.reshape(-1, 3, 3)).as_rotvec().reshape(turns.shape[:-1])
+    errors = np.concatenate([(poses - others)[..., :3, 3], vectors], axis=-1)[..., None]
+    return (errors * np.linalg.solve(covariances, errors)).sum(axis=(-1, -2)) / 2
 
 
 def compound_covariance(pose: Array, covariance: Array, shift: Array, step_covariance: Array) -> Array:
@@ -71,6 +91,17 @@ class Prior(NamedTuple):
         change = both_turned(pose[:3, :3].T) @ lever_arm(-pose[:3, 3])
         return Prior(inverse(pose), change @ self.covariance @ change.T)
 
+    def reframed(self, T_source_new: Array, T_target_new: Array) -> Prior:
+        """The same measurement between two other frames, which are fixed to its own."""
+        pose = self.T_target_source
+        change = both_turned(T_target_new[:3, :3].T) @ lever_arm(pose[:3, :3] @ T_source_new[:3, 3])
+        return Prior(inverse(T_target_new) @ pose @ T_source_new, change @ self.covariance @ change.T)
+
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of the position, in its least certain direction."""
+        return math.sqrt(max(np.linalg.eigvalsh(self.covariance[:3, :3])[-1], 0.0))
+
     def fused(self, measured: Prior) -> Prior:
         """The Kalman update, written as a correction of the measured pose, which is the better known."""
         pose = measured.T_target_source
@@ -98,7 +129,7 @@ class Prior(NamedTuple):
         spread[:3, :3] += arc * _IDENTITY[:3, :3]  # a turn moves the anchor on an arc
         shift = apply(T_target_source, anchor) - apply(self.T_target_source, anchor)
         change = np.concatenate([shift, vector_from_rotation(T_target_source[:3, :3].dot(rotation.T))])
-        return bool(change.dot(np.linalg.lstsq(spread + slack, change, rcond=0)[0]) <= _GATE)
+        return bool(change.dot(np.linalg.lstsq(spread + slack, change, rcond=0)[0]) <= 2 * GATE)
 
     def reach(self, source: Array) -> tuple[Array, Array]:
         """Where each source point is expected, and how far from there an admitted pose can put it."""
@@ -110,7 +141,7 @@ class Prior(NamedTuple):
             + np.trace(spread[3:, 3:]) * (arms**2).sum(axis=1)
             - ((arms @ spread[3:, 3:]) * arms).sum(axis=1)
         )
-        return apply(self.T_target_source, source), np.sqrt(_GATE * np.maximum(variance, 0))
+        return apply(self.T_target_source, source), np.sqrt(2 * GATE * np.maximum(variance, 0))
 
 
 def as_prior(pose: Any, covariance: Any, planar: bool) -> Prior | None:

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import itertools
 import os
-import statistics
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,23 +14,21 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array, as_finite
 from ..errors import InputError
-from ..geometry import apply, as_pose, inverse
+from ..geometry import apply, as_pose
 from ..io import CloudFile, read_cloud_file
 from ..io.crs import check_units
-from ..registration import warm_up
+from ..scan_matching.motion import as_scan
 from ..settings import Settings, resolve
 from .building.built import BuiltMap
-from .building.drives import DriveMapper, ScanRecord
 from .building.edges import Edge
-from .building.frames import measured_ups, odometry_frame
-from .building.graph import chain_poses, check_edges, members_of, require_gtsam, solve_graph
+from .building.graph import check_edges, members_of, require_gtsam
 from .building.rules import PairRules
-from .building.scans import MapScan, Progress, Reader, Run, no_progress
+from .building.scans import MapScan, Progress, Reader, Run, check_some_left, no_progress
 from .building.survey import Survey, survey_scans
 from .building.unordered import Registrar, UnorderedMapper, register_here
 from .building.upright import framed, sensor_of
 from .keyframes import Keyframes
-from .motion import as_scan
+from .recorded import map_drives
 
 
 def build_map(
@@ -86,56 +83,8 @@ def build_map(
         raise InputError("only scans in no order have pairs to forbid or force")
     if keyframes is not None and len(keyframes):
         raise InputError("the keyframe store must be empty")
-    with Keyframes(settings=for_keyframes(settings)) as own:
-        mapper = DriveMapper(own if keyframes is None else keyframes, settings)
-        return map_drives(drives, mapper, settings, progress, extra)
-
-
-def for_keyframes(settings: Settings) -> Settings:
-    """The store is given scans that are cropped already."""
-    return dataclasses.replace(settings, min_range=None, max_range=None, body_box="", certifier="none")
-
-
-def map_drives(
-    runs: Sequence[Run],
-    mapper: DriveMapper,
-    settings: Settings,
-    progress: Progress,
-    extra: Sequence[Edge] = (),
-) -> BuiltMap:
-    warm_up(wait=False)
-    records = mapper.map_runs(runs, progress)
-    skipped = {scan: record.error for scan, record in enumerate(records) if record.error is not None}
-    _check_some_left(skipped, len(records))
-    mounts = np.array([record.T_scan_sensor for record in records])
-    edges = [edge for record in records for edge in record.edges]
-    edges += [
-        edge.reframed(inverse(mounts[edge.source]), inverse(mounts[edge.target]))
-        for edge in extra
-        if not {edge.source, edge.target} & skipped.keys()
-    ]
-    edges += mapper.loops_between(chain_poses(len(records), edges)[1], progress)
-    progress("optimising", 0, 1)
-    poses, groups, judged = solve_graph(len(records), edges, measured_ups(records))
-    for members in members_of(groups):
-        poses[members] = odometry_frame(poses, members, records) @ poses[members]
-    placed = [record.placed for record in records]
-    return BuiltMap(
-        poses=poses @ mounts,
-        groups=_renumbered(groups, skipped),
-        edges=tuple(edge.reframed(mounts[edge.source], mounts[edge.target]) for edge in judged),
-        fits=np.array([each and each.fit for each in placed], float),
-        skipped=skipped,
-        voxel_size=statistics.median_low(each.voxel_size for each in placed if each),
-        is_drive=True,
-        positions=(poses @ mounts)[:, :3, 3],
-        flat=np.array([record.planar or not record.placed for record in records]),
-        runs=runs,
-        run_of=np.array([record.run for record in records]),
-        settings=settings,
-        stamps_ns=[record.stamp_ns for record in records],
-        warnings=_warnings(records),
-    )
+    with Keyframes() as own:
+        return map_drives(drives, own if keyframes is None else keyframes, settings, progress, extra)
 
 
 def map_unordered(
@@ -148,7 +97,7 @@ def map_unordered(
 ) -> BuiltMap:
     """`register` counts the scans as `survey.used` does. Without it, the pairs are registered here."""
     count, used = len(survey.used) + len(survey.skipped), np.array(survey.used, np.int64)
-    _check_some_left(survey.skipped, count)
+    check_some_left(survey.skipped, count)
     check_units((f"scan {scan}", header.crs) for scan, header in zip(used, survey.headers, strict=True))
     place = {scan: place for place, scan in enumerate(survey.used)}
     given = [
@@ -226,23 +175,8 @@ def _split_runs(names: list[str], readers: list[Reader]) -> list[Run]:
     return list(runs.values())
 
 
-def _check_some_left(skipped: dict[int, str], count: int) -> None:
-    if len(skipped) == count:
-        raise InputError(f"no scan can be used; the first: {skipped[0]}" if count else "there are no scans")
-
-
 def _renumbered(groups: Array, skipped: dict[int, str]) -> Array:
     """The skipped scans last."""
     groups = groups.copy()
     groups[list(skipped)] += groups.max() + 1
     return np.unique(groups, return_inverse=True)[1]
-
-
-def _warnings(records: Sequence[ScanRecord]) -> tuple[str, ...]:
-    counts = {
-        "searches for loops ran out of time; raise timeout_s": sum(record.timed_out for record in records),
-        "steps had a free direction, as in a corridor, and no odometry; the path may be wrong along it": sum(
-            bool(record.placed and record.placed.guessed) for record in records
-        ),
-    }
-    return tuple(f"{count:,} {text}" for text, count in counts.items() if count)

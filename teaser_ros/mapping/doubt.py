@@ -17,7 +17,7 @@ from ..scan_matching.map import Map
 from ..scan_matching.place import Placement, agrees, place
 from ..scan_matching.proof import prove
 from ..scan_matching.scan import Scan
-from ..scan_matching.search import count_places, is_same_pose
+from ..scan_matching.search import Scope, count_places, is_same_pose
 from ..scan_matching.tracker import Tracker
 from ..scan_matching.verdict import beats
 from ..settings import Settings
@@ -134,14 +134,14 @@ class Doubt:
         """This may run on the worker, so it changes nothing."""
         site, limits = self._site, (self._settings.strictness, self._settings.threads, budget)
         if believed is None:
-            placement = place(merged, site, None, guesses, *limits)
+            placement = place(merged, site, Scope(guesses=guesses), *limits)
             if not placement.accepted and merged is not latest and not placement.is_ambiguous:
-                alone = place(latest, site, None, (), *limits)  # the robot may have come from off the map
+                alone = place(latest, site, Scope(), *limits)  # the robot may have come from off the map
                 placement = alone if alone.accepted else placement
             return Answer(placement, False, False, False, back)
         own = overlay(merged, site, believed, TRACKING, rays=True)
         merged.up = believed[:3, :3].T @ site.up
-        placement = place(merged, site, None, [*guesses, own.pose], *limits, expected=own.pose)
+        placement = place(merged, site, Scope(guesses=[*guesses, own.pose], expected=own.pose), *limits)
         best = placement.found[0] if placement.found else own
         if placement.measured is None or is_same_pose(merged, own.pose, best.pose):
             return Answer(placement, True, False, False, back)

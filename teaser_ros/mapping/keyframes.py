@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
+from ..arrays import Array
 from ..budget import Budget
 from ..errors import InputError
+from ..geometry import apply
 from ..registration import register_clouds
 from ..registration.inputs import CLOUD_KERNELS, SOLVER_KERNELS, start_budget
 from ..result import Reason, Result
@@ -21,24 +23,16 @@ from ..settings import Settings, Spec, resolve
 from ..verdict.preconditions import is_empty
 from .cache import CloudCache
 from .loops.candidates import Candidates
-from .loops.consistency import Ledger, Record
 from .loops.file import KeyframeFile
 from .loops.keyframe import Key, Keyframe, as_key, as_run, make_keyframe, pack_points
 from .loops.pairs import KeyframePair, prepare_pair
-from .loops.search import Loop, Search
-from .loops.site import DERIVED_VERSION, Site
+from .loops.search import Loop, search_loops
+from .loops.site import KnownStep, Site
 from .parameters import MEGABYTE, MIN_LOOP_TRAVEL_M
 from .refusals import EVICTED_KEYFRAME, ID_IN_USE, UNKNOWN_KEYFRAME, KeyframeError, StoreError
 
 _REMEMBERED_EVICTIONS = 100_000
 _RUNS_NAMED = 5  # in a message
-_FOR_SUBMAPS = {
-    "certifier": "none",
-    "pose_certificate": "never",
-    "min_range": None,
-    "max_range": None,
-    "body_box": "",
-}
 _MIN_TRAVEL = Spec("min_travel_m", float, MIN_LOOP_TRAVEL_M, "", at_least=0)
 
 
@@ -125,13 +119,7 @@ class Keyframes:
                 self._check_same(keyframe, packed)
                 return Added(True, [])
             with self._changing():
-                self._file.put(keyframe, packed)
-                self._forget(key)
-                self._sizes[key] = len(packed)
-                self.nbytes += len(packed)
-                self._derive(key, settings)
-                if following := self._site.neighbour(key, 1):
-                    self._derive(following, settings)
+                self.put(keyframe, packed, settings, None)
                 return Added(stored, self._evict(max_bytes))
 
     def find_loops(
@@ -153,15 +141,16 @@ class Keyframes:
         A deadline raises `TimeoutError`, since a loop is not safe until its rivals have been tried.
         """
         key, settings = as_key(id, run), resolve(settings or self.settings, changes)
-        settings = resolve(settings, _FOR_SUBMAPS)
         min_travel_m = _MIN_TRAVEL.checked(min_travel_m)
         with self._lock:
             self._use(key)
             runs = self._runs_among(among)
-            budget = start_budget(budget, settings, *SOLVER_KERNELS, *CLOUD_KERNELS)
-            candidates = Candidates(self._site, self._ledger, key, runs, min_travel_m, settings.voxel_size)
-            loops, records = Search(candidates, settings, budget).run()
-            self._remember(key, runs, records)
+            budget = start_budget(
+                budget, resolve(settings, {"certifier": "none"}), *SOLVER_KERNELS, *CLOUD_KERNELS
+            )
+            candidates = Candidates(self._site, key, runs, min_travel_m, settings.voxel_size)
+            loops, records = search_loops(candidates, settings, budget)
+            self._site.remember(key, runs, records)
         return [loop for loop in loops if include_refused or loop.result.accepted]
 
     def register(
@@ -224,20 +213,37 @@ class Keyframes:
                 self._evicted.pop(key, None)
         return [key.id for key in removed]
 
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[Site]:
+        """For the mapper, as are the next two."""
+        with self._lock:
+            yield self._site
+
+    def put(self, keyframe: Keyframe, packed: bytes, settings: Settings, link: KnownStep | None) -> None:
+        key = keyframe.key
+        with self._changing():
+            self._file.put(keyframe, packed)
+            self._site.ledger.forget(key)
+            self._resize(key, len(packed))
+            self._site.derive(key, settings.voxel_size, link)
+            if following := self._site.neighbour(key, 1):
+                self._site.derive(following, settings.voxel_size)
+
+    def renew(self, old: Key, new: Key, T_old_new: Array) -> None:
+        """Move the points of `new` into `old`, which keeps its place in the graph, and remove `new`."""
+        with self._changing():
+            keyframe = self._file.get(new)
+            packed = pack_points(apply(T_old_new, keyframe.points), keyframe.rows)
+            self._file.renew(old, packed, apply(T_old_new, keyframe.sensor_position), keyframe.stamp_ns)
+            self._resize(old, len(packed))
+            self._delete([new])
+            self._site.describe(old, self._site.station(old))
+
     def _read(self) -> None:
-        """Fill the memory from the file, and derive again what another release or a removal left out."""
         self._sizes = OrderedDict(self._file.sizes())
         self.nbytes = sum(self._sizes.values())
-        self._site, self._ledger = Site(self._file.get), Ledger()
-        derived = self._file.derived(DERIVED_VERSION)
-        for key in sorted(self._sizes):
-            if key in derived:
-                self._site.restore(key, derived.pop(key))
-            else:
-                with self._file.transaction():
-                    self._derive(key, self.settings)
-        for record in self._file.loops(DERIVED_VERSION):
-            self._ledger.add(record)
+        self._site = Site(self._file)
+        self._site.read(list(self._sizes), self.settings.voxel_size)
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[None]:
@@ -263,10 +269,6 @@ class Keyframes:
             )
             raise KeyframeError(ID_IN_USE, message)
         self._use(keyframe.key)
-
-    def _derive(self, key: Key, settings: Settings) -> None:
-        self._site.derive(self._file.get(key), settings.voxel_size)
-        self._file.put_derived(key, DERIVED_VERSION, self._site.saved(key))
 
     def _use(self, key: Key) -> Key:
         if key in self._evicted:
@@ -295,32 +297,14 @@ class Keyframes:
                 raise InputError(f"there is no run {run!r}; the store has {self.runs()[:20]}")
         return runs
 
-    def _remember(self, query: Key, runs: list[str], records: list[Record]) -> None:
-        """They replace what this query found in these runs before."""
-        before = self._ledger.found_by(query)
-        if records or before:
-            records = [record for record in before if record.candidate.run not in runs] + records
-            with self._file.transaction():
-                self._file.put_loops(query, DERIVED_VERSION, records)
-            self._ledger.forget(query, only_as_query=True)
-            for record in records:
-                self._ledger.add(record)
-
-    def _forget(self, key: Key) -> None:
-        self.nbytes -= self._sizes.pop(key, 0)
+    def _resize(self, key: Key, size: int) -> None:
+        self.nbytes += size - self._sizes.pop(key, 0)
+        self._sizes[key] = size
         self._evicted.pop(key, None)
-        self._ledger.forget(key)
 
     def _delete(self, keys: list[Key]) -> None:
-        relinked = set()
-        for key in sorted(keys):
-            self._file.delete(key)
-            self._forget(key)
-            relinked.add(self._site.neighbour(key, 1))
-            self._site.remove(key)
-        for following in relinked:
-            if following is not None and following in self._sizes:
-                self._file.put_derived(following, DERIVED_VERSION, self._site.saved(following))
+        self._site.remove(keys)
+        self.nbytes -= sum(map(self._sizes.pop, keys))
 
     def _evict(self, max_bytes: float) -> list[Key]:
         evicted: list[Key] = []

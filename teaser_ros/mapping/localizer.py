@@ -14,14 +14,14 @@ from ..budget import Budget
 from ..geometry import as_pose, inverse
 from ..geometry.priors import Prior, as_prior
 from ..registration import warm_up
-from ..result import Alternative, PoseCertificate, Reason
+from ..result import PoseCertificate, Reason
 from ..scan_matching.deskewing import Deskewing
 from ..scan_matching.evidence import Overlay, overlay
 from ..scan_matching.motion import NO_STEP, MotionModel, Step, Sweep, flatten, level_frame, predict
 from ..scan_matching.place import Placement, fits_worse, follow, place
 from ..scan_matching.proof import prove
 from ..scan_matching.scan import MOST_POINTS, Scan
-from ..scan_matching.search import count_places
+from ..scan_matching.search import Scope, count_places
 from ..scan_matching.tracker import Tracker
 from ..scan_matching.verdict import Ruling, is_contradicted, judge_scan
 from ..settings import Settings, resolve
@@ -171,9 +171,8 @@ class Localizer:
             moved = tracked.step.motion[0] if tracked else None
             self._motion.observe(sweep, moved, bool(tracked and tracked.by_scans))
         if not tracked:
-            self._recent = Tracker(
-                scan.at_size(self.voxel_size * (1 if self.planar else 2)), _KEY_SCANS[self.planar]
-            )
+            coarse = scan.at_size(self.voxel_size * (1 if self.planar else 2))
+            self._recent = Tracker.starting_with(coarse, _KEY_SCANS[self.planar])
             self._distrust()
         if not before:
             return self._last_word
@@ -181,7 +180,7 @@ class Localizer:
             step = tracked.step
         prior = predict(before, step.widened())
         places = count_places(scan, self._map, prior) * (1 if self._tested else _UNTESTED_PLACES)
-        placement = place(scan, self._map, prior, (), strictness, places=places)
+        placement = place(scan, self._map, Scope(prior, places=places), strictness)
         if placement.accepted:
             return self._believe(placement, step)
         self._belief = predict(before, tracked.step if tracked else step)
@@ -215,10 +214,7 @@ class Localizer:
         if self._tested and is_contradicted(found, self.planar, occluded=True):
             self._distrust()
         self._watch_fit(found)
-        known = (
-            np.linalg.eigvalsh(belief.covariance[:3, :3])[-1]
-            < max(_CARRIED_DEVIATION_M, self.voxel_size) ** 2
-        )
+        known = belief.deviation < max(_CARRIED_DEVIATION_M, self.voxel_size)
         if self._tested and known and scan.reach * self.voxel_size > _ENCLOSED_M:
             return Placement(belief, _CARRIED, [found])
         return Placement(belief, refused.ruling)
@@ -272,7 +268,6 @@ class Localizer:
             self.state = TRACKING
         elif self.state == TRACKING and (self._refusals >= _PATIENCE or not self._tested):
             self.state = LOST
-        rivals = () if ruling.accepted else placement.found[1:]
         proof, proved_s = self._doubt.certificate if ruling.accepted else None, self._doubt.proved_s
         return Fix(
             placement.belief[0] @ sweep.T_scan_sensor,
@@ -280,10 +275,7 @@ class Localizer:
             ruling.reason,
             ruling.message,
             self.state,
-            tuple(
-                Alternative(each.pose @ sweep.T_scan_sensor, round(each.support), each.overlap)
-                for each in rivals
-            ),
+            () if ruling.accepted else placement.alternatives(lambda pose: pose @ sweep.T_scan_sensor),
             placement.found[0].fit if placement.found else 0.0,
             tuple(map(str, placement.free_directions)),
             proof,

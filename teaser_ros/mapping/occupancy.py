@@ -11,6 +11,8 @@ from ..errors import InputError
 from ..geometry import apply
 from ..io import CloudFile
 from ..io.nav2 import OccupancyGrid
+from .building.ghosts import Ghosts
+from .building.merge import Merger
 
 _HIT_SHARE = 0.25  # of the rays that reach a cell, which must end there if it is to be occupied
 _LONGEST_RAY = 2000  # cells; a stray return from further off must not fill the memory
@@ -30,8 +32,9 @@ def draw_grid(scans: Sequence[Array], poses: Sequence[Array], resolution: float 
 class GridDrawing:
     """Takes one scan at a time, in the map's frame, and grows to hold it."""
 
-    def __init__(self, resolution: float) -> None:
-        self._resolution = resolution
+    def __init__(self, resolution: float, ghosts: Ghosts | None = None) -> None:
+        """With `ghosts`, what later slices see through is cleared, however often it was seen before."""
+        self._resolution, self._ghosts, self._ends = resolution, ghosts, Merger(resolution / 2)
         self._counts = np.zeros((2, 0, 0), np.int32)  # hits and passes, by row (y) and column (x)
         self._corner = np.zeros(2, np.int64)  # the cell (x, y) of the first of those
         self._bounds: Array | None = None  # the lowest and highest cell in use
@@ -40,7 +43,11 @@ class GridDrawing:
         """Only the points between two heights above the scan's viewpoint, if those are given."""
         assert scan.viewpoint is not None
         above, (low, high) = scan.points[:, 2] - scan.viewpoint[2], heights or (-np.inf, np.inf)
-        self.add(scan.points[(above >= low) & (above <= high)], scan.viewpoint)
+        points = scan.points[(above >= low) & (above <= high)]
+        self.add(points, scan.viewpoint)
+        if self._ghosts:
+            self._ghosts.add(scan.points, scan.viewpoint)
+            self._ends.add(CloudFile(points))
 
     def add(self, points: Array, sensor: Array) -> None:
         rays = (points[:, :2] - sensor[:2]) / self._resolution
@@ -68,6 +75,13 @@ class GridDrawing:
         (left, bottom), (right, top) = self._bounds - self._corner
         hits, passes = self._counts[:, bottom : top + 1, left : right + 1]
         occupied = hits > _HIT_SHARE * (hits + passes)
+        if self._ghosts:
+            ends, stays = self._ends.cloud().points, np.zeros_like(occupied)
+            cells = np.floor(ends[~self._ghosts.among(ends), :2] / self._resolution).astype(np.int64)
+            stays.flat[np.ravel_multi_index((cells - self._bounds[0]).T[::-1], stays.shape, mode="clip")] = (
+                True
+            )
+            occupied &= stays
         x, y = (self._bounds[0] * self._resolution).tolist()
         return OccupancyGrid(occupied, (passes > 0) & ~occupied, self._resolution, (x, y, 0.0))
 

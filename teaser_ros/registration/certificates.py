@@ -17,7 +17,15 @@ from ..errors import InputError
 from ..geometry import angle_between, as_rotation, as_transform, nearest_yaw, transform_from
 from ..geometry.frames import LocalFrames
 from ..geometry.priors import PriorGate
-from ..result import Certificate, CertificateStatus, PoseCertificate, PoseProblem, Result, RotationProblem
+from ..result import (
+    Certificate,
+    CertificateStatus,
+    MapProblem,
+    PoseCertificate,
+    PoseProblem,
+    Result,
+    RotationProblem,
+)
 from ..settings import Settings, resolve
 from ..solver.matches import Matches
 from ..verdict.rivals import with_better_pose
@@ -134,6 +142,8 @@ def certifying_accepted_poses(settings: Settings) -> Settings:
 
 
 def wants_pose_certificate(result: Result, settings: Settings) -> bool:
+    if isinstance(result.pose_problem, MapProblem):  # it is the one that matters there
+        settings = certifying_accepted_poses(settings)
     return settings.pose_certificate == "always" or (
         settings.pose_certificate == "accepted" and result.accepted
     )
@@ -141,7 +151,13 @@ def wants_pose_certificate(result: Result, settings: Settings) -> bool:
 
 def with_pose_certificate(result: Result, settings: Settings, budget: Budget) -> Result:
     """This leaves the verdict as it is."""
-    if result.pose_problem is None and result.accepted:
+    if isinstance(result.pose_problem, MapProblem):
+        proof = result.pose_problem.prove(settings, budget)
+        if proof.status is CertificateStatus.CERTIFIED:
+            result = with_fields(result, pose_problem=None)  # the map is large
+    elif result.pose_problem is None and result.pose_certificate.status is CertificateStatus.CERTIFIED:
+        return result
+    elif result.pose_problem is None and result.accepted:
         detail = "the pose was found from surfaces, so there are no matches to prove it on"
         proof = PoseCertificate(CertificateStatus.INCONCLUSIVE, detail=detail)
     elif result.pose_problem is None:

@@ -45,7 +45,7 @@ class Deskewing:
         if max(each.fit for each in found) < _LEAST_FIT or not all(each.support for each in found):
             return scan
         self._qualities *= _MEMORY
-        self._qualities += [each.overlap - _RMSE_WEIGHT * each.rmse / site.voxel_size for each in found]
+        self._qualities += [each.explained - _RMSE_WEIGHT * each.rmse / site.voxel_size for each in found]
         best = int(np.argmax(self._qualities + _LOYALTY * (np.array(DIRECTIONS) == self.direction)))
         self._trials = self._trials + 1 if DIRECTIONS[best] == self.direction else 0
         self.direction, self._waited = DIRECTIONS[best], 0

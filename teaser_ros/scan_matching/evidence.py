@@ -27,6 +27,7 @@ TRACKING = (
     Stage(samples=250, radius=4.0, kernel_width=1.5, steps=6, tolerance=0.15),
     Stage(samples=1000, radius=2.0, kernel_width=0.5, steps=8, tolerance=0.04),
 )
+_FINE = Stage(samples=4000, radius=1.5, kernel_width=0.25, steps=6, tolerance=0.01)
 # What a point meets: an upright surface; a floor or a ceiling, which fit anywhere; a part that the map lacks;
 # no surface in the area that a cloud covers; space that was seen to be free; or a surface on its way there.
 ON, LEVEL, UNMAPPED, MISSED, IN_FREE_SPACE, THROUGH = range(6)
@@ -64,9 +65,18 @@ class Overlay(NamedTuple):
         return self.support / max(self.support + self.misses, 1e-9)
 
     @property
-    def overlap(self) -> float:
+    def explained(self) -> float:
         """The same share of all patches but those on floors and ceilings."""
         return self.support / max(self.support + self.misses + float(self.patches[UNMAPPED]), 1e-9)
+
+    @property
+    def overlap(self) -> float:
+        """The share of the scan's points that lie on the map, as in `Evidence`."""
+        return float(self.on_map.mean()) if len(self.states) else 0.0
+
+    @property
+    def on_map(self) -> Array:
+        return (self.states <= LEVEL) & (self.nearest >= 0)
 
 
 def overlay(scan: Scan, site: Map, guess: Array, stages: Sequence[Stage], rays: bool = False) -> Overlay:
@@ -84,7 +94,8 @@ def overlay(scan: Scan, site: Map, guess: Array, stages: Sequence[Stage], rays: 
         empty = IN_FREE_SPACE if site.knows_free_space else MISSED
         states[rows] = np.where(site.is_empty_at(ends), empty, UNMAPPED)
         if rays:
-            states[rows[_passes_through(site, apply(pose, scan.origins[rows]), ends)]] = THROUGH
+            starts, seen = apply(pose, scan.origins[rows]), apply(pose, scan.points[on])
+            states[rows[_passes_through(site, starts, ends, seen)]] = THROUGH
     rmse = site.voxel_size * math.sqrt(squares / count) if count else math.inf
     return Overlay(
         site.from_local(pose), states, np.bincount(states, scan.weights, THROUGH + 1), rmse, nearest
@@ -112,6 +123,13 @@ def align(points: Array, site: Map, pose: Array, stages: Sequence[Stage], neares
     return motion + shift
 
 
+def polish(points: Array, site: Map, measured: Prior) -> Prior:
+    """The last ICP, on more points, for a pose that a map keeps. The points are in the map's unit."""
+    voxels, start = (points / site.voxel_size).astype(np.float32), site.to_local(measured.T_target_source)
+    pose = align(voxels, site, start, (_FINE,), np.full(len(voxels), -1))
+    return Prior(site.from_local(pose), measured.covariance)
+
+
 def measure(scan: Scan, site: Map, found: Overlay) -> tuple[Prior, Observability | None]:
     """The pose with the covariance that the surfaces alone give it, and the directions they leave free."""
     rows, pose = evenly(len(scan.points), TRACKING[-1].samples), site.to_local(found.pose)
@@ -135,8 +153,14 @@ def _equations(surfaces: Surfaces, points: Array, nearest: Array, pose: Array, s
     ]
 
 
-def _passes_through(site: Map, starts: Array, ends: Array) -> Array:
-    """Whether each ray crosses a solid, upright surface of the map."""
+def _passes_through(site: Map, starts: Array, ends: Array, seen: Array) -> Array:
+    """Whether each ray crosses a solid, upright surface of the map.
+
+    Near the points `seen` on the map it only grazes an edge, or passes through a railing. And a surface that
+    the map's own scans also saw through was someone walking by.
+    """
+    from scipy.spatial import cKDTree
+
     lengths = np.linalg.norm(ends - starts, axis=1)
     directions = (ends - starts) / np.maximum(lengths, 1e-9)[:, None]
     counts = np.clip(_RAY_SHARE * lengths - _SHORT_OF_END, 0, _LONGEST_RAY).astype(np.int64)
@@ -149,4 +173,8 @@ def _passes_through(site: Map, starts: Array, ends: Array) -> Array:
     normals = surfaces.normals.take(met, 0)
     crossing = np.abs(np.einsum("ij,ij->i", normals, directions.take(ray, 0))) > _CROSSING_COSINE
     crossing &= surfaces.is_solid(met) & (np.abs(normals @ site.up) < _LEVEL_COSINE)
-    return np.bincount(ray[crossing], minlength=len(ends)) > 0
+    ray, places = ray[crossing], surfaces.points.take(met[crossing], 0)
+    if len(ray):
+        firm = cKDTree(seen, balanced_tree=False).query(places, distance_upper_bound=_NEAR)[0] > _NEAR
+        ray = ray[firm & ~site.is_empty_at(places) if site.scans else firm]
+    return np.bincount(ray, minlength=len(ends)) > 0

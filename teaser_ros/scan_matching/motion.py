@@ -75,8 +75,7 @@ class Sweep(NamedTuple):
         return move_by_twist(_zeros_as_nan(self.points), twist_of(self.step.motion[0]), shares)
 
     def scan(self, voxel_size: float, planar: bool, direction: str = "forward") -> Scan:
-        origins = None if self.sensor is None else np.broadcast_to(self.sensor, self.points.shape)
-        return Scan(self.deskewed(direction), voxel_size, planar, self.up, origins)
+        return Scan.seen_from(self.sensor, self.deskewed(direction), voxel_size, planar, self.up)
 
 
 class MotionModel:
@@ -155,12 +154,15 @@ class MotionModel:
 
         With `by_scans`, the scans fixed all of it, so it is a test of the odometry.
         """
-        self._twist = None if motion is None else twist_of(motion)
+        self.assume(motion)
         self.check.compare(sweep.odometry, motion if by_scans else None)
 
+    def assume(self, motion: Array | None) -> None:
+        """The next step, unless odometry gives it."""
+        self._twist = None if motion is None else twist_of(motion)
+
     def covariance(self, shift: float, turn: float) -> Array:
-        variances = [shift, shift, 0, 0, 0, turn] if self.planar else [shift] * 3 + [turn] * 3
-        return np.diag([variance + _LEAST_VARIANCE for variance in variances])
+        return even_covariance(shift, turn, self.planar)
 
     def _frame(self, odometry: Array | None, mount: Array | None) -> tuple[Array, bool]:
         """`T_scan_sensor`, and whether this is another sensor than the first."""
@@ -179,15 +181,13 @@ class MotionModel:
     def _predict(self, moved: Array | None, interval_s: float | None) -> Step:
         ratio = interval_s / self._interval_s if interval_s and self._interval_s else 1.0
         if moved is not None and not self.check.is_failing:
-            distance, angle = _lengths(twist_of(moved))
+            distance = math.hypot(*moved[:3, 3])
             longest = (
                 _JUMP_FACTOR * max(self._lengths) * max(ratio, 1) if self._lengths else _LONGEST_FIRST_STEP
             )
             jumped = distance > max(longest, _LEAST_JUMP)
             self._lengths.append(min(distance, max(longest, _LEAST_JUMP) / 2) if jumped else distance)
-            shift = _SHIFT_VARIANCE_PER_M * distance + (_SHIFT_PER_RAD * angle) ** 2 + _LEAST_SHIFT**2
-            turn = _TURN_VARIANCE_PER_M * distance + (_TURN_PER_RAD * angle) ** 2 + _LEAST_TURN**2
-            return Step(Prior(moved, self.covariance(shift, turn)), True, jumped)
+            return odometry_step(moved, self.planar)._replace(jumped=jumped)
         if self._twist is None:
             return Step(Prior(np.eye(4), self.covariance(_FIRST_SHIFT**2, _FIRST_TURN**2)), False)
         ratio = min(ratio, _MOST_EXTRAPOLATED)
@@ -203,6 +203,19 @@ class MotionModel:
         same = moved is not None and before == self._fingerprint
         self._moved_since = self._moved_since + sum(_lengths(twist_of(moved))) if same else 0.0  # type: ignore[arg-type]
         return self._moved_since > _STANDING
+
+
+def odometry_step(moved: Array, planar: bool) -> Step:
+    distance, angle = _lengths(twist_of(moved))
+    shift = _SHIFT_VARIANCE_PER_M * distance + (_SHIFT_PER_RAD * angle) ** 2 + _LEAST_SHIFT**2
+    turn = _TURN_VARIANCE_PER_M * distance + (_TURN_PER_RAD * angle) ** 2 + _LEAST_TURN**2
+    return Step(Prior(moved, even_covariance(shift, turn, planar)), True, distance > _LONGEST_FIRST_STEP)
+
+
+def even_covariance(shift: float, turn: float, planar: bool) -> Array:
+    """From one variance for every shift that the motion allows, and one for every turn."""
+    variances = [shift, shift, 0, 0, 0, turn] if planar else [shift] * 3 + [turn] * 3
+    return np.diag([variance + _LEAST_VARIANCE for variance in variances])
 
 
 def predict(belief: Prior, step: Step) -> Prior:

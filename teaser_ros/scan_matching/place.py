@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +11,26 @@ import numpy as np
 from ..arrays import Array
 from ..budget import Budget
 from ..clouds.gravity import likely_ups, may_be_inverted
-from ..geometry.priors import Prior
-from ..result import Reason
+from ..geometry import inverse
+from ..geometry.priors import GATE, Prior
+from ..result import Alternative, Evidence, Reason
 from ..verdict.covariance import UNKNOWN
 from ..verdict.observability import FreeDirection, Observability
 from .evidence import TRACKING, Overlay, measure, overlay
 from .map import Z_UP, Map
 from .rule import RULES
 from .scan import Scan
-from .search import count_places, distinct, is_same_pose, search
-from .verdict import NOT_NEAR, NOTHING_FOUND, Ruling, judge, score_of
+from .search import Scope, count_places, distinct, is_same_pose, search
+from .verdict import DEGENERATE, NOT_NEAR, NOTHING_FOUND, Ruling, judge, score_of
 
-_GATE = 11.23  # nats; a pose is this unlikely under a true prior once in 1,000
+PROMISING = 0.25  # of the lead that is needed; with less, a pose is not worth further tests
+_FEW_PLACES = 8  # a prior that leaves no more has no room for a repeat of the scene
 _BASIN = 3.0  # voxels of predicted deviation, within which ICP alone finds the pose
 _FIT_MARGIN = 0.1  # by which a scan may fit worse than usual, before other poses are tried
+_MOSTLY = 0.8  # with less of a 2D scan on the map, a wrong heading can fit as well
 _UPS = 3  # directions that are tried where the vertical is unknown
 _NORMAL_VOXELS = 28  # within a scan's reach, on the grid where even a sparse one has normals
 _LEVEL_ENOUGH = math.cos(math.radians(12))  # the search finds a scan whose vertical is this far off
-_REPEAT_SHARE = 0.5  # of the winner's support, from which the scan's fit on itself is a repeat
 
 
 class Placement(NamedTuple):
@@ -51,44 +53,58 @@ class Placement(NamedTuple):
     def free_directions(self) -> tuple[FreeDirection, ...]:
         return self.observability.free_directions if self.observability else ()
 
+    @property
+    def evidence(self) -> Evidence:
+        """As a `Result` gives it."""
+        winner, supports = self.found[0], [round(each.support) for each in self.found]
+        return Evidence(
+            support=supports[0],
+            rival_support=max(supports[1:], default=0),
+            chance_support=float(np.median(supports[1:] or [0])),
+            confidence=self.ruling.confidence,
+            rmse=winner.rmse,
+            overlap=winner.overlap,
+            conflict=1 - winner.fit,
+            conditioning=self.observability.conditioning if self.observability else 0.0,
+            free_directions=tuple(map(str, self.free_directions)),
+            failed_test="" if self.accepted else self.ruling.message,
+        )
+
+    def alternatives(self, convert: Callable[[Array], Array]) -> tuple[Alternative, ...]:
+        """The rivals, with their poses converted to a caller's frames."""
+        return tuple(
+            Alternative(convert(each.pose), round(each.support), each.overlap) for each in self.found[1:]
+        )
+
 
 def place(
     scan: Scan,
     site: Map,
-    prior: Prior | None = None,
-    guesses: Sequence[Array] = (),
+    scope: Scope,
     strictness: float = 1.0,
     threads: int = 1,
     budget: Budget | None = None,
-    admits: Callable[[Array], bool] = lambda pose: True,
-    places: float | None = None,
-    expected: Array | None = None,
 ) -> Placement:
-    """Where the scan lies among the poses that the prior leaves, or with none in the whole map.
-
-    `guesses` are poses to try beside the search's own, and `admits` may rule some out. `places` is how many
-    poses there were to choose from, if the map was itself chosen from many. If the best pose is the
-    `expected` one, it is not judged.
-    """
-    rule, budget, found = RULES[scan.planar], budget or Budget(), list[Overlay]()
-    places = places or count_places(scan, site, prior)
-    guesses = [*guesses, prior.T_target_source] if prior else guesses
+    """Where the scan lies among the poses of the scope, and whether it lies nowhere else."""
+    rule, prior, budget, found = RULES[scan.planar], scope.prior, budget or Budget(), list[Overlay]()
+    if prior:
+        scope = scope._replace(guesses=[*scope.guesses, prior.T_target_source])
 
     def worth(each: Overlay) -> float:
         surprise = prior.surprise(each.pose, scan.slack) if prior else 0.0
-        return score_of(each, rule) - surprise if surprise < _GATE and admits(each.pose) else -math.inf
+        return score_of(each, rule) - surprise if surprise < GATE and scope.admits(each.pose) else -math.inf
 
     placement = Placement(prior or Prior(np.eye(4), UNKNOWN), NOT_NEAR if prior else NOTHING_FOUND)
     for up in _ups(scan, site, prior):
-        found += search(scan, site, up, prior, guesses, worth, threads, budget)
+        found += search(scan, site, up, scope, worth, threads, budget)
         found = distinct(sorted((each for each in found if worth(each) > -math.inf), key=worth)[::-1], scan)
-        if found and expected is not None and is_same_pose(scan, expected, found[0].pose):
+        if found and scope.expected is not None and is_same_pose(scan, scope.expected, found[0].pose):
             return placement._replace(found=found)
         if found:
-            placement = _judged(scan, site, prior, found, places, strictness, budget)
-        if placement.accepted or expected is not None:
+            placement = _judged(scan, site, scope, found, strictness, budget)
+        if placement.accepted or scope.expected is not None:
             break
-        guesses = ()
+        scope = scope._replace(guesses=())
     return placement
 
 
@@ -97,12 +113,14 @@ def follow(scan: Scan, site: Map, prior: Prior, usual_fit: float, strictness: fl
     found = overlay(scan, site, prior.T_target_source, TRACKING, rays=scan.planar)
     measured, observability = measure(scan, site, found)
     belief = prior.fused(measured)
-    if prior.surprise(belief.T_target_source, scan.slack) > _GATE:
+    if prior.surprise(belief.T_target_source, scan.slack) > GATE:
         return Placement(prior, NOT_NEAR, [found], measured, observability)
     ruling = judge(scan, found, (), (), count_places(scan, site, prior), strictness)
     # Along a free direction the prediction may be as wide as it likes, since it is not corrected there.
     narrowed = np.linalg.eigvalsh((prior.covariance - belief.covariance)[:3, :3])[-1]
     sure = ruling.accepted and narrowed < (_BASIN * site.voxel_size) ** 2 and not fits_worse(found, usual_fit)
+    if sure and scan.planar and found.explained < _MOSTLY:  # wheels slip most in a turn
+        sure = prior.covariance[5, 5] * scan.reach**2 < _BASIN**2
     return Placement(belief, ruling, [found], measured, observability, sure)
 
 
@@ -111,7 +129,7 @@ def fits_worse(found: Overlay, usual_fit: float) -> bool:
 
 
 def agrees(prior: Prior, pose: Array, scan: Scan) -> bool:
-    return prior.surprise(pose, scan.slack) < _GATE
+    return prior.surprise(pose, scan.slack) < GATE
 
 
 def guess_ups(scan: Scan) -> list[Array]:
@@ -122,47 +140,52 @@ def guess_ups(scan: Scan) -> list[Array]:
 
 
 def _judged(
-    scan: Scan,
-    site: Map,
-    prior: Prior | None,
-    found: list[Overlay],
-    places: float,
-    strictness: float,
-    budget: Budget,
+    scan: Scan, site: Map, scope: Scope, found: list[Overlay], strictness: float, budget: Budget
 ) -> Placement:
-    winner, rivals = found[0], [(each, 0.0) for each in found[1:]]
+    winner, prior = found[0], scope.prior
     measured, observability = measure(scan, site, winner)
-    if prior:  # a pose further along a corridor is no rival, since the prior decides there
+
+    def rivalling(others: Iterable[tuple[Overlay, Array]]) -> list[tuple[Overlay, float]]:
+        """With their handicaps. A pose further along a corridor is no rival where a prior decides."""
+        if not prior:
+            return [(each, 0.0) for each, _ in others]
         surprise = prior.surprise(winner.pose, scan.slack)
-        rivals = [
-            (each, prior.surprise(each.pose, scan.slack) - surprise)
-            for each in found[1:]
-            if not agrees(measured, each.pose, scan)
+        return [
+            (each, prior.surprise(pose, scan.slack) - surprise)
+            for each, pose in others
+            if not agrees(measured, pose, scan)
         ]
-    ruling = judge(scan, winner, rivals, (), places, strictness)
-    if ruling.accepted and not prior:
-        ruling = judge(scan, winner, rivals, repeats_of(scan, site, winner, budget), places, strictness)
-        if ruling.accepted and (observability is None or observability.free_directions):
-            ruling = Ruling(Reason.DEGENERATE, "The surfaces leave some directions free.")
+
+    rivals, places = rivalling((each, each.pose) for each in found[1:]), count_places(scan, site, prior)
+    ruling = judge(scan, winner, rivals, (), scope.places or places, strictness)
+    if ruling.confidence > PROMISING and (not prior or scope.radius and places > _FEW_PLACES):
+        copies = repeats_of(scan, site, winner, budget)
+        repeats = rivalling((copy, winner.pose @ way) for copy in copies for way in _both_ways(copy.pose))
+        ruling = judge(scan, winner, rivals, repeats, scope.places or places, strictness)
+    if ruling.accepted and not prior and (observability is None or observability.free_directions):
+        ruling = DEGENERATE
     return Placement(prior.fused(measured) if prior else measured, ruling, found, measured, observability)
 
 
 def repeats_of(scan: Scan, site: Map, winner: Overlay, budget: Budget) -> list[Overlay]:
     """The scan on a shifted or turned copy of itself: what it would score in a bay that was never mapped."""
-    up, rule = winner.pose[:3, :3].T @ site.up, RULES[scan.planar]
-    itself = Map.of(scan.parts, scan.voxel_size, scan.planar, up)
-    copies = search(scan, itself, up, None, (), lambda each: score_of(each, rule), 1, budget)
-    return [
-        copy
-        for copy in copies
-        if copy.support > _REPEAT_SHARE * winner.support and not is_same_pose(scan, copy.pose, np.eye(4))
-    ]
+    if scan.copies is None:
+        up, rule = winner.pose[:3, :3].T @ site.up, RULES[scan.planar]
+        itself = Map.of(scan.parts, scan.voxel_size, scan.planar, up)
+        scope = Scope(radius=scan.reach * scan.voxel_size)
+        copies = search(scan, itself, up, scope, lambda each: score_of(each, rule), 1, budget)
+        scan.copies = [copy for copy in copies if not is_same_pose(scan, copy.pose, np.eye(4))]
+    return scan.copies
+
+
+def _both_ways(pose: Array) -> tuple[Array, Array]:
+    return pose, inverse(pose)
 
 
 def _ups(scan: Scan, site: Map, prior: Prior | None) -> Iterator[Array]:
     """The verticals to try in the scan's frame. Neither an odometry's frame nor a map need be level."""
     if scan.planar:
-        yield Z_UP
+        yield Z_UP if scan.up is None else np.copysign(Z_UP, scan.up[2])
     elif prior:
         up = prior.T_target_source[:3, :3].T @ site.up
         yield up if scan.up is None or abs(up @ scan.up) < _LEVEL_ENOUGH else np.sign(up @ scan.up) * scan.up

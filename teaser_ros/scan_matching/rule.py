@@ -11,11 +11,12 @@ class Rule(NamedTuple):
     in_free_space: float
     through: float
     one_sided: float  # the weight of a patch that only one of two poses puts on mapped ground
+    repeat_share: float  # of a pose's support, from which the scan's fit on itself counts as a repeat
     margin: float  # nats that are needed where there is only one pose to choose
     per_doubling: float  # and more for each doubling of the poses to choose from
 
 
 RULES = {  # by "is 2D"
-    False: Rule(0.1, 0.6, 1.0, 1.0, 0.5, 1.5, 0.3),
-    True: Rule(0.3, 1.0, 1.0, 3.0, 0.5, 1.0, 0.25),
+    False: Rule(0.1, 0.6, 1.0, 1.0, 0.5, 0.4, 1.5, 0.3),
+    True: Rule(0.3, 1.0, 1.0, 3.0, 0.5, 0.4, 1.0, 0.25),
 }

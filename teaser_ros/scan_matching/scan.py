@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _FLAT = 1e-4  # in a 2D scan, the spread of z over that of x and y
 _VOXELS_PER_RANGE = {False: 35, True: 70}  # along the median range of a scan's surfaces, in 3D and in 2D
 _FINEST_M = {False: 0.05, True: 0.1}
 _SIZE_HYSTERESIS = 1.6  # neighbours keep one voxel size until the scene's scale has changed by this factor
+_FAR_SIZE, _FAR_SHARE, _COARSEST = 0.6, 0.7, 1.0  # for tracking, a larger size is cut to this share
+_VOXELS_PER_STEP, _FINEST_APART = 3.5, 0.3  # a long step raises the size, but only this far
 
 # Three returns of a 2D scanner lie on one wall if their two gaps are this parallel and this even.
 _STRAIGHT_COSINE, _EVEN_GAPS = math.cos(math.radians(15)), 1.7
@@ -54,6 +57,7 @@ class Scan:
             origins,
         )
         self._parts: Sequence[tuple[Array, Scan]] = ()
+        self.copies: list[Any] | None = None  # its fits on itself, once `place` has needed them
         stride = stride_for(len(cloud), MOST_POINTS)
         keys, _, firsts, _ = occupied_voxels(cloud[::stride], voxel_size, planar, Budget())
         chosen = evenly(len(firsts), _SAMPLES)
@@ -81,6 +85,13 @@ class Scan:
     def parts(self) -> Sequence[tuple[Array, Scan]]:
         """The single scans that it is made of, with their poses."""
         return self._parts or [(np.eye(4), self)]
+
+    @classmethod
+    def seen_from(
+        cls, sensor: Array | None, cloud: Array, size: float, planar: bool, up: Array | None
+    ) -> Scan:
+        """For a sensor that may stand elsewhere than at the frame's origin."""
+        return cls(cloud, size, planar, up, None if sensor is None else np.broadcast_to(sensor, cloud.shape))
 
     def at_size(self, voxel_size: float) -> Scan:
         if voxel_size == self.voxel_size:
@@ -118,6 +129,11 @@ class Scan:
     @functools.cached_property
     def depth_image(self) -> DepthImage:
         return DepthImage.of(self.dense, self.sensor, self.planar)
+
+    @property
+    def field_of_view(self) -> float:
+        """The share of a full turn in which the sensor saw something."""
+        return float(self.depth_image.ranges.any(axis=0).mean())
 
     @property
     def slack(self) -> Array:
@@ -163,6 +179,17 @@ def voxel_size_for(cloud: Array, planar: bool, before: float | None = None) -> f
     if before is not None and 1 / _SIZE_HYSTERESIS < wanted / before < _SIZE_HYSTERESIS:
         return before
     return float(f"{0.1 * 2 ** (round(2 * math.log2(wanted / 0.1)) / 2):.2g}")
+
+
+def tracking_voxel_size(cloud: Array, planar: bool, step_m: float, before: float | None = None) -> float:
+    """Finer outdoors, since coarse voxels make a path drift. In 3D it stays coarse enough for scans that
+    are far apart to fill each other's voxels."""
+    size = voxel_size_for(cloud, planar, before / _FAR_SHARE if before and before > _FAR_SIZE else before)
+    size = min(round(_FAR_SHARE * size, 2), _COARSEST) if size > _FAR_SIZE else size
+    least = 0.0 if planar else min(step_m / _VOXELS_PER_STEP, _FINEST_APART)
+    if size >= least:
+        return size
+    return before if before and least <= before < 2 * least else round(1.2 * least, 2)
 
 
 def _with_walls_filled(points: Array, voxel_size: float) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,23 +37,34 @@ _COMPARED_POINTS = 50
 _SIGMAS = 3.5  # of a prior, that are searched
 
 
+class Scope(NamedTuple):
+    """The poses among which a scan is sought: by default every one in the map."""
+
+    prior: Prior | None = None
+    guesses: Sequence[Array] = ()  # to try beside the search's own
+    admits: Callable[[Array], bool] = lambda pose: True
+    # For a submap, which shows only its own surroundings: the distance from its origin that is searched.
+    radius: float | None = None
+    places: float | None = None  # how many poses there were to choose from, if more than this search sees
+    expected: Array | None = None  # if the best pose is this one, it need not be judged
+
+
 def search(
     scan: Scan,
     site: Map,
     up: Array,
-    prior: Prior | None,
-    guesses: Sequence[Array],
+    scope: Scope,
     worth: Callable[[Overlay], float],
     threads: int,
     budget: Budget,
 ) -> list[Overlay]:
     """The different poses of most `worth`, best first. `up` is in the scan's frame."""
     level, map_level, view = levelling(-up), site.level, _top_view(site, scan)
-    window = None if prior is None else _window(site, prior, level)
+    window = _window(site, scope, level)
     peaks = view.search(scan.points @ level.T, window, _PEAKS, threads, budget)
     budget.lap("search")
     alike = np.count_nonzero(peaks.scores > _ALIKE * peaks.scores[:1].sum())
-    count = min(max(alike, _REFINED_IN_SMALL_MAP if prior or site.scans else _REFINED), _MOST_REFINED)
+    count = min(max(alike, _REFINED_IN_SMALL_MAP if window or site.scans else _REFINED), _MOST_REFINED)
     starts = [
         site.from_local(
             transform_from(map_level.T @ rotation_from_vector([0, 0, yaw]) @ level, map_level.T @ at)
@@ -63,7 +75,7 @@ def search(
         radius=max(_CAPTURE_RADIUS_CELLS * view.cell, _CAPTURE.radius),
         kernel_width=max(_CAPTURE_WIDTH_CELLS * view.cell, _CAPTURE.kernel_width),
     )
-    found = [overlay(scan, site, guess, TRACKING) for guess in guesses]
+    found = [overlay(scan, site, guess, TRACKING) for guess in scope.guesses]
     for start in starts:
         budget.check("refinement")
         found.append(overlay(scan, site, start, (capture, _SETTLE)))
@@ -83,11 +95,11 @@ def distinct(found: Sequence[Overlay], scan: Scan) -> list[Overlay]:
     return kept
 
 
-def is_same_pose(scan: Scan, pose: Array, others: Array) -> Array:
+def is_same_pose(scan: Scan, pose: Array, others: Array, within: float = _DIFFERENT) -> Array:
     """Whether each of `others`, which may be one pose, puts the scan where `pose` does."""
     change = others - pose
     offsets = change[..., :3, :3] @ scan.sample(_COMPARED_POINTS).T + change[..., :3, 3:] / scan.voxel_size
-    return (offsets**2).sum(axis=-2).mean(axis=-1) <= _DIFFERENT**2
+    return (offsets**2).sum(axis=-2).mean(axis=-1) <= within**2
 
 
 def count_places(scan: Scan, site: Map, prior: Prior | None) -> float:
@@ -109,11 +121,18 @@ def _top_view(site: Map, scan: Scan) -> TopView:
     return site.keep(("top view", cell), lambda: TopView(points, site.level, cell, site.planar))
 
 
-def _window(site: Map, prior: Prior, scan_level: Array) -> Window:
+def _window(site: Map, scope: Scope, scan_level: Array) -> Window | None:
+    prior, around = scope.prior, None
+    if scope.radius is not None:
+        around = Window(site.level[:2] @ -site.origin / site.voxel_size, scope.radius / site.voxel_size, 0, 4)
+    if prior is None:
+        return around
     pose, covariance, level = site.to_local(prior.T_target_source), prior.covariance, site.level
     turn = level @ pose[:3, :3] @ scan_level.T
     spread = np.linalg.eigvalsh(level[:2] @ covariance[:3, :3] @ level[:2].T)[-1] / site.voxel_size**2
     yaw = math.atan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])
     variances = spread, level[2] @ covariance[3:, 3:] @ level[2]
     reach, yaw_reach = (_SIGMAS * math.sqrt(max(variance, 0)) for variance in variances)
+    if around and around.radius < reach:
+        return around._replace(yaw=yaw, yaw_reach=yaw_reach)
     return Window(level[:2] @ pose[:3, 3], reach, yaw, yaw_reach)

@@ -8,23 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..clouds.icp import Stage
-from ..geometry import angle_between, inverse
+from ..geometry import angle_between, inverse, nearest_rotation, transform_from
 from ..geometry.priors import Prior
-from .evidence import Overlay, align, overlay
+from .evidence import Overlay, overlay, polish
 from .map import Z_UP, Map
 from .motion import Step, predict, step_between
 from .place import Placement, agrees, fits_worse, follow, place
 from .scan import Scan
-from .search import count_places
+from .search import Scope, count_places
 from .verdict import beats, is_contradicted
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion,
-_KEY_OVERLAP = 0.6  # or if less of it lies on the map
+_KEY_EXPLAINED = 0.6  # or if less of it lies on the map
 _DRIFT = 0.03  # of the predicted covariance: the errors of the local map itself
-_FIT_MEMORY = 0.2  # the weight of each new fit in the usual one
-_FINE = Stage(4000, 1.5, 0.25, 6, 0.01)
+_MEMORY = 0.2  # the weight of each new step in the usual fit, and in the slip
+_SLIP_MARGIN, _LEAST_SLIP = 4.0, 0.01
 _ANY_SHIFT_M, _ANY_TURN, _ANY_TILT = 1.5, 2.0, 0.1  # deviations of a step that nothing predicts
+_CERTAIN = np.zeros((6, 6))
 
 
 class Tracked(NamedTuple):
@@ -39,56 +39,85 @@ class Tracked(NamedTuple):
 
 
 class Tracker:
-    """Poses are in a frame of its own. `precise` refines them further, since a map keeps every error."""
+    """It starts at the last scan of a map. `precise` refines poses further, since a map keeps every error."""
 
-    def __init__(self, scan: Scan, memory: int, precise: bool = False) -> None:
-        self.map = Map(
-            scan.voxel_size, scan.planar, Z_UP if scan.up is None or scan.planar else scan.up, memory
-        )
-        self._precise, self._usual_fit = precise, 1.0
-        self.belief = Prior(np.eye(4), np.zeros((6, 6)))  # its covariance is what coasting has added
-        self.map.add(scan, np.eye(4))
+    def __init__(self, site: Map, pose: Array, precise: bool = False) -> None:
+        self.map, self._precise, self._usual_fit = site, precise, 1.0
+        self.belief = Prior(pose, _CERTAIN)  # its covariance is what coasting has added
+        # The variance of the odometry's turns, over that of a poor one. Good odometry thus earns trust for
+        # the steps that no scan can check.
+        self.slip = 1 / _SLIP_MARGIN
+        self._blind = False  # it has coasted with no odometry to believe
+
+    @classmethod
+    def starting_with(
+        cls, scan: Scan, memory: int, precise: bool = False, pose: Array | None = None
+    ) -> Tracker:
+        pose = np.eye(4) if pose is None else pose
+        up = Z_UP if scan.planar else pose[:3, :3] @ (Z_UP if scan.up is None else scan.up)
+        site = Map(scan.voxel_size, scan.planar, up, memory)
+        site.add(scan, pose)
+        return cls(site, pose, precise)
 
     @property
     def pose(self) -> Array:
         return self.belief.T_target_source
 
     def track(self, scan: Scan, step: Step) -> Tracked | None:
-        """The step as the scans show it. None, with nothing changed, if nothing ties the scan to the last."""
-        scan, predicted = scan.at_size(self.map.voxel_size), predict(self.belief, step)
+        """Measure the step to a scan, and move there."""
+        scan = scan.at_size(self.map.voxel_size)
+        if tracked := self.measure(scan, step):
+            self.take(scan, tracked)
+        return tracked
+
+    def take(self, scan: Scan, tracked: Tracked) -> None:
+        is_new = not tracked.placement or tracked.placement.found[0].explained < _KEY_EXPLAINED
+        self.move(scan, self.pose @ tracked.step.motion.T_target_source, is_new)
+
+    def measure(self, scan: Scan, step: Step) -> Tracked | None:
+        """The step as the scans show it, or None if nothing ties the scan to the last.
+
+        Odometry may bridge what the scans cannot measure, but never what they contradict.
+        """
+        predicted = predict(self.belief, step)
         placement, overruled = follow(scan, self.map, predicted, self._usual_fit), False
         if not placement.sure:
             placement, overruled = self._search(scan, step, placement)
-        believed = step.measured and not step.jumped and not overruled
-        if placement.accepted and (believed or not placement.free_directions):
-            belief = self._refined(scan, placement, predicted if believed else None)
-            self._usual_fit += _FIT_MEMORY * (placement.found[0].fit - self._usual_fit)
+        believed = step.measured and not (step.jumped or self._blind or overruled)
+        if placement.accepted and placement.measured and (believed or not placement.free_directions):
+            measured = placement.measured
+            if self._precise and not scan.planar:
+                measured = polish(scan.dense, self.map, measured)
+            belief = predicted.fused(measured) if believed else measured
+            self._learn(placement, predicted if believed else None)
             pose, covariance = step_between(self.pose, belief)
             drift = 0.0 if self._precise and placement.sure and not scan.planar else _DRIFT
-            self.move(scan, belief.T_target_source, placement.found[0].overlap < _KEY_OVERLAP)
-            return Tracked(
-                Step(Prior(pose, covariance + drift * step.motion.covariance), True), placement, overruled
-            )
+            motion = Prior(pose, covariance + drift * step.motion.covariance)
+            return Tracked(Step(motion, True), placement, overruled)
         if not believed or self._contradicts(scan, predicted, placement):
             return None
-        self.move(scan, predicted.T_target_source, True)
-        return Tracked(step, None)
+        pose, covariance = step_between(self.pose, predicted)
+        trust = np.repeat([1.0, math.sqrt(np.clip(_SLIP_MARGIN * self.slip, _LEAST_SLIP, 1))], 3)
+        return Tracked(Step(Prior(pose, covariance * np.outer(trust, trust)), True), None)
 
     def move(self, scan: Scan, pose: Array, is_new: bool = False) -> None:
         """Take a scan whose pose is known."""
-        self.belief, key = Prior(pose, np.zeros((6, 6))), self.map.scans[-1][0]
+        pose = transform_from(nearest_rotation(pose[:3, :3]), pose[:3, 3])  # or rounding would compound
+        self.belief, key, self._blind = Prior(pose, _CERTAIN), self.map.scans[-1][0], False
         shift = math.dist(pose[:3, 3], key[:3, 3]) / self.map.voxel_size
         if is_new or shift > _KEY_SHIFT or angle_between(pose[:3, :3], key[:3, :3]) > _KEY_TURN:
             self.map.add(scan, pose)
 
     def coast(self, step: Step) -> None:
         """Move on by a predicted step, for a scan that cannot be used."""
-        self.belief = predict(self.belief, step)
+        self._blind |= step.jumped or not step.measured
+        self.belief = self.belief if step.jumped else predict(self.belief, step)
 
     def resize(self, voxel_size: float) -> None:
-        old, self.map = self.map, Map(voxel_size, self.map.planar, self.map.up, self.map.memory)
-        for pose, scan in old.scans:
-            self.map.add(scan, pose)
+        if voxel_size != self.map.voxel_size:
+            old, self.map = self.map, Map(voxel_size, self.map.planar, self.map.up, self.map.memory)
+            for pose, scan in old.scans:
+                self.map.add(scan, pose)
 
     def merged(self, latest: Scan, keys: int) -> Scan:
         """The latest scan with the last key scans, in its frame."""
@@ -99,15 +128,11 @@ class Tracker:
     def _search(self, scan: Scan, step: Step, followed: Placement) -> tuple[Placement, bool]:
         """Around the prediction and, if that fits badly, wherever the sensor could have gone in one step."""
         site, prior = self.map, predict(self.belief, step.widened())
-        near = followed if step.jumped else place(scan, site, prior)
+        near = followed if step.jumped else place(scan, site, Scope(prior))
         if near.accepted and not fits_worse(near.found[0], self._usual_fit):
             return near, False
-        yaw = np.outer(site.up, site.up)
-        spread = np.zeros((6, 6))
-        spread[:3, :3] = _ANY_SHIFT_M**2 * (np.eye(3) - yaw * site.planar)
-        spread[3:, 3:] = _ANY_TURN**2 * yaw + _ANY_TILT**2 * (np.eye(3) - yaw) * (not site.planar)
-        anywhere = Prior(self.pose, spread + self.belief.covariance + 1e-12 * np.eye(6))
-        wide = place(scan, site, anywhere, [each.pose for each in near.found[:1]])
+        anywhere = Prior(self.pose, any_step(site) + self.belief.covariance)
+        wide = place(scan, site, Scope(anywhere, [each.pose for each in near.found[:1]]))
         if not wide.found or wide.measured is None or agrees(prior, prior.fused(wide.measured)[0], scan):
             return near, False
         expected: Overlay = (near.found or followed.found)[0]
@@ -121,11 +146,17 @@ class Tracker:
         pose = placement.found[0].pose if placement.found else predicted.T_target_source
         return is_contradicted(overlay(scan, self.map, pose, (), rays=True), scan.planar)
 
-    def _refined(self, scan: Scan, placement: Placement, predicted: Prior | None) -> Prior:
-        assert placement.measured is not None
-        if not self._precise or scan.planar:
-            return placement.belief
-        site, dense = self.map, (scan.dense / scan.voxel_size).astype(np.float32)
-        pose = align(dense, site, site.to_local(placement.belief[0]), (_FINE,), np.full(len(dense), -1))
-        measured = Prior(site.from_local(pose), placement.measured.covariance)
-        return predicted.fused(measured) if predicted else measured
+    def _learn(self, placement: Placement, predicted: Prior | None) -> None:
+        winner = placement.found[0]
+        self._usual_fit += _MEMORY * (winner.fit - self._usual_fit)
+        if predicted and not placement.free_directions:
+            error = angle_between(winner.pose[:3, :3], predicted.T_target_source[:3, :3])
+            self.slip += _MEMORY * (error**2 / predicted.covariance[5, 5] - self.slip)
+
+
+def any_step(site: Map) -> Array:
+    """The covariance of a step that nothing predicts."""
+    yaw, spread = np.outer(site.up, site.up), 1e-12 * np.eye(6)
+    spread[:3, :3] += _ANY_SHIFT_M**2 * (np.eye(3) - yaw * site.planar)
+    spread[3:, 3:] += _ANY_TURN**2 * yaw + _ANY_TILT**2 * (np.eye(3) - yaw) * (not site.planar)
+    return spread

@@ -29,6 +29,7 @@ class Ruling(NamedTuple):
     reason: Reason
     message: str
     confidence: float = 0.0  # the least lead over the lead that is needed; acceptance needs 1
+    needed: float = 1.0  # that lead, in nats
 
     @property
     def accepted(self) -> bool:
@@ -36,6 +37,7 @@ class Ruling(NamedTuple):
 
 
 NOTHING_FOUND = Ruling(Reason.NO_CONSENSUS, "The scan shows no upright surface that the map has.")
+DEGENERATE = Ruling(Reason.DEGENERATE, "The surfaces leave some directions free.")
 NOT_NEAR = Ruling(Reason.OUTSIDE_PRIOR, "The scan fits the map nowhere near the predicted pose.")
 
 
@@ -86,13 +88,13 @@ def judge(
     scan: Scan,
     winner: Overlay,
     rivals: Sequence[tuple[Overlay, float]],
-    repeats: Sequence[Overlay],
+    repeats: Sequence[tuple[Overlay, float]],
     places: float,
     strictness: float,
 ) -> Ruling:
     """Each rival comes with the nats by which the prior makes it less likely than the winner.
 
-    `repeats` are poses of the scan on itself, and `places` is how many poses the winner was chosen from.
+    So do `repeats`, the poses of the scan on itself. `places` is how many poses the winner was chosen from.
     """
     rule = RULES[scan.planar]
     lacking = Reason.LOW_OVERLAP if winner.patches[UNMAPPED] > winner.misses else Reason.NO_CONSENSUS
@@ -101,13 +103,35 @@ def judge(
         (Reason.AMBIGUOUS, _RIVAL, lead_over(winner, rival, scan.weights, rule) + handicap)
         for rival, handicap in rivals
     ]
-    leads += [(Reason.AMBIGUOUS, _REPEAT, lead_over(winner, each, scan.weights, rule)) for each in repeats]
+    within_view = rule._replace(one_sided=0.0)  # the scene may go on repeating beyond the scan's reach
+    leads += [
+        (Reason.AMBIGUOUS, _REPEAT, lead_over(winner, copy, scan.weights, within_view) + handicap)
+        for copy, handicap in repeats
+        if copy.support > rule.repeat_share * winner.support
+    ]
     needed = lead_needed(places, rule, strictness)
     confidence = max(min(lead for _, _, lead in leads) / needed, 0.0)
     for reason, measure, lead in leads:
         if lead < needed:
-            return Ruling(reason, f"{measure} is {lead:.1f} nats, and {needed:.1f} are needed.", confidence)
-    return Ruling(Reason.OK, "The scan lies on the map, and no other pose comes close.", confidence)
+            return Ruling(
+                reason, f"{measure} is {lead:.1f} nats, and {needed:.1f} are needed.", confidence, needed
+            )
+    return Ruling(Reason.OK, "The scan lies on the map, and no other pose comes close.", confidence, needed)
+
+
+def with_rival_place(ruling: Ruling, scan: Scan, winner: Overlay, rival: Overlay) -> Ruling:
+    """For a rival in another submap, which cannot be right if the winner is."""
+    lead = lead_over(winner, rival, scan.weights, RULES[scan.planar])
+    if lead >= ruling.needed * min(ruling.confidence, 1.0):
+        return ruling
+    message = f"The lead over another place is {lead:.1f} nats, and {ruling.needed:.1f} are needed."
+    return Ruling(Reason.AMBIGUOUS, message, max(lead / ruling.needed, 0.0), ruling.needed)
+
+
+def with_min_overlap(ruling: Ruling, winner: Overlay, least: float) -> Ruling:
+    if not ruling.accepted or winner.overlap >= least:
+        return ruling
+    return Ruling(Reason.LOW_OVERLAP, f"The overlap is {winner.overlap:.2f}, and {least:.2f} is needed.")
 
 
 def judge_scan(scan: Scan) -> Ruling | None:

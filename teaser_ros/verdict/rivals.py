@@ -35,7 +35,7 @@ def better_alternative(result: Result) -> Alternative | None:
     of the result; and for a pose that is only as good because its matches repeat a few points.
     """
     problem, pose = result.pose_problem, result.pose_certificate.better_pose
-    if problem is None or pose is None or not problem.decides_pose:
+    if not isinstance(problem, PoseProblem) or pose is None or not problem.decides_pose:
         return None
     if problem.admits is not None and not problem.admits(pose):
         return None

@@ -18,7 +18,7 @@ from teaser_ros.io import CloudFile, read_cloud_file, write_cloud
 from teaser_ros.io.crs import parse_crs
 from teaser_ros.io.nav2 import read_map
 from teaser_ros.io.tum import read_tum, write_tum
-from teaser_ros.mapping.drive_tracker import DriveTracker
+from teaser_ros.mapping.drive import Drive
 
 gtsam = pytest.importorskip("gtsam")
 ROOT = Path(__file__).resolve().parents[2]
@@ -175,19 +175,19 @@ def test_an_interrupted_drive_leaves_no_output_and_resumes_to_the_same_map(tease
         "path.tum",
     ]
     assert teaser(*words).status == 0
-    whole, place, placed = read_tum("path.tum").poses, DriveTracker.place, []
+    whole, place, placed = read_tum("path.tum").poses, Drive.place, []
     os.remove("map.pcd")
 
-    def counted(tracker, sweep):
+    def counted(drive, number, sweep):
         placed.append(sweep)
         if len(placed) == 5:
             raise KeyboardInterrupt
-        return place(tracker, sweep)
+        return place(drive, number, sweep)
 
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(DriveTracker, "place", counted)
+    monkeypatch.setattr(Drive, "place", counted)
     assert teaser(*words).status == 130
     with open(Path("map.pcd.work", work._JOURNAL), "ab") as journal:
         journal.write(b'{"run": 0, "stam')

@@ -97,8 +97,9 @@ def test_wrong_requests(clouds, keywords, said):
         build_map(clouds, **keywords)
 
 
-def test_a_corridor_without_odometry_gets_a_warning():
-    poses = [simulation.pose(0.5 * step, 0, 0.6) for step in range(4)]
-    scans = [simulation.scan(simulation.corridor(), each, beams=16, columns=500, reach=10) for each in poses]
-    assert "free direction" in build_map(scans, ordered=True).warnings[0]
-    assert build_map(scans, odometry=poses).warnings == ()
+def test_a_corridor_is_joined_only_by_odometry():
+    poses, sensor = [simulation.pose(0.5 * step, 0, 0.6) for step in range(4)], {"beams": 16, "reach": 10}
+    scans = [simulation.scan(simulation.corridor(), each, seed=k, **sensor) for k, each in enumerate(poses)]
+    assert build_map(scans, ordered=True).group_count == 4
+    built = build_map(scans, odometry=poses)
+    assert built.group_count == 1 and worst_error(built.poses, poses) < 0.05

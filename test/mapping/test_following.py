@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from map_scenes import drifting, street_drive, worst_error
 
-from teaser_ros import Reason, Settings
+from teaser_ros import Mapper, Reason, Settings
 from teaser_ros.mapping import tracking
-from teaser_ros.mapping.drive_tracker import DriveTracker
 from teaser_ros.mapping.pairing import Scan, ScanPair
 from teaser_ros.mapping.parameters import NodeSettings
 from teaser_ros.simulation import pose
@@ -46,11 +45,11 @@ def test_a_deadline_is_not_overruled(monkeypatch):
 
 @pytest.mark.parametrize("has_odometry", [True, False])
 def test_a_drive_that_starts_at_speed_has_its_first_sweeps_deskewed_too(has_odometry):
-    tracker, positions = DriveTracker(Settings(), False), []
+    mapper, positions = Mapper(), []
     still = street_drive(count=5)[0][2]
     times = 0.1 * np.random.default_rng(0).uniform(size=len(still)) ** 3
     for step in range(4):  # at 15 m/s along x
         points = still - np.outer(15 * (0.1 * step + times), [1, 0, 0])
         odometry = pose(1.5 * step, 0, 0) if has_odometry else None
-        positions.append(tracker.place(tracker.advance(points, odometry, times, 0.1 * step)).pose[0, 3])
+        positions.append(mapper.update(points, odometry, times=times, stamp_s=0.1 * step).T_map_sensor[0, 3])
     np.testing.assert_allclose(positions, [0, 1.5, 3, 4.5], atol=0.04)

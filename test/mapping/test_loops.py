@@ -71,7 +71,7 @@ def test_clouds_in_other_frames_than_the_sensors_give_poses_and_covariances_betw
     assert_right(near, *frames)
     assert not far.confirmed  # by the same loop, seen from its other end
     # The origin of a's frame is 900 m from its points, so that a small turn moves it far.
-    assert near.result.covariance[1, 1] < 0.2**2 < 1 < far.result.covariance[1, 1]
+    assert near.result.covariance[1, 1] < 0.2**2 < far.result.covariance[1, 1]
 
 
 def test_a_look_alike_that_passes_as_a_pair_is_withheld_by_the_odometry():

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from teaser_ros import Keyframes, simulation
+from teaser_ros.geometry.priors import Prior
 from teaser_ros.mapping.loops import path as paths
 from teaser_ros.mapping.loops.consistency import Ledger, Record
 from teaser_ros.mapping.loops.keyframe import Key
-from teaser_ros.mapping.loops.path import Motion, Path, Station
+from teaser_ros.mapping.loops.path import Path, Station
 
 
 def test_what_was_cached_of_a_keyframe_goes_when_it_is_replaced_evicted_or_removed():
@@ -35,7 +36,7 @@ def test_what_was_cached_of_a_keyframe_goes_when_it_is_replaced_evicted_or_remov
 def test_the_ledger_keeps_no_trace_of_forgotten_loops():
     ledger = Ledger()
     for id in range(1, 4):
-        ledger.add(Record(Key("", id), Key("", 0), Motion(np.eye(4), 1.0, 1.0), True))
+        ledger.add(Record(Key("", id), Key("", 0), Prior(np.eye(4), np.eye(6)), True))
     ledger.forget(Key("", 1))
     assert [len(ledger.found_by(Key("", id))) for id in range(1, 4)] == [0, 1, 1]
     ledger.forget(Key("", 0))
@@ -56,7 +57,7 @@ def between_all(path):
         found.append(path.travel[second] - path.travel[first])
         if path.segments[first] == path.segments[second]:
             found += (np.linalg.inv(path.poses[first]) @ path.poses[second]).ravel().tolist()
-            found += map(float, path.drift(first, second, path.poses[second][:3, 3]))
+            found.append(np.trace(path.drift(first, second, path.poses[second][:3, 3])))
     return found
 
 
@@ -64,9 +65,9 @@ def between_all(path):
 def test_removing_an_old_keyframe_gives_the_same_path_without_chaining_it_again(seed, monkeypatch):
     rng, stations = np.random.default_rng(seed), []
     for id in range(14):
-        step = Motion(simulation.pose(*rng.uniform(-2, 2, 3), rng.uniform(-90, 90)), *rng.random(2))
+        step = Prior(simulation.pose(*rng.uniform(-2, 2, 3), rng.uniform(-90, 90)), np.diag(rng.random(6)))
         stations.append(
-            Station(None if id in (0, 5, 6) else step, 0.1, np.ones(3), True, False, np.ones(3), 0)
+            Station(None if id in (0, 5, 6) else step, 2.0, True, 0.1, np.ones(3), True, False, np.ones(3), 0)
         )
     path, steps, added_by = path_of(range(14), stations), [], paths._added_by
     monkeypatch.setattr(paths, "_added_by", lambda *step: steps.append(step) or added_by(*step))

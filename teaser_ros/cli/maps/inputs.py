@@ -13,6 +13,7 @@ from ...io.columns import parse_columns
 from ...io.guard import protect_inputs
 from ...mapping.building.rules import PairRules
 from ...mapping.building.scans import Run
+from ...mapping.loops.file import is_store
 from ...settings import Settings
 from .bags import BagDrive
 from .files import FileScans, scans_in
@@ -28,12 +29,15 @@ class Inputs:
         self, arguments: argparse.Namespace, settings: Settings, stack: contextlib.ExitStack
     ) -> None:
         _check(arguments)
-        bags = [path for path in arguments.inputs if is_bag(path)]
-        self.is_drive = bool(bags or arguments.ordered or arguments.odometry)
+        self.store = next(filter(is_store, arguments.inputs), None)
+        if self.store and len(arguments.inputs) + len(arguments.odometry) + bool(arguments.keyframes) > 1:
+            raise InputError(f"{self.store} is a keyframe store; give it alone, and without --keyframes")
+        bags = [path for path in arguments.inputs if not self.store and is_bag(path)]
+        self.is_drive = bool(self.store or bags or arguments.ordered or arguments.odometry)
         self.folders = [path for path in arguments.inputs if os.path.isdir(path) and path not in bags]
         side_files = {Path(path).resolve() for path in (*arguments.odometry, arguments.reference) if path}
         listed: dict[str, list[str]] = {}  # by the name of the drive; a bag has no files
-        for path in arguments.inputs:
+        for path in () if self.store else arguments.inputs:
             if path in bags:
                 listed[path] = []
             else:
@@ -66,6 +70,7 @@ class Inputs:
         self.scan_names = [name for source in self._sources for name in source.scan_names]
         self.files = [*(str(file) for bag in bags for file in bag_files(bag)), *arguments.odometry]
         self.files += [path for paths in listed.values() for path in paths]
+        self.files += [self.store] if self.store else []
         protect_inputs(self.files)
         if self.is_drive and (arguments.forbid or arguments.force):
             raise InputError("only scans in no order have pairs to --forbid or --force")

@@ -119,9 +119,8 @@ class Outputs:
     ) -> tuple[dict[int, Merger], dict[int, GridDrawing]]:
         """One pass over the input serves all groups."""
         arguments, built = self._arguments, summary.built
-        mergers = {group: Merger(arguments.resolution or built.resolution) for group in groups}
-        cell = arguments.nav2_resolution or built.grid_resolution
-        drawings = {group: GridDrawing(cell) for group in groups if self._grid_path}
+        mergers = {group: built.merger(arguments.resolution) for group in groups}
+        drawings = {group: built.drawing(arguments.nav2_resolution) for group in groups if self._grid_path}
         for group, cloud in built.placed_scans(groups, bool(self._cloud_path), progress):
             mergers[group].add(cloud)
             if drawings:

@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import hashlib
 import json
+import math
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -17,15 +18,15 @@ import numpy as np
 
 from ... import __version__
 from ...errors import InputError
+from ...geometry.priors import Prior
 from ...io import CloudFile
 from ...io.files import blaming, replacing
 from ...io.guard import check_not_input
 from ...mapping.building.drives import ScanRecord
-from ...mapping.building.edges import Edge
 from ...mapping.building.merge import thinned
 from ...mapping.building.rules import Pair
 from ...mapping.building.unordered import PairOutcome
-from ...mapping.drive_tracker import Placed
+from ...mapping.drive import Placed
 from ...result import plain
 from ...settings import Settings
 from ..batching.pairs import Cloud, FilePair
@@ -177,13 +178,14 @@ def _as_outcome(record: Record) -> PairOutcome:
     return PairOutcome(poses, record["accepted"], record["evidence"]["confidence"] or 0.0)
 
 
-def _as_record(fields: dict[str, Any]) -> ScanRecord:
-    def restored(value: Any) -> Any:
-        return np.array(value, float) if isinstance(value, list) else value
-
-    placed, edges = fields.pop("placed"), fields.pop("edges")
-    return ScanRecord(
-        placed=placed and Placed(*map(restored, placed)),
-        edges=tuple(Edge(**{name: restored(value) for name, value in edge.items()}) for edge in edges),
-        **{name: restored(value) for name, value in fields.items()},
+def _as_record(fields: list[Any]) -> ScanRecord:
+    """JSON has null for NaN."""
+    record = ScanRecord(*fields)
+    if record.placed is None:
+        return record
+    values = (np.array(each, float) if isinstance(each, list) else each for each in record.placed[:4])
+    rest = (
+        np.array(each) if isinstance(each, list) else math.nan if each is None else each
+        for each in record.placed[5:]
     )
+    return record._replace(placed=Placed._make([*values, Prior(*map(np.array, record.placed[4])), *rest]))

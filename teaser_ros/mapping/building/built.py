@@ -16,10 +16,11 @@ from ...geometry import inverse
 from ...io import CloudFile
 from ...io.crs import CoordinateSystem
 from ...io.nav2 import OccupancyGrid
+from ...scan_matching.motion import MotionModel, as_scan, flatten
 from ...settings import Settings, Spec
-from ..motion import MotionModel, as_scan, flatten
 from ..occupancy import GridDrawing
 from .edges import Edge
+from .ghosts import Ghosts
 from .merge import Merger, usable_part
 from .quality import WeakLink
 from .scans import MapScan, Progress, Run, no_progress
@@ -53,10 +54,15 @@ class BuiltMap:
     weak_links: tuple[WeakLink, ...] = ()
     systems: Mapping[int, CoordinateSystem | None] = field(default_factory=dict, repr=False)  # by group
     warnings: tuple[str, ...] = ()
+    deskew: Sequence[str] = field(default=(), repr=False)  # for each scan of a drive, as in the setting
+    # A live mapper keeps only its keyframes' points. They are the scans of this map, earlier drives' too.
+    keyframes: BuiltMap | None = field(default=None, repr=False)
 
     @property
     def group_count(self) -> int:
         """Without the skipped scans."""
+        if self.keyframes:
+            return self.keyframes.group_count
         return int(self.groups.max(initial=-1)) + 1 - len(self.skipped)
 
     @property
@@ -67,7 +73,11 @@ class BuiltMap:
     @property
     def grid_resolution(self) -> float:
         """The default for `grid`."""
-        return _FINEST_GRID if self.flat.all() else max(_FINEST_GRID, round(self.voxel_size / 2, 2))
+        return (
+            _FINEST_GRID
+            if (self.keyframes or self).flat.all()
+            else max(_FINEST_GRID, round(self.voxel_size / 2, 2))
+        )
 
     def __post_init__(self) -> None:
         for name in ("residuals", "conflicts"):
@@ -92,13 +102,23 @@ class BuiltMap:
         progress: Progress = no_progress,
     ) -> OccupancyGrid:
         """A group as a 2D map, for `io.nav2.write_map`. Points count between `heights` above their sensor."""
-        drawing = GridDrawing(_RESOLUTION.checked(resolution) or self.grid_resolution)
+        drawing = self.drawing(resolution)
         for _, cloud in self.placed_scans([group], False, progress):
-            drawing.add_slice(cloud, None if self.flat.all() else heights)
+            drawing.add_slice(cloud, None if (self.keyframes or self).flat.all() else heights)
         return drawing.grid()
 
+    def merger(self, resolution: float | None) -> Merger:
+        """For one group's `placed_scans`. A drive's map leaves out what its scans saw through."""
+        return Merger(_RESOLUTION.checked(resolution) or self.resolution, self._ghosts())
+
+    def drawing(self, resolution: float | None) -> GridDrawing:
+        return GridDrawing(_RESOLUTION.checked(resolution) or self.grid_resolution, self._ghosts())
+
+    def _ghosts(self) -> Ghosts | None:
+        return Ghosts(self.voxel_size) if self.is_drive else None
+
     def _merge(self, group: int, resolution: float | None, attributes: bool, progress: Progress) -> CloudFile:
-        merger = Merger(_RESOLUTION.checked(resolution) or self.resolution)
+        merger = self.merger(resolution)
         for _, cloud in self.placed_scans([group], attributes, progress):
             merger.add(cloud)
         return dataclasses.replace(merger.cloud(), viewpoint=None)
@@ -107,6 +127,9 @@ class BuiltMap:
         self, groups: Sequence[int], attributes: bool, progress: Progress = no_progress
     ) -> Iterator[tuple[int, CloudFile]]:
         """Each scan of these groups, after its group: cropped, de-skewed and in the group's frame."""
+        if self.keyframes:
+            yield from self.keyframes.placed_scans(groups, attributes, progress)
+            return
         for group in groups:
             if group not in range(self.group_count):
                 raise InputError(
@@ -121,8 +144,8 @@ class BuiltMap:
             if self.is_drive:
                 if stretch != (self.run_of[scan], group):
                     stretch, motion = (self.run_of[scan], group), MotionModel(self.flat[scan], self.settings)
-                    motion.observe(self._first_sweep_motion(scan, given))
-                cloud, pose = self._corrected(given, pose, motion, self.flat[scan])
+                    motion.assume(self._first_sweep_motion(scan, given))
+                cloud, pose = self._corrected(scan, given, motion)
             else:
                 points = crop(
                     as_scan(cloud.points, "the scan", self.settings), self.settings, cloud.viewpoint
@@ -143,9 +166,11 @@ class BuiltMap:
         share = np.ptp(given.times) * 1e9 / (stamps[1] - stamps[0])
         return motion_of(share * twist_of(inverse(self.poses[scan]) @ self.poses[scan + 1]))
 
-    @staticmethod
-    def _corrected(given: MapScan, pose: Array, motion: MotionModel, flat: bool) -> tuple[CloudFile, Array]:
+    def _corrected(self, scan: int, given: MapScan, motion: MotionModel) -> tuple[CloudFile, Array]:
         """The solved poses serve as the odometry. A 2D scan is laid level, at z = 0."""
-        sweep = motion.advance(given.cloud.points, pose, given.times, given.stamp_s)
-        pose = pose @ inverse(sweep.T_scan_sensor)
-        return dataclasses.replace(given.cloud, points=sweep.points), flatten(pose) if flat else pose
+        sweep = motion.advance(given.cloud.points, self.poses[scan], given.times, given.stamp_s)
+        pose, points = (
+            self.poses[scan] @ inverse(sweep.T_scan_sensor),
+            sweep.deskewed(*self.deskew[scan : scan + 1]),
+        )
+        return dataclasses.replace(given.cloud, points=points), flatten(pose) if self.flat[scan] else pose

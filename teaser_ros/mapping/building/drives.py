@@ -1,234 +1,152 @@
-"""From drives to edges: each scan is tracked, some become keyframes, and those are searched for loops."""
+"""From a mapper's keyframes and its record of each scan to a `BuiltMap`."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
+import functools
 import math
-from collections import Counter
+import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError, MissingExtraError
-from ...geometry import angle_between, as_pose, inverse
+from ...clouds.sweeps import uncropped
+from ...errors import InputError
+from ...geometry import inverse, transform_from
+from ...io import CloudFile
 from ...settings import Settings
-from ...verdict.preconditions import is_empty
-from ..drive_tracker import LOCAL_SCANS, ODOMETRY, START, DriveTracker, Placed, is_flat_scan
-from ..keyframes import Keyframes
-from ..loops.search import Loop
-from ..motion import Sweep, as_scan
-from ..refusals import KeyframeError
-from .edges import LOOP, Edge
-from .scans import MapScan, Progress, Reader, Run
-
-_KEYFRAME_VOXELS, _KEYFRAME_SHIFTS_M, _KEYFRAME_TURN = 8.0, (0.8, 1.8), math.radians(30)
-_GUESS_UP_EVERY = 4  # keyframes
-_FIRST_SCANS = 5
-_AT_ENDS = 4  # keyframes at each end of a segment that are searched again; between them, one in this many
-_ENOUGH_JOINS = 10  # loops from a group to the largest
-_SEARCH_EVERY = 2  # in 3D, submaps overlap so much that searching every keyframe for loops adds nothing
+from ..atlas import Atlas
+from ..drive import Placed
+from ..loops.graph import StoredGraph, least_covariance
+from ..loops.keyframe import Key, Keyframe
+from .built import BuiltMap
+from .edges import Edge
+from .graph import PoseGraph
+from .scans import MapScan, Run
 
 
-@dataclass(frozen=True, eq=False)
-class ScanRecord:
-    """All that is learnt from one scan. A list of these is enough to resume the work."""
+class ScanRecord(NamedTuple):
+    """All that is learnt from one scan. With the store, a list of these is enough to resume the work."""
 
-    run: int
+    drive: int
     stamp_ns: int | None = None
     error: str | None = None  # why it was skipped; it then has nothing below
     placed: Placed | None = None
     planar: bool = False
-    T_scan_sensor: Array = field(default_factory=lambda: np.eye(4))
-    T_odom_scan: Array | None = None
-    guessed_up: Array | None = None  # in some keyframes that have no odometry
-    is_keyframe: bool = False
-    edges: tuple[Edge, ...] = ()  # between scans' frames: from its keyframe, and its loops
-    timed_out: bool = False  # its search for loops
 
 
-class DriveMapper:
-    """Scans are counted through all runs, and a keyframe's id in the store is its scan's number.
-
-    `records` are those of earlier work on the same runs and store. `keep` is given each new one.
-    """
-
-    def __init__(
-        self,
-        store: Keyframes,
-        settings: Settings,
-        records: Sequence[ScanRecord] = (),
-        keep: Callable[[ScanRecord], object] = lambda record: None,
-    ) -> None:
-        self.records = list(records)
-        self._store, self._settings, self._keep = store, settings, keep
-        for run in store.runs():  # a kill may have come between a keyframe and its record
-            store.remove([id for id in store.ids(run) if id >= len(records)], run=run)
-
-    def map_runs(self, runs: Sequence[Run], progress: Progress) -> list[ScanRecord]:
-        scan, total = 0, sum(run.size for run in runs)
-        for number, run in enumerate(runs):
-            replayed = self._begin_run(number, run)
-            for read in run.readers():
-                if scan >= len(self.records):
-                    self.records.append(self._map_scan(scan, read))
-                    self._keep(self.records[scan])
-                    progress("tracking", scan + 1, total)
-                elif scan >= replayed and (placed := self.records[scan].placed):
-                    self._tracker.restore(self._advance(read(False)), placed)
-                scan += 1
-        return self.records
-
-    def loops_between(self, groups: Array, progress: Progress) -> list[Edge]:
-        """Search the smaller groups' keyframes again, now that the store holds all that came after them."""
-        run_of = {scan: run for run in self._store.runs() for scan in self._store.ids(run)}
-        group_of = {run: groups[scan] for scan, run in run_of.items()}
-        queries, edges = list[int](), list[Edge]()
-        for run in filter(group_of.__getitem__, group_of):  # a break is most often mended at a segment's ends
-            ids = self._store.ids(run)
-            queries += sorted({*ids[:_AT_ENDS], *ids[::_AT_ENDS], *ids[-_AT_ENDS:]})
-        found: Counter[int] = Counter()
-        for done, scan in enumerate(queries, 1):
-            others = [run for run, group in group_of.items() if group != groups[scan]]
-            if others and found[groups[scan]] < _ENOUGH_JOINS:
-                with contextlib.suppress(TimeoutError):
-                    loops = _as_edges(scan, self._store.find_loops(scan, run=run_of[scan], among=others))
-                    edges += loops
-                    found[groups[scan]] += sum(groups[edge.target] == 0 for edge in loops)
-            progress("joining", done, len(queries))
-        return edges
-
-    def _begin_run(self, number: int, run: Run) -> int:
-        """Returns the first of the scans already done that must be read again, to rebuild the local map."""
-        self._run, self._name, self._keyframe_count = number, run.name, 0
-        self._keyframes: dict[int, int] = {}  # each segment's latest
-        self._drifts: dict[int, Array] = {}  # the covariance that each has gathered since then
-        known = [(scan, each) for scan, each in enumerate(self.records) if each.run == number and each.placed]
-        self._tracker = DriveTracker(self._settings, self._is_planar(run))
-        in_local_map = [0]
-        for scan, record in known:
-            assert record.placed is not None
-            self._link(scan, record.placed)
-            self._note_keyframe(scan, record)
-            self._tracker.segments = max(self._tracker.segments, record.placed.segment + 1)
-            in_local_map += [scan] * record.placed.in_local_map
-        finished = bool(self.records) and self.records[-1].run > number
-        return len(self.records) if finished else in_local_map[-LOCAL_SCANS - 2 :][0]
-
-    def _is_planar(self, run: Run) -> bool:
-        """A majority of the first scans decides, so that one odd scan does not make a drive 2D."""
-        flat: list[bool] = []
-        for read in run.readers():
-            with contextlib.suppress(InputError):
-                if not is_empty(points := as_scan(read(False).cloud.points, "the scan", self._settings)):
-                    flat.append(is_flat_scan(points))
-            if len(flat) == _FIRST_SCANS:
-                break
-        return self._settings.motion == "planar" or 2 * sum(flat) > len(flat)
-
-    def _advance(self, scan: MapScan) -> Sweep:
-        points = scan.cloud.points
-        return self._tracker.advance(points, scan.T_odom_sensor, scan.times, scan.stamp_s, scan.T_base_sensor)
-
-    def _map_scan(self, scan: int, read: Reader) -> ScanRecord:
-        try:
-            given = read(False)
-            sweep = self._advance(given)
-        except MissingExtraError:
-            raise
-        except InputError as error:
-            return ScanRecord(self._run, error=str(error))
-        placed = self._tracker.place(sweep)
-        edges = self._link(scan, placed)
-        odometry = None
-        if given.T_odom_sensor is not None:
-            odometry = as_pose(given.T_odom_sensor, "T_odom_sensor") @ inverse(sweep.T_scan_sensor)
-        record = ScanRecord(
-            self._run,
-            given.stamp_ns,
-            None,
-            placed,
-            self._tracker.planar,
-            sweep.T_scan_sensor,
-            odometry,
-            edges=edges,
-        )
-        if placed.how == START or _needs_keyframe(edges[0], placed.voxel_size):
-            record = self._add_keyframe(scan, record, sweep, given.T_base_sensor)
-        self._note_keyframe(scan, record)
-        return record
-
-    def _note_keyframe(self, scan: int, record: ScanRecord) -> None:
-        if record.is_keyframe and record.placed:
-            self._keyframe_count += 1
-            self._keyframes[record.placed.segment], self._drifts[record.placed.segment] = (
-                scan,
-                np.zeros((6, 6)),
-            )
-
-    def _link(self, scan: int, placed: Placed) -> tuple[Edge, ...]:
-        """The edge from the segment's last keyframe. A robot that stands still gathers no drift."""
-        if placed.how == START:
-            self._last_position = placed.pose[:3, 3]
-            return ()
-        keyframe = self._keyframes[placed.segment]
-        anchor = self.records[keyframe].placed
-        assert anchor is not None
-        moved = np.linalg.norm(placed.pose[:3, 3] - self._last_position) / placed.voxel_size
-        covariance = self._drifts[placed.segment] + placed.step_covariance
-        self._drifts[placed.segment] += min(float(moved), 1.0) * placed.step_covariance
-        self._last_position = placed.pose[:3, 3]
-        back = np.kron(np.eye(2), anchor.pose[:3, :3].T)
-        pose = inverse(anchor.pose) @ placed.pose
-        return (
-            Edge(scan, keyframe, pose, back @ covariance @ back.T + _floor(placed.voxel_size), placed.how),
-        )
-
-    def _add_keyframe(self, scan: int, record: ScanRecord, sweep: Sweep, mount: Array | None) -> ScanRecord:
-        """Each segment is a run of the store, with the tracked poses as its odometry."""
-        placed = record.placed
-        assert placed is not None
-        run = f"{self._name} #{placed.segment + 1}" if placed.segment else self._name
-        known_up = mount[2, :3] if sweep.up is None and mount is not None and not record.planar else sweep.up
-        pose, loops, timed_out = placed.pose, [], False
-        with contextlib.suppress(KeyframeError):
-            self._store.add(
-                scan,
-                sweep.points,
-                T_odom_sensor=pose,
-                run=run,
-                gravity=None if known_up is None else -known_up,
-                stamp_ns=record.stamp_ns or 0,
-                replace=True,  # a killed run may have stored this scan without recording it
-            )
-            try:
-                if self._keyframe_count % _SEARCH_EVERY == 0 or record.planar or placed.how == START:
-                    loops = self._store.find_loops(scan, run=run)
-            except TimeoutError:
-                timed_out = True
-        if sweep.up is None and not record.planar and self._keyframe_count % _GUESS_UP_EVERY == 0:
-            up = self._tracker.guess_up(placed) if mount is None else mount[2, :3]
-            record = dataclasses.replace(record, guessed_up=up)
-        edges = (*record.edges, *_as_edges(scan, loops))
-        return dataclasses.replace(record, is_keyframe=True, edges=edges, timed_out=timed_out)
-
-
-def _as_edges(scan: int, loops: Sequence[Loop]) -> list[Edge]:
-    return [
-        Edge(scan, loop.candidate_id, loop.T_candidate_query, loop.result.covariance, LOOP) for loop in loops
+def map_of_scans(
+    atlas: Atlas,
+    records: Sequence[ScanRecord],
+    runs: Sequence[Run],
+    extra: Sequence[Edge],
+    settings: Settings,
+) -> BuiltMap:
+    """Only keyframes are solved for, and scans that `extra` edges touch. The others follow keyframes."""
+    graph, placed = atlas.graph(), {scan: each.placed for scan, each in enumerate(records) if each.placed}
+    if not graph.keys:
+        raise InputError("there is no map yet, since no scan could be used")
+    mounts = np.array([each.placed.T_scan_sensor if each.placed else np.eye(4) for each in records])
+    stored = {key: node for node, key in enumerate(graph.keys)}
+    nodes = {scan: stored[key] for scan, each in placed.items() if (key := Key(each.run, scan)) in stored}
+    leaves = {scan: _edge_from_keyframe(scan, each) for scan, each in placed.items() if scan not in nodes}
+    extra = [
+        edge.reframed(inverse(mounts[edge.source]), inverse(mounts[edge.target]))
+        for edge in extra
+        if edge.source in placed and edge.target in placed
     ]
+    touched = sorted({end for edge in extra for end in (edge.source, edge.target)} - nodes.keys())
+    nodes |= {scan: node for node, scan in enumerate(touched, len(stored))}
+    given = _renumbered([*map(leaves.pop, touched), *extra], nodes)
+    solved = atlas.solve(graph, len(touched), given, check=True)[1]
+
+    poses, groups = np.tile(np.eye(4), (len(records), 1, 1)), np.full(len(records), -1)
+    for scan, each in placed.items():  # a keyframe comes before the scans that follow it
+        if scan in nodes or Key(each.run, scan) in atlas.renewed:
+            twin, offset = atlas.renewed.get(Key(each.run, scan), (None, np.eye(4)))
+            while twin and twin not in stored:
+                twin, further = atlas.renewed[twin]
+                offset = further @ offset
+            node = stored[twin] if twin else nodes[scan]
+            poses[scan], groups[scan] = solved.poses[node] @ offset, solved.groups[node]
+        else:
+            poses[scan], groups[scan] = poses[each.keyframe] @ each.step[0], groups[each.keyframe]
+    skipped = {scan: each.error for scan, each in enumerate(records) if each.error is not None}
+    keyframes = None if runs else map_of_keyframes(atlas, graph, solved, settings)
+    if not keyframes:  # the groups are numbered by their scans
+        order = np.argsort(-np.bincount(groups[groups >= 0]), kind="stable")
+        groups = np.argsort(order)[groups]
+    groups[list(skipped)] = solved.groups.max() + 1 + np.arange(len(skipped))
+    edges = [*_renumbered(solved.edges, {node: scan for scan, node in nodes.items()}), *leaves.values()]
+    poses = poses @ mounts.reshape(-1, 4, 4)
+    fits, residuals = np.reshape(
+        [each.placed[-2:] if each.placed else [math.nan] * 2 for each in records], (-1, 2)
+    ).T
+    return BuiltMap(
+        poses=poses,
+        groups=groups,
+        edges=tuple(edge.reframed(mounts[edge.source], mounts[edge.target]) for edge in edges),
+        fits=fits,
+        residuals=residuals,
+        conflicts=1 - fits,
+        skipped=skipped,
+        voxel_size=keyframes.voxel_size
+        if keyframes
+        else statistics.median_low(each.voxel_size for each in placed.values()),
+        is_drive=True,
+        positions=poses[:, :3, 3],
+        flat=keyframes.flat[:1].repeat(len(records))
+        if keyframes
+        else np.array([each.planar or not each.placed for each in records]),
+        runs=runs,
+        run_of=np.array([each.drive for each in records], np.int64),
+        settings=settings,
+        stamps_ns=[each.stamp_ns for each in records],
+        deskew=[each.placed.deskew if each.placed else "off" for each in records],
+        keyframes=keyframes,
+    )
 
 
-def _needs_keyframe(edge: Edge, voxel_size: float) -> bool:
-    """A step by odometry alone gets an edge of its own, which loops may then overrule."""
-    shift, turn = np.linalg.norm(edge.T_target_source[:3, 3]), angle_between(edge.rotation, np.eye(3))
-    if edge.kind == ODOMETRY:
-        return bool(shift > voxel_size or turn > _KEYFRAME_TURN / 3)
-    return bool(shift > np.clip(_KEYFRAME_VOXELS * voxel_size, *_KEYFRAME_SHIFTS_M) or turn > _KEYFRAME_TURN)
+def map_of_keyframes(atlas: Atlas, graph: StoredGraph, solved: PoseGraph, settings: Settings) -> BuiltMap:
+    """Each keyframe is a scan. It holds their points, so it outlives the store."""
+    count = len(graph.keys)
+    with atlas.store.reading() as site:
+        stations, stamps = [site.station(key) for key in graph.keys], site.file.stamps()
+        readers = [functools.partial(_read, site.file.reader(key)) for key in graph.keys]
+    frames = np.array([transform_from(np.eye(3), -station.position) for station in stations])
+    edges = [edge for edge in solved.edges if max(edge.source, edge.target) < count]
+    return BuiltMap(
+        poses=solved.poses[:count] @ frames,
+        groups=solved.groups[:count],
+        edges=tuple(edge.reframed(frames[edge.source], frames[edge.target]) for edge in edges),
+        fits=np.full(count, math.nan),
+        skipped={},
+        voxel_size=statistics.median_low(station.voxel_size for station in stations),
+        is_drive=True,
+        positions=solved.poses[:count, :3, 3],
+        flat=np.array([station.planar for station in stations]),
+        runs=[Run("keyframes", readers.copy, count)],
+        run_of=np.unique([key.run for key in graph.keys], return_inverse=True)[1],
+        settings=uncropped(settings),
+        stamps_ns=[stamps[key] or None for key in graph.keys],
+    )
 
 
-def _floor(voxel_size: float) -> Array:
-    """ICP's covariance knows nothing of the local map's own errors."""
-    return np.diag(np.repeat([0.02 * voxel_size, 0.0007], 3) ** 2)
+def _read(unpack: Callable[[], Keyframe], attributes: bool) -> MapScan:
+    keyframe = unpack()
+    return MapScan(CloudFile(keyframe.points, keyframe.sensor_position))
+
+
+def _edge_from_keyframe(scan: int, placed: Placed) -> Edge:
+    pose, covariance = placed.step
+    return Edge(scan, placed.keyframe, pose, covariance + least_covariance(placed.voxel_size), placed.how)
+
+
+def _renumbered(edges: Sequence[Edge], numbers: dict[int, int]) -> list[Edge]:
+    """Without the edges whose ends have no number."""
+    return [
+        dataclasses.replace(edge, source=numbers[edge.source], target=numbers[edge.target])
+        for edge in edges
+        if edge.source in numbers and edge.target in numbers
+    ]

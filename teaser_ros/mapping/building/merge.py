@@ -8,6 +8,7 @@ from ...arrays import in_range
 from ...budget import Budget
 from ...clouds.downsample import downsample
 from ...io import CloudFile, merge_clouds
+from .ghosts import Ghosts
 
 _LEAST_BATCH = 500_000  # points that wait before they are thinned against the map
 
@@ -23,8 +24,8 @@ def thinned(cloud: CloudFile, size: float) -> CloudFile:
 
 
 class Merger:
-    def __init__(self, resolution: float) -> None:
-        self._resolution = resolution
+    def __init__(self, resolution: float, ghosts: Ghosts | None = None) -> None:
+        self._resolution, self._ghosts = resolution, ghosts
         self._parts: list[CloudFile] = []  # the map so far, and then the scans that wait
         self._waiting = 0
 
@@ -32,10 +33,16 @@ class Merger:
         """A scan in the map's frame."""
         self._parts.append(thinned(cloud, self._resolution))
         self._waiting += len(self._parts[-1].points)
+        if self._ghosts and cloud.viewpoint is not None:
+            self._ghosts.add(cloud.points, cloud.viewpoint)
         if self._waiting > max(_LEAST_BATCH, len(self._parts[0].points) // 2):
-            self.cloud()
+            self._thin()
 
     def cloud(self) -> CloudFile:
+        whole = self._thin()
+        return whole.select(~self._ghosts.among(whole.points)) if self._ghosts else whole
+
+    def _thin(self) -> CloudFile:
         self._parts = [merge_clouds(self._parts)]
         self._parts, self._waiting = [thinned(self._parts[0], self._resolution)], 0
         return self._parts[0]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ...arrays import Array
+from ...errors import InputError
 from ...io import CloudFile
 
 
@@ -37,3 +38,8 @@ class Run(NamedTuple):
 
 def no_progress(stage: str, done: int, total: int) -> None:
     """The library prints nothing."""
+
+
+def check_some_left(skipped: dict[int, str], count: int) -> None:
+    if len(skipped) == count:
+        raise InputError(f"no scan can be used; the first: {skipped[0]}" if count else "there are no scans")

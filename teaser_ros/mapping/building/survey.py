@@ -18,10 +18,10 @@ from ...errors import InputError, MissingExtraError
 from ...io import CloudFile
 from ...registration import warm_up
 from ...result import ADVICE
+from ...scan_matching.motion import as_scan
+from ...scan_matching.scan import is_2d
 from ...settings import Settings
 from ...verdict.preconditions import cloud_fault, is_empty
-from ..drive_tracker import is_flat_scan
-from ..motion import as_scan
 from .scans import Progress, Reader, Run
 from .similarity import sample_descriptors, similarities
 
@@ -88,7 +88,7 @@ def _sized(run: Run, settings: Settings) -> Settings:
             points = _read(read, settings).points
         except InputError:
             continue
-        flat.append(settings.motion == "planar" or is_flat_scan(points))
+        flat.append(settings.motion == "planar" or is_2d(points))
         if not settings.voxel_size and (found := size_range(points, flat[-1], Budget())):
             ranges.append(found)
     usual = (

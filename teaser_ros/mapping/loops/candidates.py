@@ -8,24 +8,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...arrays import Array
-from ...verdict.loops import cycle_closes
-from .consistency import Ledger, Routes
+from ...geometry.priors import GATE, Prior
+from .consistency import Routes
 from .keyframe import Key
-from .path import Motion
 from .site import Site
 
 _LOOKED_THROUGH = 40  # of the keyframes that look most like the query
 _LIKENESS_SHARE = 0.85  # of the best one's similarity, which a further candidate needs
 _RECENT = 4  # keyframes before the query, whose loops hint at its place
 _VISIT_M = 10.0  # keyframes within this much travel of each other are one candidate
+_KEYFRAMES_PER_VISIT = 10
 _REACH_M, _REACH_VOXELS = 6.0, 20.0  # the most between a loop's two sensors, whichever is more
+
+
+def reach_for(voxel_size: float) -> float:
+    return max(_REACH_M, _REACH_VOXELS * voxel_size)
 
 
 class Candidates:
     def __init__(
         self,
         site: Site,
-        ledger: Ledger,
         query: Key,
         runs: list[str],
         min_travel_m: float,
@@ -34,14 +37,18 @@ class Candidates:
         station, paths, own = site.station(query), site.paths, site.paths[query.run]
         self.site, self.query = site, query
         self.voxel_size = voxel_size or station.voxel_size
-        self.reach_m = max(_REACH_M, _REACH_VOXELS * self.voxel_size)
-        self.orientations = site.orientations(query, site.submap(query, self.voxel_size))
+        self.reach_m = reach_for(self.voxel_size)
+        self.submap, ledger = site.submap(query, self.voxel_size), site.ledger
         records = ledger.around(query, own)
+        # Where nothing says which way is up, the sensor may hang upside down.
+        self._ups = [station.up] if station.up_is_known or station.planar else [station.up, -station.up]
         self.routes = {run: Routes(query, own, run, paths[run], records.get(run, [])) for run in runs}
         self._eligible = {run: paths[run].planar == station.planar for run in runs}
         index = own.index(query.id)
         if query.run in runs:
             self._eligible[query.run] &= np.abs(own.travel - own.travel[index]) > min_travel_m
+        # How many submaps the query is chosen from.
+        self.visits = 1 + sum(map(np.count_nonzero, self._eligible.values())) / _KEYFRAMES_PER_VISIT
         recent = range(index - 1, max(index - 1 - _RECENT, -1), -1)
         before_break = [
             Key(query.run, own.ids[at]) for at in recent if own.segments[at] != own.segments[index]
@@ -50,22 +57,23 @@ class Candidates:
             loop.candidate for key in before_break for loop in ledger.found_by(key) if loop.accepted
         ]
 
-    def predicted(self) -> list[tuple[Key, Motion]]:
+    def predicted(self) -> list[tuple[Key, Prior]]:
         """The keyframes nearest to where the odometry and earlier loops put the query, the surest first."""
         found = []
         for run, routes in self.routes.items():
             seen = set()
             for route in routes.all:
-                index, distance = self.nearest(run, route.far, routes.position(route))
+                index, distance = self.nearest(run, route.far, route.pose[:3, 3])
                 if distance < self.reach_m and (index, route.trusted) not in seen:
                     seen.add((index, route.trusted))
                     key = Key(run, self.site.paths[run].ids[index])
                     found.append((not route.trusted, key, routes.predict(route, index)))
-        different: list[tuple[Key, Motion]] = []
-        for _, key, motion in sorted(found, key=lambda each: (each[0], each[2].shift_variance)):
-            sure = motion.shift_variance < self.reach_m**2
-            if sure and not any(self.same_visit(key, other) for other, _ in different):
-                different.append((key, motion))
+        different: list[tuple[Key, Prior]] = []
+        for _, key, prior in sorted(found, key=lambda each: (each[0], each[2].deviation)):
+            if prior.deviation < self.reach_m and not any(
+                self.same_visit(key, other) for other, _ in different
+            ):
+                different.append((key, prior))
         return different
 
     def alike(self) -> Iterator[Key]:
@@ -79,7 +87,7 @@ class Candidates:
         rows = self.site.rows_of(self._eligible)
         if not len(rows):
             return
-        matches = [match for each in self.orientations for match in self.site.places.search(each, rows)]
+        matches = [match for each in self._ups for match in self.site.places.search(self.submap, each, rows)]
         matches.sort(key=lambda match: -match.similarity)
         for key, similarity in matches[:_LOOKED_THROUGH]:
             if similarity < _LIKENESS_SHARE * matches[0].similarity:
@@ -118,5 +126,6 @@ class Candidates:
         route = next(routes.to(index), None)
         if route is None or route.record is not None:
             return False
-        pose, *variances = routes.predict(route, index)
-        return not cycle_closes(np.linalg.norm(pose[:3, 3]) - 2 * self.reach_m, 0.0, *variances)
+        pose, covariance = routes.predict(route, index)
+        spread = covariance[:3, :3] + self.reach_m**2 / 2 * np.eye(3)
+        return bool(pose[:3, 3] @ np.linalg.solve(spread, pose[:3, 3]) / 2 > GATE)

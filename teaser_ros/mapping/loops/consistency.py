@@ -15,14 +15,17 @@ import numpy as np
 from ...arrays import Array
 from ...budget import Budget
 from ...geometry import inverse
+from ...geometry.priors import GATE, Prior, at_arms, both_turned, surprises
 from ...kernels.bitsets import pack
+from ...scan_matching.place import PROMISING
 from ...solver.clique import maximum_clique
-from ...verdict.loops import LOOP_THRESHOLDS, LoopSupport, cycle_closes, cycle_is_tight
 from .keyframe import Key
-from .path import Motion, Path
+from .path import Path
 
-_MOST_WITNESSES = 30  # for each run: the loops nearest to the query along its path
+_MOST_WITNESSES = 20  # for each run: the loops nearest to the query along its path
 _CLIQUE_WORK = 1_000_000
+_TIGHT_VOXELS = 10.0  # a cycle with a larger deviation might close by chance, and confirms nothing
+_NEARBY_SPANS = 4  # loops from further back add no evidence, since a symmetry makes distant ones agree too
 
 
 class Record(NamedTuple):
@@ -30,13 +33,12 @@ class Record(NamedTuple):
 
     query: Key
     candidate: Key
-    motion: Motion  # T_candidate_query
+    measured: Prior  # T_candidate_query
     accepted: bool
+    confidence: float = 0.0  # from its own two submaps
 
     def reversed(self) -> Record:
-        return Record(
-            self.candidate, self.query, self.motion._replace(pose=inverse(self.motion.pose)), self[3]
-        )
+        return self._replace(query=self.candidate, candidate=self.query, measured=self.measured.inverse())
 
 
 class Ledger:
@@ -44,6 +46,9 @@ class Ledger:
 
     def __init__(self) -> None:
         self._by_end: dict[Key, dict[tuple[Key, Key], Record]] = defaultdict(dict)
+
+    def __iter__(self) -> Iterator[Record]:
+        return (record for key in self._by_end for record in self.found_by(key))
 
     def add(self, record: Record) -> None:
         for end in record[:2]:
@@ -80,9 +85,8 @@ class Route(NamedTuple):
 
     near: int  # the index in the query's run at which it leaves
     far: int  # the index in the other run at which it arrives
-    T_far_near: Array  # between the frames of the two segments' poses
-    shift_variance: float
-    turn_variance: float
+    pose: Array  # of the query, among the other run's poses
+    covariance: Array  # of that pose, from the loop alone
     record: Record | None  # None for the query's own path
 
     @property
@@ -90,36 +94,44 @@ class Route(NamedTuple):
         return self.record is None or self.record.accepted
 
 
+class Support(NamedTuple):
+    """What the odometry and the other loops say about a loop."""
+
+    confirming: int = 0  # the largest set that agrees with it and in itself, in tight cycles
+    confidence: float = 0.0  # that those add, for the share of their scans that is new
+    contradicting: int = 0  # the largest set of accepted loops that agrees in itself, but not with it
+    odometry_contradicts: bool = False
+
+    @property
+    def contradicted(self) -> bool:
+        return self.odometry_contradicts or self.contradicting > self.confirming
+
+
 class Routes:
     """All the ways from one query to the keyframes of one run."""
 
     def __init__(self, query: Key, own: Path, run: str, other: Path, records: list[Record]) -> None:
         self._own, self._other, self._index = own, other, own.index(query.id)
-        self.all = [Route(self._index, self._index, np.eye(4), 0.0, 0.0, None)] if run == query.run else []
-        self.all += map(self._route, records)
+        self._here, self._station = own.poses[self._index], own.stations[self._index]
+        along = Route(self._index, self._index, self._here, np.zeros((6, 6)), None)
+        self.all = [along] * (run == query.run) + list(map(self._route, records))
 
     def to(self, candidate: int) -> Iterator[Route]:
         segments = self._other.segments
         return (route for route in self.all if segments[route.far] == segments[candidate])
 
-    def position(self, route: Route) -> Array:
-        """Where a route puts the query, among the other run's poses."""
-        return (route.T_far_near @ self._own.poses[self._index])[:3, 3]
-
-    def predict(self, route: Route, candidate: int) -> Motion:
+    def predict(self, route: Route, candidate: int) -> Prior:
         """`T_candidate_query` by this route."""
-        pose = route.T_far_near @ self._own.poses[self._index]
-        direct = Route(self._index, candidate, route.T_far_near, 0.0, 0.0, None)
-        shift, turn = self._cycle_variances([route], [direct])
-        return Motion(inverse(self._other.poses[candidate]) @ pose, shift.item(), turn.item())
+        covariance = self._covariances([route], [self._direct(candidate)])[0, 0]
+        return Prior(route.pose, covariance).reframed(np.eye(4), self._other.poses[candidate])
 
-    def expect(self, candidate: int) -> Motion | None:
+    def expect(self, candidate: int) -> Prior | None:
         """The surest prediction from the odometry and the accepted loops."""
         routes = [route for route in self.to(candidate) if route.trusted]
         if not routes:
             return None
-        direct = Route(self._index, candidate, np.eye(4), 0.0, 0.0, None)
-        return self.predict(routes[self._cycle_variances(routes, [direct])[0].argmin()], candidate)
+        covariances = self._covariances(routes, [self._direct(candidate)])[:, 0]
+        return self.predict(routes[np.einsum("kii->k", covariances[:, :3, :3]).argmin()], candidate)
 
     def agree(self, first: Record, second: Record) -> bool:
         """Whether two loops can both be right."""
@@ -127,50 +139,54 @@ class Routes:
         apart = self._other.segments[routes[0].far] != self._other.segments[routes[1].far]
         return bool(apart or self._cycles(list(routes))[0][0, 1])
 
-    def support(self, record: Record, voxel_size: float) -> LoopSupport:
+    def support(self, record: Record, span_m: float) -> Support:
+        """After `span_m` of travel, a query shows new surfaces."""
         own = self._route(record)
         routes = [own, *self.to(own.far)]
-        closes, shift, turn = self._cycles(routes)
+        closes, variances = self._cycles(routes)
         loops = np.array([False] + [route.record is not None for route in routes[1:]])
         trusted = np.array([route.trusted for route in routes])
-        tight = cycle_is_tight(shift[0], turn[0], voxel_size)
+        tight = variances[0] < (_TIGHT_VOXELS * self._station.voxel_size) ** 2
         confirming = [routes[at] for at in _largest_clique(closes, loops & closes[0] & tight)]
-        travel = self._own.travel
-        apart_m = [abs(travel[route.near] - travel[self._index]) for route in confirming]
-        return LoopSupport(
+        travel = self._own.travel - self._own.travel[self._index]
+        spans = np.abs(travel[[route.near for route in confirming]]) / span_m
+        leads = np.array([route.record.confidence - PROMISING for route in confirming if route.record])
+        order = np.argsort(spans)[: np.count_nonzero(spans < _NEARBY_SPANS)]
+        return Support(
             len(confirming),
-            max(apart_m, default=0.0),
+            float(np.maximum(leads[order], 0) @ np.minimum(np.diff(spans[order], prepend=0), 1)),
             len(_largest_clique(closes, loops & trusted & ~closes[0])),
             bool((~loops & ~closes[0]).any()),
-            sum(each <= LOOP_THRESHOLDS.nearby_m for each in apart_m),
         )
 
     def _route(self, record: Record) -> Route:
         near, far = self._own.index(record.query.id), self._other.index(record.candidate.id)
-        T_far_near = self._other.poses[far] @ record.motion.pose @ inverse(self._own.poses[near])
-        return Route(near, far, T_far_near, *record.motion[1:], record)
+        loop, covariance = record.measured
+        there, turn = self._other.poses[far] @ loop, both_turned(self._other.poses[far][:3, :3])
+        pose = there @ inverse(self._own.poses[near]) @ self._here
+        spread = at_arms(turn @ covariance @ turn.T + self._station.bias, pose[:3, 3] - there[:3, 3])
+        return Route(near, far, pose, spread, record)
 
-    def _cycles(self, routes: list[Route]) -> tuple[Array, Array, Array]:
-        """For every two routes: whether their cycle closes, and its variances of shift and turn."""
-        poses = np.array([route.T_far_near for route in routes]) @ self._own.poses[self._index]
-        shifts = np.linalg.norm(poses[:, None, :3, 3] - poses[:, :3, 3], axis=2)
-        traces = np.einsum("aij,bij->ab", poses[:, :3, :3], poses[:, :3, :3])
-        shift, turn = self._cycle_variances(routes, routes)
-        closes = cycle_closes(shifts, np.arccos(np.clip((traces - 1) / 2, -1, 1)), shift, turn)
-        return closes & closes.T, shift, turn
+    def _direct(self, candidate: int) -> Route:
+        return Route(self._index, candidate, np.eye(4), np.zeros((6, 6)), None)
 
-    def _cycle_variances(self, rows: list[Route], columns: list[Route]) -> tuple[Array, Array]:
+    def _cycles(self, routes: list[Route]) -> tuple[Array, Array]:
+        """For every two routes: whether their cycle closes, and the variance of its position."""
+        poses, covariances = np.array([route.pose for route in routes]), self._covariances(routes, routes)
+        closes = surprises(poses[:, None], poses[None], covariances + 4 * self._station.bias) < GATE
+        return closes & closes.T, np.einsum("abii->ab", covariances[..., :3, :3])
+
+    def _covariances(self, rows: list[Route], columns: list[Route]) -> Array:
         """Of the query's pose, round the cycle that each route of `rows` forms with each of `columns`."""
-        here = self._own.poses[self._index, :3, 3]
-        there = np.array([self.position(route) for route in rows])[:, None]
-        sides = []
-        for routes in (rows, columns):
-            near, far, _, shift, turn = map(np.array, list(zip(*routes, strict=True))[:5])
-            arms = ((self._own.poses[near, :3, 3] - here) ** 2).sum(axis=1)
-            sides.append((near, far, shift + arms * turn, turn))
-        (near, far, shift, turn), second = [part[:, None] for part in sides[0]], sides[1]
-        own, other = self._own.drift(near, second[0], here), self._other.drift(far, second[1], there)
-        return shift + second[2] + own[0] + other[0], turn + second[3] + own[1] + other[1]
+        near, far, poses, first = (np.array(part)[:, None] for part in list(zip(*rows, strict=True))[:4])
+        other_near, other_far, _, second = map(np.array, list(zip(*columns, strict=True))[:4])
+        turns = np.zeros((len(rows), 1, 6, 6))
+        turns[..., :3, :3] = turns[..., 3:, 3:] = poses[..., :3, :3] @ self._here[:3, :3].T
+        own = turns @ self._own.drift(near, other_near, self._here[:3, 3]) @ turns.swapaxes(2, 3)
+        total = first + second + own + self._other.drift(far, other_far, poses[..., :3, 3])
+        shifts, angles = np.einsum("abii->ab", total[..., :3, :3]), np.einsum("abii->ab", total[..., 3:, 3:])
+        total[..., :3, :3] += (shifts * angles / 4)[..., None, None] * np.eye(3)  # a turn swings it on an arc
+        return total
 
 
 def _largest_clique(agree: Array, eligible: Array) -> Array:

@@ -6,7 +6,7 @@ import contextlib
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,10 @@ import numpy as np
 
 from ...arrays import Array
 from ..refusals import StoreError
+from . import derived
 from .consistency import Record
 from .keyframe import Key, Keyframe, unpack_points
-from .path import Motion
+from .path import Station
 
 FORMAT_VERSION = 1
 APPLICATION_ID = 0x54534B46  # "TSKF"
@@ -32,6 +33,7 @@ _SCHEMA = (
     "CREATE INDEX loops_by_candidate ON loops (candidate_run, candidate_id)",
 )
 _ONE = "WHERE run = ? AND id = ?"
+_READABLE = f"WHERE version BETWEEN {derived.OLDEST_VERSION} AND {derived.VERSION}"
 # Before Python 3.11, SQLite's errors can be told apart only by their text.
 _CAUSES = {
     "is locked": "is in use by another writer; close that one, or give each its own file",
@@ -63,7 +65,12 @@ class KeyframeFile:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """All of it is on the disk when this ends, or none of it."""
+        """All of it is on the disk when the outermost ends, or none of it."""
+        with self._explaining():
+            nested = self._db.in_transaction
+        if nested:
+            yield
+            return
         self._run("BEGIN EXCLUSIVE")
         try:
             yield
@@ -85,18 +92,36 @@ class KeyframeFile:
             packed_points,
         )
 
+    def renew(self, key: Key, packed_points: bytes, viewpoint: Array, stamp_ns: int) -> None:
+        """Give a keyframe other points. Its frame and its loops stay."""
+        values = packed_points, _blob(viewpoint), stamp_ns, *_columns(key)
+        self._run(f"UPDATE keyframes SET points = ?, viewpoint = ?, stamp_ns = ? {_ONE}", *values)
+
     def get(self, key: Key) -> Keyframe:
+        return self.reader(key)()
+
+    def reader(self, key: Key) -> Callable[[], Keyframe]:
+        """The keyframe as it is now, to be unpacked later and without the file."""
         ((_, _, stamp_ns, frame, planar, dropped, *blobs, packed),) = self._run(
             f"SELECT * FROM keyframes {_ONE}", *_columns(key)
         )
-        try:
-            odometry, gravity, viewpoint = (None if blob is None else _array(blob) for blob in blobs)
-            odometry = None if odometry is None else odometry.reshape(4, 4)
-            points, rows = unpack_points(packed)
-        except (zlib.error, ValueError, TypeError) as error:
-            raise StoreError(f"{self.name} is damaged: keyframe {key} cannot be read") from error
-        header = stamp_ns, frame, bool(planar), dropped
-        return Keyframe(key.id, key.run, points, rows, odometry, gravity, viewpoint, *header)
+
+        def unpack() -> Keyframe:
+            try:
+                odometry, gravity, viewpoint = (None if blob is None else _array(blob) for blob in blobs)
+                odometry = None if odometry is None else odometry.reshape(4, 4)
+                points, rows = unpack_points(packed)
+            except (zlib.error, ValueError, TypeError) as error:
+                raise StoreError(f"{self.name} is damaged: keyframe {key} cannot be read") from error
+            header = stamp_ns, frame, bool(planar), dropped
+            return Keyframe(key.id, key.run, points, rows, odometry, gravity, viewpoint, *header)
+
+        return unpack
+
+    def stamps(self) -> dict[Key, int]:
+        """In the order in which the keyframes were added."""
+        rows = self._run("SELECT run, id, stamp_ns FROM keyframes ORDER BY rowid")
+        return {_key(run, id): stamp_ns for run, id, stamp_ns in rows}
 
     def differences(self, keyframe: Keyframe, packed_points: bytes) -> list[str]:
         """The fields in which a keyframe, once stored, would differ from the one that has its key.
@@ -118,25 +143,30 @@ class KeyframeFile:
         rows = self._run("SELECT run, id, length(points) FROM keyframes ORDER BY rowid")
         return {_key(run, id): size for run, id, size in rows}
 
-    def put_derived(self, key: Key, version: int, values: Array) -> None:
-        self._run("REPLACE INTO derived VALUES (?, ?, ?, ?)", *_columns(key), version, _blob(values))
+    def put_station(self, key: Key, station: Station, place: Array) -> None:
+        row = *_columns(key), derived.VERSION, _blob(derived.pack_station(station, place))
+        self._run("REPLACE INTO derived VALUES (?, ?, ?, ?)", *row)
 
-    def derived(self, version: int) -> dict[Key, Array]:
-        rows = self._run("SELECT run, id, data FROM derived WHERE version = ?", version)
-        return {_key(run, id): _array(data) for run, id, data in rows}
+    def stations(self) -> dict[Key, tuple[Station, Array]]:
+        """Each with its place descriptor."""
+        rows = self._run(f"SELECT run, id, version, data FROM derived {_READABLE}")
+        return {
+            _key(run, id): derived.unpack_station(_array(data), version) for run, id, version, data in rows
+        }
 
-    def put_loops(self, query: Key, version: int, records: list[Record]) -> None:
+    def put_loops(self, query: Key, records: list[Record]) -> None:
         """They replace the loops that this query found before."""
         self._run(f"DELETE FROM loops {_ONE}", *_columns(query))
-        for _, candidate, motion, accepted in records:
-            row = *_columns(query), *_columns(candidate), version, _blob(motion.to_array()), accepted
+        for _, candidate, measured, accepted, confidence in records:
+            values = _blob(np.array([*derived.pack_measured(measured), confidence]))
+            row = *_columns(query), *_columns(candidate), derived.VERSION, values, accepted
             self._run("INSERT INTO loops VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
 
-    def loops(self, version: int) -> list[Record]:
-        return [
-            Record(_key(*row[:2]), _key(*row[2:4]), Motion.from_array(_array(row[5])), bool(row[6]))
-            for row in self._run("SELECT * FROM loops WHERE version = ?", version)
-        ]
+    def loops(self) -> Iterator[Record]:
+        for *ends, version, data, accepted in self._run(f"SELECT * FROM loops {_READABLE}"):
+            measured, rest = derived.unpack_measured(_array(data), version)
+            assert measured is not None
+            yield Record(_key(*ends[:2]), _key(*ends[2:]), measured, bool(accepted), float(rest.sum()))
 
     def describe(self) -> dict[str, Any]:
         """The format's version, and what each run holds."""

@@ -9,19 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import kernels
 from ...arrays import Array, as_finite, as_numbers, as_points, in_range
 from ...clouds.sweeps import crop
 from ...errors import InputError
 from ...geometry import as_pose
 from ...geometry.frames import levelling
+from ...scan_matching.scan import is_2d, one_per_voxel
 from ...settings import Settings
 
 _MOST_POINTS = 60_000  # a keyframe with more is thinned to about this many
 _POINTS_PER_VOXEL_EDGE = 2  # unless that would be too coarse for a voxel size that was set
 _STEPS_PER_RADIUS = 4096  # coordinates are rounded to at most this share of the cloud's median radius
 _LONGEST_RUN_NAME = 200
-_FLAT = 1e-4  # in a 2D scan, the spread of z over that of x and y
 
 
 class Key(NamedTuple):
@@ -51,6 +50,14 @@ class Keyframe:
     @property
     def key(self) -> Key:
         return Key(self.run, self.id)
+
+    @property
+    def up(self) -> Array | None:
+        """By gravity or the odometry. A 2D scanner is only ever upright or upside down."""
+        if self.gravity is None and self.T_odom_sensor is None:
+            return None
+        up = self.T_odom_sensor[2, :3] if self.gravity is None else -self.gravity  # type: ignore[index]
+        return np.copysign([0.0, 0.0, 1.0], up[2]) if self.planar else up
 
     @property
     def sensor_position(self) -> Array:
@@ -99,7 +106,6 @@ def make_keyframe(
     cloud = crop(cloud, settings, viewpoint)
     usable = np.flatnonzero(in_range(cloud) & cloud.any(axis=1))
     kept = usable[_thin(cloud[usable], settings.voxel_size)]
-    spread = np.ptp(cloud[kept], axis=0) if len(kept) else np.zeros(3)
     return Keyframe(
         key.id,
         key.run,
@@ -108,17 +114,11 @@ def make_keyframe(
         T_odom_sensor=None if T_odom_sensor is None else as_pose(T_odom_sensor, "T_odom_sensor"),
         gravity=gravity,
         viewpoint=viewpoint,
-        planar=settings.motion == "planar" or bool(spread[2] <= _FLAT * min(spread.max(), 100.0)),
+        planar=settings.motion == "planar" or is_2d(cloud[kept]),
         dropped_rows=len(cloud) - len(usable),
         stamp_ns=int(stamp_ns),
         frame=frame,
     )
-
-
-def one_per_voxel(points: Array, size: float) -> Array:
-    """The first row in each voxel, in ascending order."""
-    corner = np.round(np.median(points[:: len(points) // 200 + 1], axis=0) / size)
-    return np.sort(kernels.rows.voxels(np.ascontiguousarray(points), corner, size, False)[2])
 
 
 def _thin(points: Array, voxel_size: float | None) -> Array:

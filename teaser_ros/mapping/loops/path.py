@@ -8,82 +8,53 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...geometry import angle_between
-from ...verdict.loops import cycle_closes
+from ...geometry.priors import Prior, at_arms, both_turned
 
 _UNKNOWN_STEP_M = 2.0  # counts as the travel across a break
-
-
-class Motion(NamedTuple):
-    """A pose between two sensor positions, with one variance for any shift and one for any turn."""
-
-    pose: Array
-    shift_variance: float
-    turn_variance: float
-
-    def then(self, later: Motion) -> Motion:
-        swing = self.turn_variance * float(later.pose[:3, 3] @ later.pose[:3, 3])
-        shift_variance = self.shift_variance + later.shift_variance + swing
-        return Motion(self.pose @ later.pose, shift_variance, self.turn_variance + later.turn_variance)
-
-    def admits(self, pose: Array) -> bool:
-        shift = np.linalg.norm(pose[:3, 3] - self.pose[:3, 3])
-        return bool(cycle_closes(shift, angle_between(pose[:3, :3], self.pose[:3, :3]), *self[1:]))
-
-    def to_array(self) -> Array:
-        return np.array([*self.pose.ravel(), *self[1:]])
-
-    @classmethod
-    def from_array(cls, values: Array) -> Motion:
-        return cls(values[:16].reshape(4, 4).copy(), float(values[16]), float(values[17]))
+# ICP's covariance leaves out bias, which adds up along a path. A cycle allows for these deviations in each
+# step: in voxels, and in radians in 3D and in 2D. A longer step than this counts as several.
+_BIAS_VOXELS, _BIAS_TURN, _USUAL_STEP_M = 0.2, {False: 0.004, True: 0.012}, 2.0
 
 
 class Station(NamedTuple):
     """What is derived from a keyframe, beside its place descriptor."""
 
-    step: Motion | None  # T_previous_this; None at a break, where the motion is unknown
+    step: Prior | None  # T_previous_this; None at a break, where the motion is unknown
+    length_m: float  # of the way since the previous one
+    tracked: bool  # the scans measured the step, and not the odometry alone
     voxel_size: float  # at which its surroundings are compared
-    up: Array  # a unit vector in the sensor's frame
+    up: Array  # a unit vector
     up_is_known: bool  # from odometry or gravity, rather than guessed from the surfaces
     planar: bool
-    position: Array  # of the sensor, in the cloud's frame
-    slip: float  # of the odometry so far; see `measure_step`
+    position: Array  # in the cloud's frame: the sensor's, to which steps and loops lead
+    slip: float  # of the odometry so far, as in `Tracker`
+    renewable: bool = False  # a mapper added it, and may give it a later scan
 
-    def to_array(self) -> Array:
-        step = np.full(18, np.nan) if self.step is None else self.step.to_array()
-        return np.array(
-            [*step, self.voxel_size, *self.up, self.up_is_known, self.planar, *self.position, self.slip]
-        )
+    def after(self, earlier: Station) -> Station:
+        """With the step from the keyframe before `earlier`."""
+        step = None if earlier.step is None or self.step is None else earlier.step.then(self.step)
+        length_m, tracked = earlier.length_m + self.length_m, earlier.tracked and self.tracked
+        return self._replace(step=step, length_m=length_m, tracked=tracked)
 
-    @classmethod
-    def from_array(cls, values: Array) -> Station:
-        step = None if np.isnan(values[0]) else Motion.from_array(values)
-        return cls(
-            step,
-            float(values[18]),
-            values[19:22].copy(),
-            bool(values[22]),
-            bool(values[23]),
-            values[24:27].copy(),
-            float(values[27]),
-        )
+    @property
+    def bias(self) -> Array:
+        deviations = np.repeat([_BIAS_VOXELS * self.voxel_size, _BIAS_TURN[self.planar]], 3)
+        return np.diag(deviations**2) * max(self.length_m / _USUAL_STEP_M, 1.0)
 
 
-STATION_VALUES = 28
-# `sums` are running sums over the steps: of the shift variance, and of the turn variance times 1, times the
-# position and times its square. Their differences give the drift between any two keyframes at once.
+# `drift` is the running sum of the steps' covariances, each moved to the segment's origin. Its differences
+# give the drift between any two keyframes at once.
 _ROW = np.dtype(
-    [("pose", float, (4, 4)), ("travel", float), ("segment", int), ("sums", float, 6), ("planar", bool)]
+    [("pose", float, (4, 4)), ("travel", float), ("segment", int), ("drift", float, (6, 6)), ("planar", bool)]
 )
 
 
-def _added_by(step: Motion | None, pose: Array) -> tuple[float, Array]:
-    """What a step that ends at `pose` adds to the travel and to the sums."""
-    if step is None:
-        return _UNKNOWN_STEP_M, np.zeros(6)
-    position, turn = pose[:3, 3], step.turn_variance
-    sums = np.array([step.shift_variance, turn, *(turn * position), turn * (position @ position)])
-    return float(np.linalg.norm(step.pose[:3, 3])), sums
+def _added_by(station: Station, pose: Array) -> tuple[float, Array]:
+    """What the step to a keyframe at `pose` adds to the travel and to the drift."""
+    if station.step is None:
+        return _UNKNOWN_STEP_M, np.zeros((6, 6))
+    turn = both_turned(pose[:3, :3] @ station.step.T_target_source[:3, :3].T)
+    return station.length_m, at_arms(turn @ station.step.covariance @ turn.T + station.bias, -pose[:3, 3])
 
 
 class Path:
@@ -112,9 +83,7 @@ class Path:
         """The next keyframe's step then starts from the one before."""
         index = self.index(id)
         if index + 1 < len(self):
-            first, second = self.stations[index].step, self.stations[index + 1].step
-            step = None if first is None or second is None else first.then(second)
-            self.stations[index + 1] = self.stations[index + 1]._replace(step=step)
+            self.stations[index + 1] = self.stations[index + 1].after(self.stations[index])
         del self.ids[index], self.stations[index]
         if index + 1 < self._current:
             self._close_gap(index)
@@ -131,9 +100,9 @@ class Path:
         table = self._table = self._table[1:]
         self._current -= 1
         if index > 0:
-            travel, sums = _added_by(self.stations[index].step, table[index]["pose"])
+            travel, drift = _added_by(self.stations[index], table[index]["pose"])
             table["travel"][:index] += table[index]["travel"] - table[index - 1]["travel"] - travel
-            table["sums"][:index] += table[index]["sums"] - table[index - 1]["sums"] - sums
+            table["drift"][:index] += table[index]["drift"] - table[index - 1]["drift"] - drift
 
     @property
     def poses(self) -> Array:
@@ -151,29 +120,25 @@ class Path:
     def planar(self) -> Array:
         return self._rows()["planar"]
 
-    def drift(self, first: Array | int, second: Array | int, point: Array) -> tuple[Array, Array]:
-        """The variances of shift and turn that the steps between two keyframes of a segment give `point`."""
-        sums = self._rows()["sums"]
-        between = (sums[first] - sums[second]) * np.sign(np.subtract(first, second))[..., None]
-        shift, turn, moment, square = between[..., 0], between[..., 1], between[..., 2:5], between[..., 5]
-        swing = square - 2 * (moment * point).sum(axis=-1) + turn * (point**2).sum(axis=-1)
-        return shift + np.maximum(swing, 0), turn
+    def drift(self, first: Array | int, second: Array | int, point: Array) -> Array:
+        """The covariance that the steps between two keyframes of a segment give a pose at `point`."""
+        sums = self._rows()["drift"]
+        return at_arms(sums[np.maximum(first, second)] - sums[np.minimum(first, second)], point)
 
     def _rows(self) -> Array:
         if len(self._table) < len(self):
             self._table = np.concatenate([self._table, np.zeros(len(self), _ROW)])
         for index in range(self._current, len(self)):
-            step, before = self.stations[index].step, self._table[index - 1]
-            planar = self.stations[index].planar
+            station, before = self.stations[index], self._table[index - 1]
             if index == 0:
-                self._table[0] = np.eye(4), 0.0, 0, np.zeros(6), planar
-            elif step is None:
+                self._table[0] = np.eye(4), 0.0, 0, 0.0, station.planar
+            elif station.step is None:
                 travel = before["travel"] + _UNKNOWN_STEP_M
-                self._table[index] = np.eye(4), travel, before["segment"] + 1, np.zeros(6), planar
+                self._table[index] = np.eye(4), travel, before["segment"] + 1, 0.0, station.planar
             else:
-                pose = before["pose"] @ step.pose
-                length, added = _added_by(step, pose)
+                pose = before["pose"] @ station.step.T_target_source
+                length, added = _added_by(station, pose)
                 travel = before["travel"] + length
-                self._table[index] = pose, travel, before["segment"], before["sums"] + added, planar
+                self._table[index] = pose, travel, before["segment"], before["drift"] + added, station.planar
         self._current = len(self)
         return self._table[: len(self)]

@@ -33,13 +33,13 @@ class Match(NamedTuple):
 
 def describe_place(submap: Submap) -> Array:
     """The image's Fourier coefficients around each ring, as real numbers."""
-    return _spectra(submap, np.zeros((1, 2)))[0].view(np.float32).ravel()
+    return _spectra(submap, submap.up, np.zeros((1, 2)))[0].view(np.float32).ravel()
 
 
-def _spectra(submap: Submap, viewpoints: Array) -> Array:
+def _spectra(submap: Submap, up: Array, viewpoints: Array) -> Array:
     """(viewpoints, harmonics, rings), each of unit length."""
-    cell = 2 * submap.cloud.voxel_size
-    x, y = (submap.outline(cell).T[:, None] - viewpoints.T[..., None]).astype(np.float32)
+    cell = 2 * submap.scan.voxel_size
+    x, y = (submap.outline(up, cell).T[:, None] - viewpoints.T[..., None]).astype(np.float32)
     rings = np.minimum(np.log1p(np.hypot(x, y) / _EVEN_RINGS_M) / _RING_WIDTH, _RINGS)
     sectors = ((np.arctan2(y, x) / math.tau + 0.5) * _SECTORS).astype(np.int64) % _SECTORS
     shape = len(viewpoints), _SECTORS, _RINGS + 2
@@ -91,10 +91,10 @@ class PlaceIndex:
             for table in (self._spectra, self._invariants):
                 table[row] = table[len(self.keys)]
 
-    def search(self, query: Submap, rows: Array) -> list[Match]:
+    def search(self, query: Submap, up: Array, rows: Array) -> list[Match]:
         """The keyframes among `rows` that look most like the query, best first."""
-        spacing = max(_VIEWPOINT_VOXELS * query.cloud.voxel_size, _LEAST_VIEWPOINT_M)
-        spectra = _spectra(query, spacing * _VIEWPOINTS)
+        spacing = max(_VIEWPOINT_VOXELS * query.scan.voxel_size, _LEAST_VIEWPOINT_M)
+        spectra = _spectra(query, up, spacing * _VIEWPOINTS)
         if len(rows) > _SHORTLIST:
             likeness = (_invariants(spectra) @ self._invariants[: len(self.keys)].T).max(axis=0)[rows]
             rows = rows[np.argpartition(-likeness, _SHORTLIST)[:_SHORTLIST]]

@@ -1,4 +1,4 @@
-"""From an alignment of two submaps to a `Result` between the keyframes' own frames."""
+"""From a placement of two submaps to a `Result` between the keyframes' own frames."""
 
 from __future__ import annotations
 
@@ -8,51 +8,38 @@ import numpy as np
 
 from ...arrays import Array
 from ...budget import Budget
-from ...geometry import transform_from
+from ...geometry import inverse, transform_from
 from ...registration.results import refusal
-from ...result import Alternative, Evidence, Result
+from ...result import Result
+from ...scan_matching.proof import prove
+from ...scan_matching.verdict import Ruling
 from ...settings import Settings, resolve
-from ...verdict.covariance import in_callers_frame
-from ...verdict.loops import LoopVerdict, confidence_of
-from .verification import Attempt
-
-_ALTERNATIVES = 3
+from .candidates import Candidates
+from .verification import Trial
 
 
 def loop_result(
-    attempt: Attempt,
-    verdict: LoopVerdict,
-    sensor_positions: list[Array],
-    settings: Settings,
-    budget: Budget,
+    candidates: Candidates, attempt: Trial, ruling: Ruling, settings: Settings, budget: Budget
 ) -> Result:
-    """It rests on surfaces and not on matches, so it has no inliers and no certificate."""
-    _, pair, (pose, agreement), rivals, _, pinned, observability, _ = attempt
-    source, target = sensor_positions
+    """It rests on surfaces and not on matches, so it has no inliers."""
+    scan, placement = candidates.submap.scan, attempt.placement._replace(ruling=ruling)
+    source, target = (  # T_sensor_cloud
+        transform_from(np.eye(3), -candidates.site.station(key).position)
+        for key in (candidates.query, attempt.candidate)
+    )
 
     def between_clouds(between_sensors: Array) -> Array:
-        return transform_from(np.eye(3), target) @ between_sensors @ transform_from(np.eye(3), -source)
+        return inverse(target) @ between_sensors @ source
 
-    evidence = Evidence(
-        support=round(agreement.support),
-        rival_support=round(rivals[0].agreement.support) if rivals else 0,
-        confidence=confidence_of(agreement, pinned) / settings.strictness,
-        rmse=pair.voxel_size * agreement.rmse,
-        failed_test=verdict.failed_test,
-        overlap=agreement.overlap,
-        conflict=agreement.conflict,
-        conditioning=observability.conditioning if observability else 0.0,
-        free_directions=tuple(map(str, observability.free_directions)) if observability else (),
+    pose, covariance = attempt.measured.reframed(source, target)
+    used = resolve(settings, {"voxel_size": scan.voxel_size, "motion": "planar" if scan.planar else "free"})
+    result = refusal(ruling.reason, pose, placement.evidence, used, budget)
+    result = dataclasses.replace(
+        result, covariance=covariance, alternatives=placement.alternatives(between_clouds)
     )
-    motion = "planar" if pair.source.cloud.planar else "free"
-    used = resolve(settings, {"voxel_size": pair.voxel_size, "motion": motion})
-    result = refusal(verdict.reason, between_clouds(pose), evidence, used, budget)
-    alternatives = tuple(
-        Alternative(between_clouds(rival.pose), round(rival.agreement.support), rival.agreement.overlap)
-        for rival in rivals[:_ALTERNATIVES]
-    )
-    covariance = result.covariance
-    if observability is not None:
-        frames = pair.frames._replace(target_origin=pair.frames.target_origin + target)
-        covariance = in_callers_frame(observability.precision, frames, result.translation)
-    return dataclasses.replace(result, covariance=covariance, alternatives=alternatives)
+    if not ruling.accepted or settings.pose_certificate == "never":
+        return result
+    proof = prove(scan, attempt.target.map, attempt.measured[0], settings, budget, "the candidate's submap")
+    rival = None if proof.better_pose is None else between_clouds(proof.better_pose)
+    proof = dataclasses.replace(proof, anchor=-source[:3, 3], better_pose=rival)
+    return dataclasses.replace(result, pose_certificate=proof)

@@ -1,56 +1,51 @@
-"""Registering the query's submap against one candidate's."""
+"""Placing the query's submap in one candidate's."""
 
 from __future__ import annotations
 
-import functools
+import math
 from typing import NamedTuple
-
-import numpy as np
 
 from ...arrays import Array
 from ...budget import Budget
-from ...clouds.icp import CLOSE, FINE
 from ...geometry import inverse
-from ...registration import register_clouds
-from ...result import Reason, Result
-from ...settings import Settings, resolve
-from ...verdict import loops as verdict
-from ...verdict.loops import LoopVerdict
-from ...verdict.observability import Observability
-from .alignment import Alignment, SubmapPair
+from ...geometry.priors import Prior
+from ...result import Reason
+from ...scan_matching.evidence import ON, TRACKING, UNMAPPED, Overlay, measure, overlay, polish
+from ...scan_matching.motion import even_covariance
+from ...scan_matching.place import PROMISING, Placement, follow, place
+from ...scan_matching.search import Scope, count_places
+from ...scan_matching.verdict import DEGENERATE, Ruling, is_contradicted, with_min_overlap
+from ...settings import Settings
 from .candidates import Candidates
 from .keyframe import Key
-from .overhead import Overhead
-from .path import Motion
-from .steps import as_motion
 from .submaps import Submap
 
-_GUESSES = 6  # how many poses are refined
-_PEAKS = 14  # how many correlation peaks they are chosen from, when the pose has been predicted
-_UNEXPECTED_GUESSES = 2  # the best peaks are refined even far from the prediction, since it may be wrong
+_SEARCHED_REACHES = 1.5
+_USUAL_FIT = 0.85
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
 _DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
 _BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
+_SUBMAP_SLACK = 0.002  # of the scan's slack: the errors of the steps that the two submaps are made of
+_CHANGED_SHARE, _CHANGED_PATCHES = 0.4, 3.0  # of each side's contents, that lie in the other's free space
+
+_CONTRADICTED = Ruling(Reason.INCONSISTENT, "The candidate's surfaces lie where the query saw free space.")
+_OTHER_CONTENTS = Ruling(Reason.INCONSISTENT, "The walls agree, but what stands between them does not.")
 
 
-class Attempt(NamedTuple):
+class Trial(NamedTuple):
     candidate: Key
-    pair: SubmapPair
-    winner: Alignment
-    rivals: list[Alignment]  # the other poses that the odometry and the accepted loops admit
-    expected: Motion | None  # by those, if the winner is among what they admit
-    pinned: bool  # whether they leave no other place
-    observability: Observability | None
-    verdict: LoopVerdict  # from these two submaps alone
+    target: Submap
+    placement: Placement  # from these two submaps, and the prediction if it is `expected`
+    measured: Prior  # T_candidate_query
+    expected: bool  # it lies where the odometry and the accepted loops put it
 
     @property
-    def is_good(self) -> bool:
-        return self.verdict.reason is Reason.OK
+    def confidence(self) -> float:
+        return self.placement.ruling.confidence
 
     @property
-    def motion(self) -> Motion:
-        pose = self.winner.pose
-        return as_motion(pose, self.observability, self.pair) if self.observability else self.pair.near(pose)
+    def is_promising(self) -> bool:
+        return self.confidence > PROMISING
 
 
 class Verifier:
@@ -58,105 +53,79 @@ class Verifier:
 
     def __init__(self, candidates: Candidates, settings: Settings, budget: Budget) -> None:
         self._candidates, self._settings, self._budget = candidates, settings, budget
-        self._registered: dict[Key, Result] = {}
+        self._query = candidates.submap
 
-    def verify(self, candidate: Key, guess: Array | None = None, *, final: bool = False) -> Attempt | None:
+    def verify(self, candidate: Key, guess: Array | None = None, *, final: bool = False) -> Trial | None:
         """None if no pose is found at all. Unless `final`, a nearer neighbour may replace the candidate."""
         candidates, site = self._candidates, self._candidates.site
         path = site.paths[candidate.run]
         index = path.index(candidate.id)
         target = site.submap(candidate, candidates.voxel_size, candidates.stretch(candidate.run, index))
-        pair = SubmapPair(candidates.orientations[0], target, self._budget)
-        expected = candidates.routes[candidate.run].expect(index)
-        found = self._align(candidate, pair, guess, expected)
-        if not found:
+        placement, expected = self._place(target, candidates.routes[candidate.run].expect(index), guess)
+        if placement.measured is None:
             return None
-        admitted = [each for each in found if expected is None or expected.admits(each.pose)]
-        if not admitted or verdict.is_outclassed(admitted[0].agreement, found[0].agreement):
-            admitted, expected = found, None
-        winner = admitted[0]
-        if not final and verdict.is_promising(winner.agreement):
-            pose, apart = path.poses[index] @ winner.pose, float(np.linalg.norm(winner.pose[:3, 3]))
-            nearest, distance = candidates.nearest(candidate.run, index, pose[:3, 3], _DETOUR * apart)
-            if distance < apart - _NEARER_M:
-                neighbour = Key(candidate.run, path.ids[nearest])
-                return self.verify(neighbour, inverse(path.poses[nearest]) @ pose, final=True)
-        return self._judge(candidate, pair, admitted, expected)
+        attempt = Trial(candidate, target, placement, placement.measured, expected)
+        if not attempt.is_promising:
+            return attempt
+        pose, apart = path.poses[index] @ attempt.measured[0], math.hypot(*attempt.measured[0][:3, 3])
+        nearest, distance = candidates.nearest(candidate.run, index, pose[:3, 3], _DETOUR * apart)
+        if not final and distance < apart - _NEARER_M:
+            neighbour = Key(candidate.run, path.ids[nearest])
+            return self.verify(neighbour, inverse(path.poses[nearest]) @ pose, final=True)
+        if veto := self._veto(attempt, apart):
+            return attempt._replace(placement=placement._replace(ruling=veto))
+        return attempt._replace(measured=self._refined(attempt))
 
-    def stands_alone(self, attempt: Attempt) -> bool:
-        """Whether `register_clouds`, which knows nothing of this search, accepts the same pose."""
-        result = self._register(attempt.candidate, attempt.pair)
-        return result.accepted and attempt.pair.same(result.T_target_source, attempt.winner.pose)
+    def _place(self, target: Submap, expected: Prior | None, guess: Array | None) -> tuple[Placement, bool]:
+        """Where it is expected. A candidate that only looks alike is also searched all over."""
+        scan, strictness = self._query.scan, self._settings.strictness
+        scope = Scope(expected, [] if guess is None else [guess])
+        scope = scope._replace(radius=_SEARCHED_REACHES * self._candidates.reach_m)
+        if expected and expected.deviation < self._candidates.reach_m / 4:
+            placement = follow(scan, target.map, expected, _USUAL_FIT, strictness)
+            if placement.sure:
+                return placement, True
+        if expected:
+            placement = place(scan, target.map, scope, strictness, 1, self._budget)
+            if guess is not None or placement.ruling.confidence > PROMISING:
+                return placement, True
+        places = count_places(scan, target.map, None) * self._candidates.visits
+        scope = scope._replace(prior=None, places=places)
+        return place(scan, target.map, scope, strictness, 1, self._budget), False
 
-    @functools.cached_property
-    def scene_repeats(self) -> bool:
-        source = self._candidates.orientations[0]
-        if verdict.is_any_corner(source.field_of_view, source.rectilinearity, source.ceiling):
-            return True
-        pair = SubmapPair(source, source, self._budget)
-        copies = pair.align(self._overheads[0].guesses(source, _GUESSES))
-        return any(
-            verdict.is_self_similar(copy.agreement) for copy in copies if not pair.same(copy.pose, np.eye(4))
-        )
+    def _veto(self, attempt: Trial, apart_m: float) -> Ruling | None:
+        """What no further evidence can mend."""
+        winner, beyond_m = attempt.placement.found[0], apart_m - self._candidates.reach_m
+        if beyond_m > 0:
+            return Ruling(Reason.LOW_OVERLAP, f"The sensors are {beyond_m:.1f} m too far apart for a loop.")
+        if attempt.placement.observability is None or attempt.placement.free_directions:
+            return DEGENERATE
+        if not (
+            ruling := with_min_overlap(Ruling(Reason.OK, ""), winner, self._settings.min_overlap)
+        ).accepted:
+            return ruling
+        query, target = self._query, attempt.target
+        back = overlay(target.scan, query.map, inverse(winner.pose), ())
+        if is_contradicted(back, query.scan.planar):
+            return _CONTRADICTED
+        changed = not query.scan.planar and _has_changed(query, winner) and _has_changed(target, back)
+        return _OTHER_CONTENTS if changed else None
 
-    @functools.cached_property
-    def _overheads(self) -> list[Overhead]:
-        return [Overhead(each) for each in self._candidates.orientations]
+    def _refined(self, attempt: Trial) -> Prior:
+        scan, site, measured = self._query.scan, attempt.target.map, attempt.measured
+        if scan.planar:  # a 2D submap bends, and the loop is about its newest scan
+            newest = self._query.parts[0][1]
+            alone = measure(newest, site, overlay(newest, site, measured[0], TRACKING[1:]))[0]
+            measured = Prior(measured[0], even_covariance(*_BEND_VARIANCES, True)).fused(alone)
+        else:
+            measured = polish(scan.cloud, site, measured)
+        return Prior(measured[0], measured.covariance + _SUBMAP_SLACK * scan.slack)
 
-    def _align(
-        self, candidate: Key, pair: SubmapPair, guess: Array | None, expected: Motion | None
-    ) -> list[Alignment]:
-        """From a pose that is known closely; else from above; else, lacking gravity, from features."""
-        if expected is not None and verdict.pins_pose(*expected[1:], pair.voxel_size):
-            found = pair.align([expected.pose])
-            if expected.admits(found[0].pose) and verdict.confidence_of(found[0].agreement, True) >= 1:
-                return found
-        guesses = [] if guess is None else [guess]
-        for overhead in self._overheads:
-            peaks = overhead.guesses(pair.target, _GUESSES if expected is None else _PEAKS)
-            admitted = [
-                pose for pose in peaks[_UNEXPECTED_GUESSES:] if expected is None or expected.admits(pose)
-            ]
-            guesses += (peaks[:_UNEXPECTED_GUESSES] + admitted)[:_GUESSES]
-        found = pair.align(guesses)
-        ends = map(self._candidates.site.station, (self._candidates.query, candidate))
-        level = pair.source.cloud.planar or all(station.up_is_known for station in ends)
-        if level or guess is not None or self._registered:
-            return found
-        if found and verdict.confidence_of(found[0].agreement, False) >= 1:
-            return found
-        return pair.align([self._register(candidate, pair).T_target_source, *(each.pose for each in found)])
 
-    def _register(self, candidate: Key, pair: SubmapPair) -> Result:
-        if candidate not in self._registered:
-            motion = "planar" if pair.source.cloud.planar else "free"
-            settings = resolve(self._settings, {"voxel_size": pair.voxel_size, "motion": motion})
-            clouds = pair.source.cloud, pair.target.cloud
-            self._registered[candidate] = register_clouds(*clouds, settings=settings, budget=self._budget)
-            self._budget.check("refinement")
-        return self._registered[candidate]
-
-    def _judge(
-        self, candidate: Key, pair: SubmapPair, found: list[Alignment], expected: Motion | None
-    ) -> Attempt:
-        (pose, agreement), *rivals = found
-        pinned = expected is not None and verdict.pins_place(*expected[1:], pair.voxel_size)
-        observability = None
-        if verdict.confidence_of(agreement, pinned) >= 1:
-            pose = pair.refine(pose, pair.near(pose), FINE)
-            observability = pair.observability(pose, agreement)
-            if pair.source.cloud.planar:  # a 2D submap bends, and the loop is about its newest scan
-                scan = SubmapPair(self._scan, pair.target, self._budget)
-                pose = scan.refine(pose, Motion(pose, *_BEND_VARIANCES), CLOSE, FINE)
-        beyond_m = float(np.linalg.norm(pose[:3, 3])) - self._candidates.reach_m
-        others = [rival.agreement for rival in rivals]
-        outcome = verdict.judge_alignment(agreement, others, observability, beyond_m, pinned, self._settings)
-        self._budget.lap("refinement")
-        return Attempt(
-            candidate, pair, Alignment(pose, agreement), rivals, expected, pinned, observability, outcome
-        )
-
-    @functools.cached_property
-    def _scan(self) -> Submap:
-        source = self._candidates.orientations[0]
-        return Submap.of(source.views[:1], source.cloud.voxel_size, source.level[2])
+def _has_changed(submap: Submap, found: Overlay) -> bool:
+    """Whether much of what stands in a submap lies in the other's free space."""
+    if found.misses < _CHANGED_PATCHES:
+        return False
+    weights = submap.scan.weights * submap.contents
+    gone, stayed = weights @ (found.states > UNMAPPED), weights @ (found.states == ON)
+    return bool(gone > max(_CHANGED_SHARE * (gone + stayed), _CHANGED_PATCHES))

@@ -1,0 +1,55 @@
+"""The finished map, checked against itself wherever two runs meet."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from ...clouds.downsample import evenly
+from ...geometry import inverse
+from ...scan_matching.evidence import TRACKING, overlay
+from ...scan_matching.verdict import is_contradicted
+from ..building.edges import LOOP
+from ..building.graph import PoseGraph
+from .candidates import reach_for
+from .keyframe import Key
+from .site import Site
+
+_TRIALS, _LEAST_CONTRADICTED = 20, 3  # keyframes of a run that are laid on another
+
+
+def false_joins(site: Site, keys: list[Key], graph: PoseGraph) -> set[int]:
+    """The loops between two runs that contradict each other at most of the other places where they meet.
+
+    Keyframes that have such a loop are left out, since their fit is what the join follows from.
+    """
+    from scipy.spatial import cKDTree
+
+    loops: dict[tuple[str, ...], set[int]] = defaultdict(set)
+    nodes: dict[str, list[int]] = defaultdict(list)
+    for at, edge in enumerate(graph.edges):
+        if edge.kind == LOOP and edge.accepted and max(edge.source, edge.target) < len(keys):
+            loops[tuple(sorted({keys[edge.source].run, keys[edge.target].run}))].add(at)
+    for node, key in enumerate(keys):
+        nodes[key.run].append(node)
+    false, positions = set[int](), graph.poses[:, :3, 3]
+    for runs, rows in loops.items():
+        if len(runs) == 2:
+            ends = np.array([end for at in rows for end in (graph.edges[at].source, graph.edges[at].target)])
+            first, second = (np.array(nodes[run]) for run in runs)
+            reach_m = reach_for(site.station(keys[first[0]]).voxel_size)
+            distances, nearest = cKDTree(positions[second]).query(positions[first])
+            untied = cKDTree(positions[ends]).query(positions[first])[0] > reach_m
+            pairs = np.column_stack([first, second[nearest]])[untied & (distances < reach_m)]
+            against = [_contradict(site, keys, graph, *pair) for pair in pairs[evenly(len(pairs), _TRIALS)]]
+            if sum(against) >= max(_LEAST_CONTRADICTED, len(against) / 2):
+                false |= rows
+    return false
+
+
+def _contradict(site: Site, keys: list[Key], graph: PoseGraph, first: int, second: int) -> bool:
+    size, run = site.station(keys[first]).voxel_size, site.paths[keys[second].run]
+    scan, target = site.submap(keys[first], size).scan, site.submap(keys[second], size, range(len(run)))
+    pose = inverse(graph.poses[second]) @ graph.poses[first]
+    return is_contradicted(overlay(scan, target.map, pose, TRACKING, rays=True), scan.planar)
