@@ -13,6 +13,9 @@ from teaser_ros.ros.parameter_files import read_sections
 from teaser_ros.settings import Spec
 
 MANAGER = "nav2_lifecycle_manager"
+# A node that is started again must be up before the manager gives up its bond. The manager then calls it
+# with no time limit, and would wait for ever on the dead one.
+BOND_TIMEOUT_S = 10.0
 ARGUMENTS = {
     "namespace": ("", "The robot's namespace, which also holds its /tf."),
     "map": (
@@ -68,7 +71,7 @@ def nodes(context: LaunchContext) -> list[Action]:
     }
     common = {"arguments": ["--ros-args", "--log-level", given["log_level"]]}
     amcl = launching.node(
-        "amcl", AMCL, given, {}, in_file, name="amcl", respawn=respawn, respawn_delay=2.0, **common
+        "amcl", AMCL, given, {}, in_file, name="amcl", respawn=respawn, respawn_delay=0.5, **common
     )
     if not is_managed:
         return amcl
@@ -77,7 +80,10 @@ def nodes(context: LaunchContext) -> list[Action]:
         executable="lifecycle_manager",
         name="lifecycle_manager_localization",
         namespace=namespace or None,
-        parameters=[{"autostart": autostart, "node_names": ["amcl"], "use_sim_time": use_sim_time}],
+        parameters=[
+            {"autostart": autostart, "node_names": ["amcl"], "use_sim_time": use_sim_time},
+            {"bond_timeout": BOND_TIMEOUT_S},
+        ],
         output="screen",
         **common,
     )
