@@ -31,7 +31,10 @@ class JoinThresholds:
     min_fit: float = 0.45
     min_structure: float = 80.0
     min_structure_2d: float = 25.0
-    lone_confidence: float = 0.5  # the best of those pairs needs this, or one more must agree
+    min_promise: float = 0.3  # as in `JoinSupport`; many hopeless pairs add up to nothing
+    # Near misses with hardly any conflict need one pair fewer, and half the structure.
+    near_promise: float = 0.55
+    near_conflict: float = 0.03
     several_scans: int = 3
     rival_share: float = 0.6  # of the winner's quality, with which a different pose makes it ambiguous
     # A join of the finished map, against another pose between its two sides for which a pair was accepted.
@@ -87,6 +90,11 @@ class JoinSupport(NamedTuple):
         return sum(min(each, 2 * LIMITS.strong_confidence) + 0.1 for each in self.confidences) + self.accepted
 
     @property
+    def promise(self) -> float:
+        """The confidence that the pairs have beyond what chance often gives."""
+        return sum(max(each - LIMITS.least_confidence, 0.0) for each in self.confidences)
+
+    @property
     def is_strong(self) -> bool:
         return self.accepted > 1 or (self.accepted > 0 and max(self.confidences) >= LIMITS.strong_confidence)
 
@@ -117,22 +125,30 @@ def judge_join(evidence: JoinEvidence, support: JoinSupport, settings: Settings)
     if not support.accepted or max(support.confidences) < LIMITS.strong_confidence:
         if _is_tilted(evidence):
             return Reason.NO_CONSENSUS
-        if settings.motion != "planar" and _is_plain(evidence):
+        # Once the vertical is known, many joins have shown that the site is more than one box.
+        if (
+            settings.motion != "planar"
+            and _is_plain(evidence)
+            and (evidence.tilt is None or not support.accepted)
+        ):
             return Reason.AMBIGUOUS
     several = evidence.scans >= LIMITS.several_scans
     tolerated = LIMITS.accepted_conflict if support.accepted else LIMITS.refused_conflict
     clear = conflict < tolerated * (LIMITS.bent_factor if several else 1)
     if support.accepted:
         return Reason.OK if support.is_strong or clear else Reason.NO_CONSENSUS
-    confident = max(support.confidences) >= LIMITS.lone_confidence
+    promise = support.promise / settings.strictness
+    near = (
+        promise >= LIMITS.near_promise and evidence.conflict is not None and conflict < LIMITS.near_conflict
+    )
     # Each check that the groups allow stands in for one agreeing pair, and each that is missing asks for one.
     needed_pairs = LIMITS.agreeing_pairs - several - (evidence.tilt is not None)
-    needed_pairs += (evidence.conflict is None) + (not confident)
+    needed_pairs += (evidence.conflict is None) - int(near)
     structure = LIMITS.min_structure_2d if settings.motion == "planar" else LIMITS.min_structure
-    if evidence.structure_voxels < structure * settings.strictness:
+    if evidence.structure_voxels < structure * settings.strictness / (1 + near):
         return Reason.DEGENERATE
     enough = clear and evidence.fit > LIMITS.min_fit and support.pairs >= needed_pairs
-    return Reason.OK if enough else Reason.NO_CONSENSUS
+    return Reason.OK if enough and promise >= LIMITS.min_promise else Reason.NO_CONSENSUS
 
 
 def judge_rivals(winner: JoinEvidence, rivals: Iterable[JoinEvidence]) -> Reason:

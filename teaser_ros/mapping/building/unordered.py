@@ -163,9 +163,7 @@ class UnorderedMapper:
                 np.abs(members[:, None] - np.arange(len(self._clouds))) == 1
             )
             scores[:, members] = scores[self._registered[members]] = -np.inf
-            best = np.argsort(-scores, axis=None, kind="stable")[
-                : (_MORE_PAIRS + len(group) // 2) * 2**rounds
-            ]
+            best = np.argsort(-scores, axis=None, kind="stable")[: (_MORE_PAIRS + len(group)) * 2**rounds]
             rows, others = np.unravel_index(best[np.isfinite(scores.flat[best])], scores.shape)
             pairs += self._claim(zip(members[rows].tolist(), others.tolist(), strict=True))
         return pairs
