@@ -20,7 +20,7 @@ from ..geometry import apply, transform_from
 from .score import score_of
 from .thresholds import THRESHOLDS as LIMITS
 
-_PROBES = 300
+_PROBES, _FEW = 300, 200
 _NEIGHBOURS = 5
 _SAMPLES = 2000
 _SPACING_RANK = 4  # the distance to this neighbour is the voxel size at which the points form surfaces
@@ -29,16 +29,31 @@ _EXCESS, _SIGMAS = 2.0, 4.0  # by which the count must pass what independent mat
 
 def go_wrong_together(source: Array, target: Array) -> bool:
     """Whether wrong matches that are neighbours in the source tend to be neighbours in the target too."""
-    from scipy.spatial import cKDTree  # slow to import, and seldom needed
-
     if len(source) <= 4 * _NEIGHBOURS:
         return False
+    shared = _shared_in_table if len(source) <= _FEW else _shared_in_trees
+    expected = min(len(source), _PROBES) * _NEIGHBOURS / len(source)
+    return shared(source, target) > _EXCESS * expected + _SIGMAS * math.sqrt(expected + 1)
+
+
+def _shared_in_trees(source: Array, target: Array) -> int:
+    """The probes whose nearest match in the source is among their few nearest in the target."""
+    from scipy.spatial import cKDTree  # slow to import, and seldom needed
+
     probes = evenly(len(source), _PROBES)
     nearest = cKDTree(source, balanced_tree=False).query(source[probes], 2)[1]
     beside = np.where(nearest[:, 0] == probes, nearest[:, 1], nearest[:, 0])
     around = cKDTree(target, balanced_tree=False).query(target[probes], _NEIGHBOURS + 1)[1]
-    expected = len(probes) * _NEIGHBOURS / len(source)
-    return bool((around == beside[:, None]).sum() > _EXCESS * expected + _SIGMAS * math.sqrt(expected + 1))
+    return int((around == beside[:, None]).sum())
+
+
+def _shared_in_table(source: Array, target: Array) -> int:
+    """The same from all distances, which for few matches is quicker. Repeated points share their ranks."""
+    first, second = (np.einsum("ij,ij->i", side, side) + side @ (-2 * side.T) for side in (source, target))
+    first.ravel()[:: len(first) + 1] = np.inf
+    beside = second[np.arange(len(first)), first.argmin(axis=1), None]
+    ranks = ((second < beside).view(np.uint8) + (second <= beside)).sum(axis=1, dtype=np.uint16)
+    return int(np.count_nonzero(ranks <= 2 * _NEIGHBOURS + 1))
 
 
 def agreement_of_points(source: Array, target: Array, T_target_source: Array) -> Agreement | None:

@@ -6,7 +6,11 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ..types import BINS, Floats2, Indices, Ints
-from .lists import dots, far_ends, own_ends, summed
+from .lists import Lists, dots, pieces
+
+_EDGES = np.cos((np.arange(5) + 0.5) * 2 * np.pi / 11).astype(
+    np.float32
+)  # between the sectors of a half turn
 
 
 def histograms(
@@ -16,31 +20,35 @@ def histograms(
 
     Unless `signed`, a point's normal is turned to the side that its neighbours are on, and theirs follow it.
     """
-    counts = np.diff(ends)
-    directions = far_ends(points, found) - own_ends(points, start, ends)
-    first, second = own_ends(normals, start, ends), far_ends(normals, found)
+    for lists in pieces(start, ends, found):
+        bases = lists.repeated(BINS * np.arange(len(lists.counts)))
+        bins = (bases + _bins(points, normals, lists, signed)).ravel()
+        filled = np.bincount(bins, minlength=BINS * len(lists.counts)).reshape(-1, BINS)
+        out[lists.rows] = filled / np.maximum(lists.counts, 1)[:, None]
+
+
+def _bins(points: Floats2, normals: Floats2, lists: Lists, signed: bool) -> Ints:
+    """(3, pairs). It chooses by multiplying, since `np.where` and `np.arctan2` are many times slower."""
+    directions, second = lists.offsets(points), lists.far_ends(normals)
+    first = lists.repeated(normals[lists.rows, :3].T)
     if not signed:
-        first *= np.repeat(
-            np.where(summed(dots(first, directions), ends) < 0, -1, 1).astype(np.float32), counts
-        )
+        first *= lists.repeated(np.where(lists.summed(dots(first, directions)) < 0, -1, 1).astype(np.float32))
         second *= np.copysign(np.float32(1), dots(first, second))
-    directions /= np.sqrt(dots(directions, directions) + np.float32(1e-12))
+    directions *= 1 / np.sqrt(dots(directions, directions) + np.float32(1e-12))
     between, own, theirs = dots(first, second), dots(first, directions), dots(second, directions)
-    twist = sum(
-        directions[i] * (first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2]) for i in range(3)
-    )
-    swap = np.abs(own) < np.abs(theirs)
-    lead, follow = np.where(swap, -theirs, own), np.where(swap, -own, theirs)
+    (x, y, z), (u, v, w), (p, q, r) = directions, first, second
+    twist = x * (v * r - w * q) + y * (w * p - u * r) + z * (u * q - v * p)
+    swap = (own + theirs) * (np.abs(own) < np.abs(theirs))
+    lead, follow = own - swap, theirs - swap
     sine = np.sqrt(np.abs(1 - lead * lead) + np.float32(1e-6))
-    sector = np.rint(np.arctan2(follow - lead * between, between * sine) * np.float32(11 / (2 * np.pi)))
-    bins = (
-        5.5 + 5.49 * np.where(np.abs(twist) < sine, twist / sine, 0),
-        16.5 + 5.49 * lead,
-        27.5 + np.where(np.abs(sector) < 4.5, sector, -5),
-    )
-    bases = np.repeat(BINS * np.arange(len(counts)), counts)
-    filled = sum(np.bincount(bases + part.astype(np.int32), minlength=BINS * len(counts)) for part in bins)
-    out[start : start + len(counts)] = np.reshape(filled, (-1, BINS)) / np.maximum(counts, 1)[:, None]
+    across, along = follow - lead * between, between * sine
+    cosine = along / np.sqrt(across * across + along * along + np.float32(1e-30))
+    sector = (cosine < _EDGES[:, None]).view(np.int8).sum(axis=0, dtype=np.int8)
+    bins = np.empty((3, len(lead)), np.int8)
+    bins[0] = 5.5 + 5.49 * (twist / sine) * (np.abs(twist) < sine)
+    bins[1] = 16.5 + 5.49 * lead
+    bins[2] = 27 + sector - 2 * sector * ((across < 0) | (sector == 5))
+    return bins
 
 
 def blend(simple: Floats2, start: int, ends: Ints, found: Indices, own_share: float, out: Floats2) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...geometry import apply, nearest_rotation, nearest_yaw, transform_from
 from ...geometry.frames import uncentred as uncentred
-from ..bitsets import members, pack
+from ..bitsets import pack, unpack
 from ..types import REFITS, SCALE, TILT, Bits2, Doubles, Doubles2, Doubles3, Ints, Ints2
 
 
@@ -18,8 +18,10 @@ def _best_rotation(h: Doubles2, model: int) -> Doubles2:
 
 def squared_residuals(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Doubles) -> Doubles:
     """Each squared residual over its squared bound."""
-    residuals = apply(pose, source) - target
-    return np.einsum("ij,ij->i", residuals, residuals) / bounds**2
+    residuals = pose[:3, :3] @ source.T  # by columns, since arithmetic on rows of three is slow
+    residuals += pose[:3, 3:]
+    residuals -= target.T
+    return np.einsum("ij,ij->j", residuals, residuals) / bounds**2
 
 
 def degrees_apart(
@@ -96,9 +98,9 @@ def settle(
 
     Gives the pose, its inliers, how many distinct points those hold on the side with fewer, and their cost.
     """
-    pool = source[among], target[among], bounds[among]
+    pool = source.take(among, 0), target.take(among, 0), bounds[among]
     for _ in range(REFITS):
-        pose = _fit(source[rows], target[rows], bounds[rows], model)
+        pose = _fit(source.take(rows, 0), target.take(rows, 0), bounds[rows], model)
         costs = squared_residuals(pose, *pool)
         before, rows = rows, among[costs <= 1]
         if len(rows) < 2 or np.array_equal(before, rows):
@@ -130,12 +132,43 @@ def settle_each(
     source: Doubles2, target: Doubles2, bounds: Doubles, ids: Ints2, sets: Bits2, among: Bits2, model: int
 ) -> tuple[Doubles3, Ints]:
     """`settle` for each of `sets`, which become the inliers. Gives the poses and their supports."""
-    poses, supports = np.empty((len(sets), 4, 4)), np.empty(len(sets), np.int64)
-    for each, (bits, reach) in enumerate(zip(sets, among, strict=True)):
-        poses[each], inliers, supports[each], _ = settle(
-            source, target, bounds, ids, members(bits), members(bits | reach), model
-        )
-        flags = np.zeros(len(bounds), bool)
-        flags[inliers] = True
-        sets[each] = pack(flags)
-    return poses, supports
+    fitted = unpack(sets, len(bounds))
+    owners, pool = (fitted | unpack(among, len(bounds))).nonzero()
+    # All sets are fitted at once, each in a row that is padded with matches of no weight.
+    places = np.arange(len(pool)) - owners.searchsorted(owners)
+    rows = np.zeros((len(sets), places.max(initial=0) + 1), np.int64)
+    real, chosen = np.zeros((2, *rows.shape), bool)
+    rows[owners, places], real[owners, places], chosen[owners, places] = pool, True, fitted[owners, pool]
+    first, second = (np.ascontiguousarray(side.take(rows, 0).transpose(0, 2, 1)) for side in (source, target))
+    poses, active, weights = np.tile(np.eye(4), (len(sets), 1, 1)), np.arange(len(sets)), bounds[rows] ** -2
+    for _ in range(REFITS):
+        ours, theirs, before = first[active], second[active], chosen[active]
+        poses[active, :3] = moves = _fit_each(ours, theirs, weights[active] * before, model)
+        residuals = moves[:, :, :3] @ ours + moves[:, :, 3:] - theirs
+        costs = np.einsum("hij,hij->hj", residuals, residuals) * weights[active]
+        chosen[active] = after = real[active] & (costs <= 1)
+        if not len(active := active[(after.sum(axis=1) >= 2) & (after != before).any(axis=1)]):
+            break
+    fitted[owners, pool] = chosen[owners, places]
+    sets[:] = pack(fitted)
+    labels = (ids[own[inliers]].T.tolist() for own, inliers in zip(rows, chosen, strict=True))
+    return poses, np.array([min(len(set(side)) for side in sides) for sides in labels], np.int64)
+
+
+def _fit_each(source: Doubles3, target: Doubles3, weights: Doubles2, model: int) -> Doubles3:
+    """`_fit` for (H, 3, K) points. Gives the top three rows of each pose."""
+    weights = (weights / weights.sum(axis=1, keepdims=True))[..., None]
+    start, end = source @ weights, target @ weights
+    centred = source - start
+    h = (target - end) @ (centred.transpose(0, 2, 1) * weights)
+    if model & TILT:
+        left, _, right = np.linalg.svd(h)
+        left[:, :, 2] *= np.sign(np.linalg.det(left @ right))[:, None]
+        linear = left @ right
+    else:
+        linear = np.array([nearest_yaw(each) for each in h])
+    if model & SCALE:
+        along, spread = (linear * h).sum(axis=(1, 2)), (centred**2 @ weights).sum(axis=(1, 2))
+        scales = np.divide(along, spread, out=np.ones(len(h)), where=(along > 0) & (spread > 0))
+        linear *= scales[:, None, None]
+    return np.concatenate([linear, end - linear @ start], axis=2)

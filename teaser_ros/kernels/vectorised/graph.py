@@ -6,20 +6,43 @@ ranges can run at once. The first two start at the diagonal's block.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..bitsets import pack, sizes, unpack, words_for
 from ..types import Bits2, Doubles, Doubles2, Flags, Floats2, Floats3, Ints, Ints2
 
+_UPPER = np.triu(np.ones((64, 64), bool), 1)
+_SQUARE_ERROR = 4e-6  # of a squared distance in float32, as a share of its two ends' squared radii
+
 
 def columns(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> tuple[Floats2, Doubles]:
-    """A table for `connect`, which this form does not need, and the bounds padded for rounding.
+    """A table for `connect`, in this form's own layout, and the bounds padded for rounding.
 
     Without the padding, two inliers right at their bounds could be parted, and the clique bound be false.
     """
-    magnitudes = bounds + (scale * np.abs(source) + np.abs(target)).sum(axis=1)
-    return np.empty((0, 0), np.float32), bounds + 1e-15 * magnitudes
+    magnitudes = bounds + (scale * np.abs(source) + np.abs(target)) @ np.ones(3)
+    return np.vstack([_factors(scale * source), _factors(target)]), bounds + 1e-15 * magnitudes
+
+
+def _factors(points: Doubles2) -> Floats2:
+    """(10, N). Products of the first five rows with the others are squared distances, never below zero."""
+    squares, ones = np.einsum("ij,ij->i", points, points) * (1 + _SQUARE_ERROR / 2), np.ones(len(points))
+    with np.errstate(over="ignore"):
+        return np.vstack([points.T, squares, ones, -2 * points.T, ones, squares]).astype(np.float32)
+
+
+def _lengths(factors: Floats2, rows: slice, rest: slice) -> Floats2:
+    squares = factors[:5, rows].T @ factors[5:10, rest]
+    return np.sqrt(squares, out=squares)
+
+
+def _length_error(table: Floats2) -> float:
+    """The most by which the difference of two `_lengths` is off, or infinity beyond float32's range."""
+    largest = float(table[[3, 13]].max(initial=0.0))
+    return math.sqrt(2 * _SQUARE_ERROR * largest) if 1e-20 < largest < 1e30 else math.inf
 
 
 def _store_block(graph: Bits2, block: int, agree: Flags) -> None:
@@ -31,7 +54,7 @@ def mirror(graph: Bits2, start: int, stop: int) -> None:
     for block in range(start, stop):
         first, end = 64 * block, min(64 * block + 64, len(graph))
         above = unpack(graph[:end, block : block + 1].copy(), end - first)
-        upper = np.triu(above[first:], 1)
+        upper = above[first:] & _UPPER[: end - first, : end - first]
         above[first:] = upper | upper.T
         graph[first:end, : block + 1] = pack(np.ascontiguousarray(above.T))
 
@@ -47,16 +70,25 @@ def connect(
     stop: int,
 ) -> None:
     """Join two matches if their lengths in source and target differ by at most the sum of their bounds."""
-    widest = bounds.max()
+    widest, error = float(bounds.max()), _length_error(table)
     uniform = widest <= bounds.min() * (1 + 1e-10)
     for block in range(start, stop):
         rows, rest = slice(64 * block, 64 * block + 64), slice(64 * block, None)
-        change = cdist(source[rows], source[rest])
-        if scale != 1:
-            change *= scale
-        change -= cdist(target[rows], target[rest])
         allowed = 2 * widest if uniform else bounds[rows, None] + bounds[rest]
-        _store_block(graph, block, np.abs(change, out=change) <= allowed)
+        if not uniform or error > widest / 2:
+            change = scale * cdist(source[rows], source[rest]) - cdist(target[rows], target[rest])
+            _store_block(graph, block, np.abs(change, out=change) <= allowed)
+            continue
+        # Float32 settles all pairs but the few near the limit.
+        change = _lengths(table[:10], rows, rest)
+        change -= _lengths(table[10:], rows, rest)
+        agree = np.abs(change, out=change) <= 2 * widest + error
+        close = np.flatnonzero(agree & (change >= 2 * widest - error))
+        first, second = (64 * block + part for part in np.divmod(close, agree.shape[1]))
+        lines = (side.take(first, 0) - side.take(second, 0) for side in (source, target))
+        ours, theirs = (np.sqrt(np.einsum("ij,ij->i", line, line)) for line in lines)
+        agree.ravel()[close] = np.abs(scale * ours - theirs) <= allowed
+        _store_block(graph, block, agree)
 
 
 def whole(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> Bits2:
@@ -76,12 +108,17 @@ def connect_oriented(
     The cosines are those among their two normals and the line between them. `ends` is (4, N, 4):
     the source's points and normals, then the target's, each in the first three of four columns.
     """
-    table = ends[:, :, :3].transpose(0, 2, 1).reshape(12, -1)
-    sides = [(table[line : line + 3].T.astype(float), table[line + 3 : line + 6]) for line in (0, 6)]
+    table = np.ascontiguousarray(ends[:, :, :3].transpose(0, 2, 1)).reshape(12, -1)
+    points = [(side - side.mean(axis=0))[:, :3].astype(float) for side in ends[::2]]
+    factors = np.vstack([_factors(side) for side in points])
+    exact = _length_error(factors) > reach / 2  # in a large map
     for block in range(start, stop):
         rows, rest = slice(64 * block, min(64 * block + 64, len(graph))), slice(64 * block, len(graph))
-        lengths = [cdist(points[rows], points[rest]) for points, _ in sides]
-        between = [normals[:, rows].T @ normals[:, rest] for _, normals in sides]
+        lengths = [
+            cdist(side[rows], side[rest]) if exact else _lengths(factors[line:], rows, rest)
+            for side, line in zip(points, (0, 10), strict=True)
+        ]
+        between = [normals[:, rows].T @ normals[:, rest] for normals in (table[3:6], table[9:])]
         agree = (np.abs(lengths[0] - lengths[1]) < reach) & _close(between[0], between[1], slack, signed)
         pairs = np.flatnonzero(agree)
         first, second = (64 * block + part for part in np.divmod(pairs, agree.shape[1]))

@@ -71,10 +71,14 @@ def voxels(
     rows = np.flatnonzero(raw.any(axis=0) & (np.abs(moved) < GRID_REACH).all(axis=0))
     moved = moved.take(rows, axis=1)
     x, y, z = (moved + GRID_REACH).astype(np.int64)
-    keys, firsts, groups = np.unique(x << 42 | y << 21 | z, return_index=True, return_inverse=True)
-    sums = np.stack([np.bincount(groups, line, len(keys)) for line in (*moved, np.ones(len(rows)))], axis=1)
+    keys = x << 42 | y << 21 | z
+    # A scanner's consecutive points mostly share a voxel, so runs are summed before anything is sorted.
+    runs = np.flatnonzero(np.diff(keys, prepend=-1))
+    sums = np.vstack([np.add.reduceat(moved, runs, axis=1), np.diff(runs, append=len(keys))])
+    keys, firsts, groups = np.unique(keys[runs], return_index=True, return_inverse=True)
     order = np.argsort(firsts)
-    return keys[order], sums[order].astype(float), rows[firsts[order]]
+    totals = np.stack([np.bincount(groups, line, len(keys))[order] for line in sums], axis=1)
+    return keys[order], totals.astype(float), rows[runs[firsts[order]]]
 
 
 def voxel_sketch(points: Floats2 | Doubles2, shell: Doubles, size: float, flat: bool) -> Bits:

@@ -29,12 +29,16 @@ from ..types import (
     SMALL_PLANE,
     SMOOTH_COSINE,
     SURFACE_THICKNESS,
+    Doubles,
     Doubles2,
     Floats2,
     Indices,
     Ints,
 )
-from .lists import dots, far_ends, own_ends, summed
+from .lists import dots, pieces
+
+_PRODUCTS = [(0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)]  # the distinct entries of a scatter matrix
+_SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
 
 def fit_planes(
@@ -46,21 +50,60 @@ def fit_planes(
     For all but the last, neighbours weigh (1 - distance² / radius²)².
     With `flat`, each point stands for an upright line.
     """
-    offsets = far_ends(points, found) - own_ends(points, start, ends)
-    weights = (1 - dots(offsets, offsets) / np.float32(radius**2)) ** 2
-    weighted, totals = weights * offsets, 1 + summed(weights, ends)
-    means = summed(weighted, ends) / totals
-    scatters = (summed(weighted[:, None] * offsets, ends) / totals - means[:, None] * means).T.copy()
-    scatters[:, 2, 2] += flat * radius**2
-    variances, axes = np.linalg.eigh(scatters)
-    normals = axes[:, :, 0].astype(np.float32)
-    shapes = dots(means, normals.T), np.sqrt(np.maximum(variances[:, 0], 0))
-    heights = dots(offsets, own_ends(normals, 0, ends))
-    weights = np.maximum(1 - (dots(offsets, offsets) - heights**2) / 2, 0) ** 2 * (
-        np.abs(heights) < SURFACE_THICKNESS
+    parts = [(lists, lists.offsets(points)) for lists in pieces(start, ends, found)]
+    sums = []
+    for lists, offsets in parts:
+        terms = np.empty((10, offsets.shape[1]), np.float32)
+        np.square(1 - dots(offsets, offsets) * np.float32(radius**-2), out=terms[9])
+        np.multiply(terms[9], offsets, out=terms[6:9])
+        for term, (first, second) in zip(terms, _PRODUCTS, strict=False):
+            np.multiply(terms[6 + first], offsets[second], out=term)
+        sums.append(lists.summed(terms))
+    moments = np.hstack([np.zeros((10, 0)), *sums])
+    moments /= 1 + moments[9]
+    means = moments[6:9]
+    scatters = moments[:6] - [means[first] * means[second] for first, second in _PRODUCTS]
+    scatters[5] += flat * radius**2
+    variances, normals = _thinnest(scatters)
+    shapes = dots(means, normals), np.sqrt(np.maximum(variances, 0))
+    out[start : start + len(variances), :5] = np.vstack([normals, *shapes]).T
+    for lists, offsets in parts:
+        heights = dots(offsets, lists.repeated(out[lists.rows, :3].T))
+        weights = np.maximum(1 - (dots(offsets, offsets) - heights**2) / 2, 0) ** 2
+        weights *= np.abs(heights) < SURFACE_THICKNESS
+        out[lists.rows, 5] = lists.summed(weights * heights) / (1 + lists.summed(weights))
+
+
+def _thinnest(scatters: Doubles2) -> tuple[Doubles, Doubles2]:
+    """The least eigenvalue of each column's matrix, and its vector. LAPACK is ten times slower than the roots
+    of the cubic, so it gets only the matrices whose two least eigenvalues nearly coincide."""
+    xx, xy, xz, yy, yz, zz = scatters
+    mean = (xx + yy + zz) / 3
+    a, b, c = xx - mean, yy - mean, zz - mean
+    size = np.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6) + 1e-30
+    determinant = a * (b * c - yz * yz) - xy * (xy * c - yz * xz) + xz * (xy * yz - b * xz)
+    angle = np.arccos(np.clip(determinant / (2 * size * size * size), -1, 1)) / 3
+    least = mean + 2 * size * np.cos(angle + 2 * np.pi / 3)
+    # Every column of the shifted matrix's adjugate lies along the vector. The longest is the most exact.
+    a, b, c = xx - least, yy - least, zz - least
+    adjugate = np.array(
+        [
+            b * c - yz * yz,
+            xz * yz - xy * c,
+            xy * yz - xz * b,
+            a * c - xz * xz,
+            xy * xz - a * yz,
+            a * b - xy * xy,
+        ]
     )
-    lifts = summed(weights * heights, ends) / (1 + summed(weights, ends))
-    out[start : start + len(totals)] = np.column_stack([normals, *shapes, lifts])
+    columns = adjugate[_SYMMETRIC].reshape(3, 3, -1)
+    vectors = columns[adjugate[[0, 3, 5]].argmax(axis=0), :, np.arange(len(least))].T
+    lengths = np.sqrt(dots(vectors, vectors))
+    vectors /= lengths + 1e-300
+    unclear = np.flatnonzero(lengths <= 1e-6 * mean * mean)
+    values, axes = np.linalg.eigh(scatters[:, unclear][_SYMMETRIC].T.reshape(-1, 3, 3))
+    least[unclear], vectors[:, unclear] = values[:, 0], axes[:, :, 0].T
+    return least, vectors
 
 
 def plane_equations(
@@ -79,17 +122,17 @@ def plane_equations(
     to make up, all under the root of a Geman-McClure weight; and last the source's row.
     """
     rows = np.flatnonzero(found >= 0)
-    turned, theirs = source_normals[rows] @ pose[:3, :3].T, target_normals[found[rows]]
-    cosines = np.einsum("ij,ij->i", turned, theirs)
-    alike = np.abs(cosines) >= PAIRED_COSINE
-    rows, normals = rows[alike], (theirs + np.sign(cosines)[:, None] * turned)[alike] / 2
-    moved = apply(pose, source[rows])
-    residuals = np.einsum("ij,ij->i", normals, target[found[rows]] - moved)
+    others, rotation = found[rows], pose[:3, :3]
+    turned, theirs = rotation @ source_normals.take(rows, 0).T, target_normals.take(others, 0).T
+    cosines = dots(turned, theirs)
+    alike = np.flatnonzero(np.abs(cosines) >= PAIRED_COSINE)
+    rows, normals = rows[alike], (theirs + np.sign(cosines) * turned).take(alike, 1) / 2
+    moved = rotation @ source.take(rows, 0).T + pose[:3, 3:]
+    residuals = dots(normals, target.take(others[alike], 0).T - moved)
     weights = 1 / (1 + (residuals / kernel_width) ** 2)
-    equations[: len(rows), :7] = weights[:, None] * np.column_stack(
-        [normals, np.cross(moved, normals), residuals]
-    )
-    equations[: len(rows), 7] = rows
+    (x, y, z), (u, v, w) = moved, weights * normals
+    columns = [u, v, w, y * w - z * v, z * u - x * w, x * v - y * u, weights * residuals, rows]
+    equations[: len(rows)] = np.array(columns).T
     return len(rows)
 
 

@@ -54,7 +54,11 @@ def free_space_violations(
 
 def violations_of_each(viewpoint: Doubles, depths: Floats3, points: Floats2, poses: Doubles3) -> Ints2:
     """`free_space_violations` for each of many poses."""
-    return np.array([free_space_violations(viewpoint, depths, points, pose) for pose in poses], np.int64)
+    rays = poses[:, :3, :3] @ points.T + (poses[:, :3, 3] - viewpoint)[..., None]
+    cells, distances = _cells(rays.transpose(1, 0, 2).reshape(3, -1).T, depths.shape[1])
+    margins = (depths.reshape(-1)[cells] - RANGE_FACTOR * distances - RANGE_MARGIN).reshape(-1, len(points))
+    seen = margins < np.inf
+    return np.column_stack([(seen & (margins > least)).sum(axis=1) for least in (0, -OCCLUSION_DEPTH)])
 
 
 def mark_missing(

@@ -46,10 +46,10 @@ def _winner(values: Doubles, order: Ints2, bounds: Doubles, consensus: bool) -> 
     offsets = (values[rows] - centres).astype(np.longdouble)
     own = signs / bounds[rows].astype(np.longdouble) ** 2
     sums = np.cumsum([own, own * offsets, own * offsets**2], axis=1)
-    weight, first, second = sums - np.pad(sums, ((0, 0), (1, 0)))[:, starts[runs]]
+    weight, first, second = sums - (sums[:, starts - 1] * (starts > 0))[:, runs]
     live = (sizes > 0) & (weight > 0)
     mean = first / np.where(live, weight, 1)
-    spread = np.clip(second - first * mean, 0, None)
+    spread = np.maximum(second - first * mean, 0)
     costs = np.where(live, (spread / (count + 1) if consensus else spread) - sizes, np.inf)
     best = np.argmax(costs <= costs.min() + 1e-9)
     return float((ends[best] + ends[best + 1]) / 2 if consensus else centres[best] + mean[best])
