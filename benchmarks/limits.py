@@ -1,5 +1,6 @@
 """Start-up times, and how closely deadlines hold."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -15,35 +16,29 @@ import teaser_ros
 from benchmarks.growth import terrain
 from teaser_ros.simulation import planted_matches, pose, scan, street
 
-FIRST_CALL = """
-import sys, time
-start = time.perf_counter()
-import numpy, teaser_ros
-imported = time.perf_counter()
-clouds = numpy.load(sys.argv[1])
-assert teaser_ros.register_clouds(clouds["source"], clouds["target"], 0.3).accepted
-print(imported - start, time.perf_counter() - imported)
-"""
+WARM_UP = "import teaser_ros; teaser_ros.warm_up()"
 
 
 def start_up():
-    print("| New process | Import | First registration of two scans |\n|---|---|---|")
+    """`teaser register` in a new process. While nothing is compiled, a second process is at that work."""
+    print("| teaser register on two scans | Time | CPU time |\n|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        clouds = os.path.join(folder, "clouds.npz")
-        np.savez(clouds, source=scan(street(), pose(0, 0, 1.8)), target=scan(street(), pose(5, 1, 1.8, 90)))
+        np.save(Path(folder, "source.npy"), scan(street(), pose(0, 0, 1.8)))
+        np.save(Path(folder, "target.npy"), scan(street(), pose(5, 1, 1.8, 90)))
         # Compiled code is found by the package's place, so a copy in a new place has none.
         shutil.copytree(
             Path(teaser_ros.__file__).parent,
             Path(folder, "teaser_ros"),
             ignore=shutil.ignore_patterns("__pycache__"),
         )
+        compileall.compile_dir(folder, quiet=2)  # as an installation does
+        command = [sys.executable, "-m", "teaser_ros", "register", "source.npy", "target.npy"]
         for name in ("Nothing compiled", "Compiled before", "Compiled before, again"):
-            command = [sys.executable, "-c", FIRST_CALL, clouds]
-            said = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
-            print(
-                f"| {name} | " + " | ".join(f"{float(part):.2f} s" for part in said.stdout.split()) + " |",
-                flush=True,
-            )
+            start, before = time.perf_counter(), sum(os.times()[2:4])
+            subprocess.run(command, cwd=folder, capture_output=True, check=True)
+            seconds, cpu = time.perf_counter() - start, sum(os.times()[2:4]) - before
+            print(f"| {name} | {seconds:.2f} s | {cpu:.2f} s |", flush=True)
+            subprocess.run([sys.executable, "-c", WARM_UP], cwd=folder, capture_output=True, check=True)
 
 
 def slow_calls():

@@ -1,6 +1,8 @@
 """Our time against the peers' and SciPy's pdist, in turn on the same inputs in one run: `make bench`.
 
-Each peer runs in two processes of its own, on one core and on all, and its better time counts.
+Each peer runs in processes of its own, on 1, 2, 4 and so on up to all cores, and its best time counts. Its
+allocator keeps freed memory, which spares it page faults. We run with the defaults, as a user would.
+On a busy machine, give --one-core: every side then has one thread, and is timed by its CPU time.
 """
 
 import argparse
@@ -13,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from scipy.spatial.distance import pdist
@@ -29,25 +32,29 @@ class MatchRow(NamedTuple):
     outliers: float  # as a share of the matches
     most_pdists: float  # our time over that of scipy.spatial.distance.pdist on both sides
     least_speedup: float | None = None  # TEASER++'s time over ours
+    least_numpy_speedup: float | None = None  # the same without Numba
     most_certificate_share: float | None = 3  # what the certificate may add, over the time without it
 
 
 MATCH_ROWS = [
-    MatchRow(1000, 0.95, 0.35, least_speedup=25),
-    MatchRow(1000, 0.5, 0.5),
+    MatchRow(100, 0.9, 1.5, least_speedup=1.5, most_certificate_share=None),
+    MatchRow(1000, 0.95, 0.35, least_speedup=20, least_numpy_speedup=2),
+    MatchRow(1000, 0.5, 0.5, least_speedup=40),
     MatchRow(1000, 0.0, 0.7),
     MatchRow(10_000, 0.95, 0.12),
-    MatchRow(100, 0.9, 1.5, least_speedup=1, most_certificate_share=None),
 ]
+WARM_ALLOCATOR = "glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=4000000000"
 
 
 def timed(call, *inputs):
-    """The median of the calls in a tenth of a second, or of three within a second, and the last output."""
-    seconds = []
+    """After one call that warms up: the median of the calls in a tenth of a second, or of three within a
+    second. And the last output."""
+    clock = time.process_time if len(os.sched_getaffinity(0)) == 1 else time.perf_counter
+    seconds, output = [], call(*inputs)
     while sum(seconds) < 0.1 or (len(seconds) < 3 and sum(seconds) < 1):
-        start = time.perf_counter()
+        start = clock()
         output = call(*inputs)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return statistics.median(seconds), output
 
 
@@ -64,7 +71,11 @@ def quietly_timed(call, *inputs):
 class Peers:
     def __init__(self):
         cores, context = sorted(os.sched_getaffinity(0)), multiprocessing.get_context("spawn")
-        self._pools = [ProcessPoolExecutor(1, context, confine, (part,)) for part in (cores[:1], cores)]
+        counts = sorted({min(2**power, len(cores)) for power in range(len(cores).bit_length() + 1)})
+        self._pools = [ProcessPoolExecutor(1, context, confine, (cores[:count],)) for count in counts]
+        with mock.patch.dict(os.environ, GLIBC_TUNABLES=WARM_ALLOCATOR):  # read when a process starts
+            for pool in self._pools:
+                pool.submit(os.getpid).result()
 
     def timed(self, call, *inputs):
         runs = [pool.submit(quietly_timed, call, *inputs).result() for pool in self._pools]
@@ -137,7 +148,7 @@ def compare_matches(others, problems):
         tally.ratio("TEASER++", "ours", least=row.least_speedup)
         tally.ratio("every field read", "ours", minus=1)
         tally.ratio("certified", "ours", most=row.most_certificate_share, minus=1)
-        tally.ratio("NumPy", "TEASER++", most=1)
+        tally.ratio("TEASER++", "NumPy", least=row.least_numpy_speedup)
 
 
 class CloudRow(NamedTuple):
@@ -145,6 +156,7 @@ class CloudRow(NamedTuple):
     pairs: list
     strangers: list  # for each pair, a cloud of another place from the same sensor
     least_speedup: float  # kiss-matcher's time over ours
+    least_numpy_speedup: float  # the same without Numba
     least_gain: float | None  # our time on one core over that on all
 
 
@@ -161,11 +173,11 @@ def cloud_rows(problems):
         pair for pair in accuracy.load_pairs("LiDAR") if pair["T_target_source"] and "kitti0" in pair["group"]
     ]
     lidar = [pair for pair in lidar if full(pair["source"]) and full(pair["target"])]
-    yield CloudRow("Two 64-beam scans", lidar, [elsewhere(pair, lidar) for pair in lidar], 15, 1.6)
+    yield CloudRow("Two 64-beam scans", lidar, [elsewhere(pair, lidar) for pair in lidar], 22, 4, 1.7)
     indoor = [pair for pair in accuracy.load_pairs("3DMatch") if pair["T_target_source"]]
     indoor = indoor[:: len(indoor) // (2 * problems) + 1]
     strangers = [elsewhere(pair, indoor[index:] + indoor) for index, pair in enumerate(indoor)]
-    yield CloudRow("A 3DMatch pair", indoor, strangers, 5, None)
+    yield CloudRow("A 3DMatch pair", indoor, strangers, 6, 1.2, None)
 
 
 def compare_clouds(others, problems):
@@ -175,9 +187,9 @@ def compare_clouds(others, problems):
         for pair, stranger in zip(row.pairs, row.strangers, strict=True):
             source, target, size = inputs = np.load(pair["source"]), np.load(pair["target"]), pair["voxel"]
             truth = np.reshape(pair["T_target_source"], (4, 4)), pair["right_within"]
-            register(*inputs)
             tally.add("ours", timed(register, *inputs), *truth)
-            tally.add("one core", timed(partial(register, threads=1), *inputs), *truth)
+            if len(os.sched_getaffinity(0)) > 1:
+                tally.add("one core", timed(partial(register, threads=1), *inputs), *truth)
             tally.add("different places", timed(register, source, np.load(stranger), size))
             tally.add("no voxel size", timed(register, source, target), *truth)
             tally.add("choosing it", timed(teaser_ros.choose_voxel_size, source, target))
@@ -185,15 +197,13 @@ def compare_clouds(others, problems):
                 tally.add(
                     "prepared target", timed(register, source, teaser_ros.prepare_cloud(target, size)), *truth
                 )
-                tally.add("NumPy", on_numpy(register, *inputs), *truth)
+            tally.add("NumPy", on_numpy(register, *inputs), *truth)
             for peer, (module, call) in peers.CLOUD_PEERS.items():
                 if peers.installed(module):
-                    if pair is row.pairs[0]:
-                        others.timed(call, source[::20], target[::20], size)
                     tally.add(peer, others.timed(call, *inputs), *truth)
         tally.ratio("kiss-matcher", "ours", least=row.least_speedup)
         tally.ratio("kiss-matcher", "prepared target", least=10)
-        tally.ratio("NumPy", "kiss-matcher", most=2)
+        tally.ratio("kiss-matcher", "NumPy", least=row.least_numpy_speedup)
         tally.ratio("Open3D RANSAC", "ours")
         tally.ratio("choosing it", "no voxel size", most=0.1)
         tally.ratio("different places", "ours", most=1)
@@ -222,7 +232,10 @@ def main():
         "--only", nargs="+", choices=[*COMPARISONS, *MEASUREMENTS], default=[*COMPARISONS, *MEASUREMENTS]
     )
     parser.add_argument("--problems", type=int, default=5)
+    parser.add_argument("--one-core", action="store_true")
     options = parser.parse_args()
+    if options.one_core:
+        confine(sorted(os.sched_getaffinity(0))[:1])
     teaser_ros.warm_up()
     if set(options.only) & set(COMPARISONS):
         others = Peers()
