@@ -12,6 +12,7 @@ from ..budget import Budget
 from ..kernels.threads import ranges
 
 _POINTS_PER_CALL = 50_000  # or up to three times that in one call, which spares a scan the merge
+_UNMERGED = 500_000  # voxels
 _SPREADING = (
     (32, 0x1F00000000FFFF),
     (16, 0x1F0000FF0000FF),
@@ -69,7 +70,7 @@ def occupied_voxels(
         middle = np.sort(sample, axis=0)[len(sample) // 2] if len(sample) else np.zeros(3)
         with np.errstate(over="ignore"):
             corner = np.round(np.clip(middle / size, -1e15, 1e15) / 4096) * 4096 * [1, 1, not flat]
-    parts = []
+    parts: list[tuple[Array, Array, Array]] = []
     step = _POINTS_PER_CALL * (3 if len(points) <= 3 * _POINTS_PER_CALL else 1)
     for start, stop in ranges(len(points), step) or [(0, 0)]:
         budget.check("downsample")
@@ -77,6 +78,9 @@ def occupied_voxels(
         keys = _morton(keys)
         order = keys.argsort()
         parts.append((keys[order], sums.take(order, axis=0), rows[order] + start))
+        # Points in no spatial order meet each voxel in many parts, which would then outgrow the cloud.
+        if sum(len(part[0]) for part in parts[1:]) > max(len(parts[0][0]), _UNMERGED):
+            parts = [_merged(parts, budget)]
     keys, sums, rows = parts[0] if len(parts) == 1 else _merged(parts, budget)
     return keys, sums, rows, corner
 

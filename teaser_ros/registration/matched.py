@@ -10,7 +10,7 @@ from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
 from ..clouds.compare import is_object
-from ..clouds.fpfh import Features
+from ..clouds.fpfh import MANY_VOXELS, Features
 from ..clouds.matching import match
 from ..geometry.priors import PriorGate
 from ..kernels.threads import spread
@@ -54,9 +54,8 @@ def normal_conventions(pair: CloudPair) -> tuple[bool, ...]:
 
 def match_clouds(pair: CloudPair, signed: bool, settings: Settings, budget: Budget) -> MatchedClouds | None:
     """None if either cloud has next to no keypoints."""
-    first, second = spread(
-        lambda cloud: cloud.features(signed, settings.threads, budget), pair[:2], settings.threads
-    )
+    at_once = 1 if min(len(cloud.local) for cloud in pair[:2]) > MANY_VOXELS else settings.threads
+    first, second = spread(lambda cloud: cloud.features(signed, settings.threads, budget), pair[:2], at_once)
     budget.lap("features")
     gate = None if pair.prior is None else PriorGate(pair.prior, pair.frames, _COARSE_ERROR)
     if gate is not None and len(first.rows):

@@ -24,6 +24,7 @@ from ..verdict.preconditions import cloud_fault
 from .inputs import CLOUD_KERNELS, Levels, start_budget
 
 Cloud = Array | PreparedCloud
+_MANY_POINTS = 3_000_000  # larger clouds are prepared one after the other, to share scratch memory
 
 
 class CloudPair(NamedTuple):
@@ -105,7 +106,9 @@ def prepare_pair(
     budget: Budget,
 ) -> CloudPair:
     """`given` holds the source and the target, each with its viewpoint."""
-    source, target = spread(lambda side: _prepare(*side, settings, budget), given, settings.threads)
+    huge = all(not isinstance(cloud, PreparedCloud) and len(cloud) > _MANY_POINTS for cloud, _ in given)
+    at_once = 1 if huge else settings.threads
+    source, target = spread(lambda side: _prepare(*side, settings, budget), given, at_once)
     _check_descriptors(source, target)
     budget.lap("prepare")
     frames = LocalFrames(source.origin, target.origin, unit=source.voxel_size)

@@ -1,5 +1,7 @@
 """Each stage of describing a cloud, against plain arithmetic."""
 
+import sys
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -123,3 +125,27 @@ def test_a_viewpoint_is_found_when_the_origin_is_not_the_sensor():
         cloud = prepare(apply(transform_from(np.eye(3), shift), points), 0.05, None, False, 0, Budget())
         assert (cloud.depth_map is not None) == located
         assert np.mean(((shift - cloud.points) * cloud.normals).sum(axis=1) > 0) > 0.85
+
+
+def test_what_saves_memory_in_huge_clouds_changes_no_descriptor(monkeypatch):
+    points = np.random.default_rng(0).permutation(ball(20))
+    usual = prepare(points, 1.0, None, False, 0, Budget()).features(True, 0, Budget())
+    monkeypatch.setattr("teaser_ros.clouds.fpfh.MANY_VOXELS", 1)
+    for name in ("_POINTS_PER_CALL", "_UNMERGED"):
+        monkeypatch.setattr(sys.modules[downsample.__module__], name, 2000)
+    thrifty = prepare(points, 1.0, None, False, 0, Budget()).features(True, 0, Budget())
+    assert len(points) > 6000 and len(usual.rows) > 3000 and thrifty.rows.tolist() == usual.rows.tolist()
+    np.testing.assert_allclose(thrifty.descriptors, usual.descriptors, atol=1e-3)
+
+
+@pytest.mark.parametrize("stretch", [[3, 2, 0.1], [3, 0, 0], [1, 1, 1], [3, 3, 0]])
+def test_normals_are_the_least_axis_of_the_weighted_neighbours(stretch):
+    turn = random_transform(np.random.default_rng(1))
+    voxels, tree = voxels_of(apply(turn, np.random.default_rng(0).normal(0, stretch, (300, 3))))
+    planes, points = fit_planes(voxels.points, tree, False, 0, Budget()), voxels.points.astype(float)
+    for normal, weights in zip(
+        planes.normals, np.maximum(1 - cdist(points, points) ** 2 / 3.2**2, 0) ** 2, strict=True
+    ):
+        scatter = np.cov(points.T, aweights=weights, bias=True)
+        assert normal @ normal == pytest.approx(1, abs=1e-3)
+        assert normal @ scatter @ normal == pytest.approx(np.linalg.eigvalsh(scatter)[0], abs=2e-3)
