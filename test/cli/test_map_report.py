@@ -77,7 +77,8 @@ def test_steps_by_odometry_alone_are_listed_as_stretches():
         build_map([stations()[0][0]], voxel_size=0.4),
         edges=tuple(Edge(*ends, np.eye(4), np.eye(6), "odometry") for ends in steps),
         fits=np.array([0.9, 0.2, 0.9, 0.1, 0.1, 0.9, 0.9, 0.9, 0.9]),
-        conflicts=np.zeros(9),
+        conflicts=np.full(9, 0.2),
+        is_drive=True,
     )
     facts = dict(Summary.of(built, "abcdefghi", None).facts())
     assert facts["Unmeasured"] == "c to f, h to i" and facts["Doubtful"] == "b (only 20% fits)"

@@ -34,7 +34,9 @@ def concerns_of(built: BuiltMap) -> list[Concern]:
     found += [Concern(min(link[:2]), max(link[:2]), DOUBTFUL, link.cause) for link in built.weak_links]
     usual = float(np.nanmedian(built.fits)) if np.isfinite(built.fits).any() else np.nan
     unmeasured = {edge.source for edge in blind}
-    for scan, (fit, conflict) in enumerate(zip(built.fits, built.conflicts, strict=True)):
+    # A drive's conflict is all that tracking left unexplained, traffic included, so its fit alone counts.
+    conflicts = np.zeros(len(built.fits)) if built.is_drive else built.conflicts
+    for scan, (fit, conflict) in enumerate(zip(built.fits, conflicts, strict=True)):
         if scan not in unmeasured and (cause := doubt_about_scan(fit, usual, conflict)):
             found.append(Concern(scan, scan, DOUBTFUL, cause))
     return sorted(found)
