@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from .. import kernels
 from ..arrays import Array
 from ..budget import Budget
 from ..clouds.compare import Agreement, compare
@@ -31,13 +32,16 @@ def go_wrong_together(source: Array, target: Array) -> bool:
     """Whether wrong matches that are neighbours in the source tend to be neighbours in the target too."""
     if len(source) <= 4 * _NEIGHBOURS:
         return False
-    shared = _shared_in_table if len(source) <= _FEW else _shared_in_trees
+    if len(source) <= _FEW:
+        shared = kernels.evidence.shared_neighbours(source, target, _NEIGHBOURS)
+    else:
+        shared = _shared_in_trees(source, target)
     expected = min(len(source), _PROBES) * _NEIGHBOURS / len(source)
-    return shared(source, target) > _EXCESS * expected + _SIGMAS * math.sqrt(expected + 1)
+    return shared > _EXCESS * expected + _SIGMAS * math.sqrt(expected + 1)
 
 
 def _shared_in_trees(source: Array, target: Array) -> int:
-    """The probes whose nearest match in the source is among their few nearest in the target."""
+    """`kernels.evidence.shared_neighbours` for some probes, where all distances would take too long."""
     from scipy.spatial import cKDTree  # slow to import, and seldom needed
 
     probes = evenly(len(source), _PROBES)
@@ -45,15 +49,6 @@ def _shared_in_trees(source: Array, target: Array) -> int:
     beside = np.where(nearest[:, 0] == probes, nearest[:, 1], nearest[:, 0])
     around = cKDTree(target, balanced_tree=False).query(target[probes], _NEIGHBOURS + 1)[1]
     return int((around == beside[:, None]).sum())
-
-
-def _shared_in_table(source: Array, target: Array) -> int:
-    """The same from all distances, which for few matches is quicker. Repeated points share their ranks."""
-    first, second = (np.einsum("ij,ij->i", side, side) + side @ (-2 * side.T) for side in (source, target))
-    first.ravel()[:: len(first) + 1] = np.inf
-    beside = second[np.arange(len(first)), first.argmin(axis=1), None]
-    ranks = ((second < beside).view(np.uint8) + (second <= beside)).sum(axis=1, dtype=np.uint16)
-    return int(np.count_nonzero(ranks <= 2 * _NEIGHBOURS + 1))
 
 
 def agreement_of_points(source: Array, target: Array, T_target_source: Array) -> Agreement | None:

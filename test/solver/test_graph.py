@@ -100,3 +100,15 @@ def test_a_graph_with_too_many_edges_is_refused_before_it_is_built():
         compatibility_graph(points[:10], points[:10], 0.01, max_edges=44)
     with pytest.raises(InputError, match="max_edges = 2,000,000"):
         compatibility_graph(points, points, 0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_pairs_near_the_limit_are_settled_in_full_precision(unit):
+    rng = np.random.default_rng(0)
+    source = unit * rng.uniform(-1, 1, (900, 3))
+    target, bound = 2 * source + unit * rng.normal(0, 0.04, source.shape), 0.03 * unit
+    wanted = (np.abs(2 * cdist(source, source) - cdist(target, target)) <= 2 * bound) & ~np.eye(
+        900, dtype=bool
+    )
+    matches = Matches(source, target, np.full(900, bound), np.zeros((0, 2), np.int64))
+    assert (unpack(distance_graph(matches, 2.0, 0, Budget()), 900) == wanted).all()

@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from teaser_ros import Reason, Settings
 from teaser_ros.geometry.frames import LocalFrames
+from teaser_ros.verdict.clumps import go_wrong_together
 from teaser_ros.verdict.matches import Claim, judge_matches
 from teaser_ros.verdict.thresholds import THRESHOLDS as T
 
@@ -58,3 +60,12 @@ def test_a_bound_as_large_as_the_scene_is_named():
 def test_a_mirror_image_and_a_pose_outside_the_prior_are_refused():
     assert judge(replace(claim(100), mirror=True)).reason is Reason.NO_CONSENSUS
     assert judge(replace(claim(100), within_prior=False)).reason is Reason.OUTSIDE_PRIOR
+
+
+@pytest.mark.parametrize("count", [100, 1000])
+def test_matches_that_go_wrong_in_clumps_are_told_from_independent_ones(count, backend):
+    rng = np.random.default_rng(0)
+    independent = rng.random((2, count, 3))
+    clumped = independent[:, ::4].repeat(4, axis=1) + rng.normal(0, 0.005, independent.shape)
+    assert go_wrong_together(*clumped) and not go_wrong_together(*independent)
+    assert not go_wrong_together(independent[0], independent[1, rng.integers(10, size=count)])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..types import Doubles, Doubles2, Ints
-from .jit import kernel
+from .jit import inner, kernel
 
 
 @kernel
@@ -54,6 +54,35 @@ def count_clumps(points: Doubles2, rows: Ints, radius: float, most: float) -> in
         centres[count] = row
         count += apart
     return count
+
+
+@inner
+def _squares_from(row: int, lines: Doubles2, first: int, squares: Doubles) -> None:
+    x, y, z = lines[first, row], lines[first + 1, row], lines[first + 2, row]
+    for other in range(len(squares)):
+        a, b, c = lines[first, other] - x, lines[first + 1, other] - y, lines[first + 2, other] - z
+        squares[other] = a * a + b * b + c * c
+
+
+@kernel
+def shared_neighbours(source: Doubles2, target: Doubles2, few: int) -> int:
+    count, shared = len(source), 0
+    lines, squares = np.empty((6, count)), np.empty(count)
+    for row in range(count):
+        for axis in range(3):
+            lines[axis, row], lines[3 + axis, row] = source[row, axis], target[row, axis]
+    for row in range(count):
+        _squares_from(row, lines, 0, squares)
+        squares[row], nearest, least, rank = math.inf, 0, math.inf, 0
+        for other in range(count):
+            if squares[other] < least:
+                nearest, least = other, squares[other]
+        _squares_from(row, lines, 3, squares)
+        beside = squares[nearest]
+        for other in range(count):
+            rank += (squares[other] < beside) + (squares[other] <= beside)
+        shared += rank <= 2 * few + 1
+    return shared
 
 
 @kernel

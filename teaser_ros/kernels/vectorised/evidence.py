@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ...geometry import apply
 from ..types import Doubles, Doubles2, Ints
@@ -24,11 +25,24 @@ def coincidences(pose: Doubles2, source: Doubles2, target: Doubles2, bounds: Dou
 
 def count_clumps(points: Doubles2, rows: Ints, radius: float, most: float) -> int:
     """How many balls of this radius it takes to cover these rows, chosen greedily, up to `most`."""
-    centres: list[list[float]] = []
-    for point in points[rows].tolist():
-        if len(centres) < most and all(math.dist(point, centre) > radius for centre in centres):
-            centres.append(point)
-    return len(centres)
+    left, count = points[rows].tolist(), 0
+    while left and count < most:
+        centre, count = left[0], count + 1
+        left = [point for point in left[1:] if math.dist(point, centre) > radius]
+    return count
+
+
+def shared_neighbours(source: Doubles2, target: Doubles2, few: int) -> int:
+    """How many rows have their nearest in the source among their `few` nearest in the target.
+
+    Repeated points share their ranks. Time and memory grow with the square of the rows.
+    """
+    first, second = (cdist(side, side, "sqeuclidean") for side in (source, target))
+    np.fill_diagonal(first, np.inf)
+    beside = second[np.arange(len(first)), first.argmin(axis=1), None]
+    return int(
+        np.count_nonzero((second < beside).sum(axis=1) + (second <= beside).sum(axis=1) <= 2 * few + 1)
+    )
 
 
 def misfit(

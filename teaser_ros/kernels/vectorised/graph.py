@@ -71,24 +71,29 @@ def connect(
 ) -> None:
     """Join two matches if their lengths in source and target differ by at most the sum of their bounds."""
     widest, error = float(bounds.max()), _length_error(table)
-    uniform = widest <= bounds.min() * (1 + 1e-10)
+    uniform, close = widest <= bounds.min() * (1 + 1e-10), []
     for block in range(start, stop):
         rows, rest = slice(64 * block, 64 * block + 64), slice(64 * block, None)
-        allowed = 2 * widest if uniform else bounds[rows, None] + bounds[rest]
-        if not uniform or error > widest / 2:
-            change = scale * cdist(source[rows], source[rest]) - cdist(target[rows], target[rest])
-            _store_block(graph, block, np.abs(change, out=change) <= allowed)
-            continue
-        # Float32 settles all pairs but the few near the limit.
-        change = _lengths(table[:10], rows, rest)
-        change -= _lengths(table[10:], rows, rest)
-        agree = np.abs(change, out=change) <= 2 * widest + error
-        close = np.flatnonzero(agree & (change >= 2 * widest - error))
-        first, second = (64 * block + part for part in np.divmod(close, agree.shape[1]))
+        if uniform and error < widest / 2:
+            change = _lengths(table[:10], rows, rest)
+            change -= _lengths(table[10:], rows, rest)
+            agree = np.abs(change, out=change) <= 2 * widest + error
+            places = (agree & (change >= 2 * widest - error)).ravel().nonzero()[0]
+            close.append(places + (places // agree.shape[1] + 1 + len(graph)) * 64 * block)
+        else:
+            change = cdist(source[rows], source[rest]) * scale
+            change -= cdist(target[rows], target[rest])
+            agree = np.abs(change, out=change) <= (
+                2 * widest if uniform else bounds[rows, None] + bounds[rest]
+            )
+        _store_block(graph, block, agree)
+    if close:  # the few pairs that float32 leaves in doubt, numbered along whole rows
+        first, second = np.divmod(np.concatenate(close), len(graph))
         lines = (side.take(first, 0) - side.take(second, 0) for side in (source, target))
         ours, theirs = (np.sqrt(np.einsum("ij,ij->i", line, line)) for line in lines)
-        agree.ravel()[close] = np.abs(scale * ours - theirs) <= allowed
-        _store_block(graph, block, agree)
+        apart = np.abs(scale * ours - theirs) > 2 * widest
+        bits = np.uint64(1) << (second[apart] & 63).astype(np.uint64)
+        np.bitwise_and.at(graph, (first[apart], second[apart] >> 6), ~bits)
 
 
 def whole(source: Doubles2, target: Doubles2, bounds: Doubles, scale: float) -> Bits2:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..types import Floats, Floats2, Indices, Ints
 
-_PAIRS = 24_000  # whose temporary arrays stay in the processor's cache
+_PAIRS = 40_000  # few enough for the processor's cache, yet threads seldom wait for the interpreter's lock
 
 
 class Lists:
