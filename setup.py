@@ -116,6 +116,7 @@ setup(
             "registration_node = teaser_ros.ros.main:main",
             "localization_node = teaser_ros.ros.main:localize",
             "amcl = teaser_ros.ros.main:amcl",
+            "mapping_node = teaser_ros.ros.main:mapping",
         ]
     },
     zip_safe=False,

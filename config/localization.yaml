@@ -7,21 +7,22 @@
     # A cloud file, or a Nav2 map's YAML. Setting it loads the file. Empty: wait for a map on target.
     map: ""
 
-    # The frame of a map file, or of a published map without a frame_id.
+    # The map's frame, unless a published map has a frame_id.
     map_frame: map
 
     # free: any rotation. yaw: about gravity only, which is the z axis unless gravity is given. planar: x,
-    # y and yaw, for 2D scans. (free, yaw, planar)
+    # y and yaw, for 2D scans. (one of free, yaw, planar)
     motion: free
 
-    # Edge of the downsampling grid, in the clouds' unit. Unset: chosen from the data.
+    # Edge of the downsampling grid, in the clouds' unit. Unset: chosen from the data. (a finite number
+    # above 0)
     voxel_size: 0.0
 
-    # Multiplies the evidence that acceptance needs. Above 1 refuses more poses.
+    # Multiplies the evidence that acceptance needs. Above 1 refuses more poses. (a finite number above 0)
     strictness: 1.0
 
     # Which poses get the pose certificate. auto means accepted in the node and in teaser register, and
-    # never elsewhere or if certifier is none. (auto, accepted, always, never)
+    # never elsewhere or if certifier is none. (one of auto, accepted, always, never)
     pose_certificate: auto
 
     # ---- The robot ----
@@ -40,7 +41,7 @@
     sensor_frame: ""
 
     # The robot is lost when no scan has confirmed its pose for this long. A slow sensor gets 2.5 of its
-    # periods, up to stale_after_s.
+    # periods, up to stale_after_s. (a finite number above 0)
     lost_after_s: 1.5
 
     # ---- Restarts ----
@@ -51,10 +52,10 @@
     pose_file: ""
 
     # ---- Scans ----
-    # Points nearer to the sensor than this are dropped.
+    # Points nearer to the sensor than this are dropped. (a finite number above 0)
     min_range: 0.0
 
-    # Points further from the sensor than this are dropped.
+    # Points further from the sensor than this are dropped. (a finite number above 0)
     max_range: 0.0
 
     # The robot's own body, whose points are dropped: the lower and the upper corner of a box in the
@@ -63,52 +64,55 @@
 
     # How the times of a scan's points are used when localising and mapping: forward as they are, backward
     # for a driver that publishes its rays against their time order, or off. auto decides from the scans.
-    # (auto, forward, backward, off)
+    # (one of auto, forward, backward, off)
     deskew: auto
 
     # ---- TF ----
     # Publish accepted poses on /tf.
     publish_tf: true
 
-    # How often the correction of the odometry is republished.
+    # How often the correction of the odometry is republished. (a finite number at least 0.01 and at most
+    # 1000)
     correction_rate_hz: 20.0
 
-    # How far into the future the correction is stamped.
+    # How far into the future the correction is stamped. (a finite number at least 0 and at most 3600)
     transform_tolerance_s: 0.2
 
-    # How long a TF lookup waits for its transform.
+    # How long a TF lookup waits for its transform. (a finite number at least 0 and at most 10)
     tf_wait_s: 0.2
 
-    # Stamps that go back by more than this start the search afresh.
+    # Stamps that go back by more than this start the search afresh. (a finite number at least 0 and at
+    # most 86400)
     time_jump_s: 1.0
 
     # ---- Inputs ----
-    # QoS of source. auto follows the publishers. (auto, reliable, best_effort, latched)
+    # QoS of source. auto follows the publishers. (one of auto, reliable, best_effort, latched)
     source_qos: auto
 
-    # QoS of target. auto follows the publishers. (auto, reliable, best_effort, latched)
+    # QoS of target. auto follows the publishers. (one of auto, reliable, best_effort, latched)
     target_qos: auto
 
     # Queue every scan, and finish each search before the next scan, as for a bag. If false, only the
     # newest scan is kept.
     lossless: false
 
-    # Memory for queued clouds. Beyond it, the oldest are dropped.
+    # Memory for queued clouds. Beyond it, the oldest are dropped. (a finite number above 0)
     max_queue_mb: 1000.0
 
     # ---- Limits ----
-    # Most threads that one call uses. 0: one for each core, up to 8.
+    # Most threads that one call uses. 0: one for each core, up to 8. (a whole number at least 0)
     threads: 0
 
-    # Most points in one cloud or file.
+    # Most points in one cloud or file. (a whole number at least 1)
     max_points: 50000000
 
     # ---- Diagnostics ----
-    # How often /diagnostics is published.
+    # How often /diagnostics is published. (a finite number at least 0.01 and at most 100)
     diagnostics_rate_hz: 1.0
 
-    # Warn if an input topic is silent for this long. 0: never, as when only the services are used.
+    # Warn if an input topic is silent for this long. 0: never, as when only the services are used. (a
+    # finite number at least 0)
     silent_after_s: 5.0
 
-    # A correction older than this is no longer published.
+    # A correction older than this is no longer published. (a finite number above 0)
     stale_after_s: 10.0

@@ -3,11 +3,12 @@
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
+from types import ModuleType
 
 import yaml
 
-from teaser_ros.mapping import robot_settings
-from teaser_ros.mapping.parameters import REGISTRATION, NodeSettings, parameter_default
+from teaser_ros.mapping import mapping_settings, robot_settings
+from teaser_ros.mapping.parameters import REGISTRATION, NodeSettings, ParameterSet, parameter_default
 from teaser_ros.settings import Settings, Spec, specs
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -27,8 +28,7 @@ GROUPS = (
     (
         "Registration node",
         NodeSettings,
-        "[The node's page](node.md) explains how these work together. All parameters but `keyframe_file` can "
-        "be changed while the node runs.",
+        "[Its file](../config/registration.yaml) also gives the values that each setting accepts.",
     ),
 )
 
@@ -39,7 +39,8 @@ def as_yaml(value: object) -> str:
 
 def row(spec: Spec) -> str:
     default = "unset" if spec.default is None else f"`{as_yaml(spec.default)}`"
-    cells = (f"`{spec.name}`", default, spec.expected, spec.help)
+    others = [f"`{each}`" for each in spec.choices or () if each != spec.default and each not in spec.help]
+    cells = (f"`{spec.name}`", default, spec.help + (f" Also {', '.join(others)}." if others else ""))
     return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
 
 
@@ -47,32 +48,33 @@ def section(title: str, about: str, listed: Iterable[Spec]) -> list[str]:
     lines = ["", f"## {title}", ""]
     for paragraph in about.splitlines():
         lines += [*textwrap.wrap(paragraph, 120, break_on_hyphens=False), ""]
-    return [*lines, "| Name | Default | Accepts | Meaning |", "|---|---|---|---|", *map(row, listed)]
+    return [*lines, "| Name | Default | Meaning |", "|---|---|---|", *map(row, listed)]
 
 
-def localization_section() -> list[str]:
-    """It has rows only for the parameters that are new, or that differ from the registration node's."""
-    known, above = robot_settings.LOCALIZATION.specs, REGISTRATION.specs
-
-    def same_as_in(group: type) -> str:
-        return ", ".join(f"`{name}`" for name, spec in known.items() if spec == specs(group).get(name))
-
-    about = (
-        "[The localization node](localization.md) and the library's `Localizer` use these of the "
-        f"registration settings: {same_as_in(Settings)}. Of the values of `motion`, only `planar` matters.\n"
-        f"The node shares these parameters with the registration node: {same_as_in(NodeSettings)}. "
-        "The following are its own, or have another meaning or default."
-    )
-    return section(
-        "Localization node", about, [spec for spec in known.values() if spec != above.get(spec.name)]
-    )
+def robot_sections() -> list[str]:
+    """They have rows only for the parameters that are new, or that differ from those above."""
+    robot, mapping = robot_settings.LOCALIZATION.specs, mapping_settings.MAPPING.specs
+    shared = ", ".join(f"`{name}`" for name in robot if name in specs(Settings))
+    return [
+        *section(
+            "Localization node",
+            f"It and `Localizer` use {shared}. Of the values of `motion`, only `planar` matters. "
+            "[Its file](../config/localization.yaml) has all its parameters. These are new, or differ:",
+            [spec for spec in robot.values() if spec != REGISTRATION.specs.get(spec.name)],
+        ),
+        *section(
+            "Mapping node",
+            "[Its file](../config/mapping.yaml) has most of the localization node's parameters, and these:",
+            [spec for spec in mapping.values() if spec != robot.get(spec.name)],
+        ),
+    ]
 
 
 def page() -> str:
     lines = ["# Settings", "", f"<!-- {NOTICE} -->"]
     for title, group, about in GROUPS:
         lines += section(title, about, specs(group).values())
-    return "\n".join([*lines, *localization_section()]) + "\n"
+    return "\n".join([*lines, *robot_sections()]) + "\n"
 
 
 def config(groups: dict[str, Iterable[Spec]], source: str) -> str:
@@ -86,8 +88,8 @@ def config(groups: dict[str, Iterable[Spec]], source: str) -> str:
     for title, group in groups.items():
         lines.append(f"    # ---- {title} ----")
         for spec in group:
-            choices = f" ({', '.join(spec.choices)})" if spec.choices else ""
-            lines += [f"    # {line}" for line in textwrap.wrap(spec.help + choices, 100)]
+            accepted = "" if spec.expected in ("text", "true or false") else f" ({spec.expected})"
+            lines += [f"    # {line}" for line in textwrap.wrap(spec.help + accepted, 100)]
             lines += [f"    {spec.name}: {as_yaml(parameter_default(spec))}", ""]
     return "\n".join(lines)
 
@@ -96,18 +98,17 @@ def registration_config() -> str:
     return config({title: specs(group).values() for title, group, _ in GROUPS}, NOTICE)
 
 
-def localization_config() -> str:
-    known = robot_settings.LOCALIZATION.specs
-    groups = {title: [known[name] for name in names] for title, names in robot_settings.GROUPS.items()}
-    return config(
-        groups, "Written by `make docs` from teaser_ros/mapping/robot_settings.py. None needs changing."
-    )
+def robot_config(module: ModuleType, parameters: ParameterSet) -> str:
+    groups = {title: [parameters.specs[name] for name in names] for title, names in module.GROUPS.items()}
+    source = f"{module.__name__.replace('.', '/')}.py"
+    return config(groups, f"Written by `make docs` from {source}. None needs changing.")
 
 
 FILES = {
     "docs/settings.md": page,
     "config/registration.yaml": registration_config,
-    "config/localization.yaml": localization_config,
+    "config/localization.yaml": lambda: robot_config(robot_settings, robot_settings.LOCALIZATION),
+    "config/mapping.yaml": lambda: robot_config(mapping_settings, mapping_settings.MAPPING),
 }
 
 if __name__ == "__main__":

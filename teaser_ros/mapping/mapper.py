@@ -23,7 +23,7 @@ from ..verdict.covariance import UNKNOWN
 from ..verdict.preconditions import is_empty
 from .atlas import Atlas, NewKeyframe
 from .building.built import BuiltMap
-from .building.drives import ScanRecord, map_of_scans
+from .building.drives import ScanRecord, map_of_keyframes, map_of_scans
 from .building.edges import Edge
 from .building.graph import require_gtsam
 from .building.scans import Run
@@ -118,6 +118,25 @@ class Mapper:
         With `runs`, which read those scans again, the points are theirs.
         """
         return self._run(map_of_scans, self.atlas, list(self.records), runs, edges, self.settings, wait=True)
+
+    def keyframe_map(self) -> BuiltMap:
+        """`map().keyframes`, at a cost that does not grow with the scans between them."""
+        return self._run(lambda: map_of_keyframes(self.atlas, *self.atlas.solve(), self.settings), wait=True)
+
+    def copy_store(self, path: str | os.PathLike[str]) -> None:
+        """To a new file, with the keyframes that still wait."""
+
+        def copy() -> None:
+            with self.atlas.store.reading() as site:
+                site.file.copy_to(path)
+
+        self._run(copy, wait=True)
+
+    def reset(self) -> None:
+        """The next scan begins a new drive, which has to be found in the map."""
+        if self.drive:
+            self.begin_drive("drive", self.planar)
+        self.state = SEARCHING
 
     def close(self) -> None:
         """Store what still waits."""

@@ -1,6 +1,6 @@
-"""A `Localizer` on a robot: odometry comes from TF, and the answer is the base's pose and map -> odom.
+"""A localizer or mapper on a robot: odometry comes from TF, and out come the base's pose and map -> odom.
 
-The node and `teaser localize` both work through this, each with its own source of transforms.
+The nodes and `teaser localize` all work through this, each with its own source of transforms.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -21,6 +22,10 @@ from ..result import CertificateStatus, PoseCertificate
 from .localizer import Fix, Localizer
 from .robot_settings import RobotSettings
 
+if TYPE_CHECKING:
+    from .mapper import Mapper
+
+Engine: TypeAlias = "Localizer | Mapper"  # only a localizer takes an initial pose
 # From (target, source, stamp_ns) to T_target_source, or an InputError that says why there is none.
 Lookup = Callable[[str, str, int], Array]
 
@@ -123,22 +128,22 @@ class Robot:
         known = options.base_frame or self._found_base or self._first_sensor
         return [known] if known else list(_USUAL_BASES)
 
-    def update(self, localizer: Localizer, sweep: Sweep, options: RobotSettings) -> RobotFix:
+    def update(self, engine: Engine, sweep: Sweep, options: RobotSettings) -> RobotFix:
         sensor = options.sensor_frame or sweep.frame
         points = sweep.points if sensor == sweep.frame else self._seen_from(sensor, sweep)
         frames = self._consult_tf(sensor, sweep.stamp_ns, options)
         if frames.base != self._last_base and self._last_base and not self._order:
             self.relocalize()  # the localizer would take the new mounting for another sensor's
         self._last_base = frames.base
-        self._obey(localizer, frames)
-        fix = localizer.update(
+        self._obey(engine, frames)
+        fix = engine.update(
             points,
             T_odom_sensor=frames.T_odom_sensor,
             T_base_sensor=frames.T_base_sensor,
             times=sweep.times,
             stamp_s=sweep.stamp_ns / 1e9 or None,
         )
-        poses = _poses(fix, frames, localizer.planar) if fix.accepted else (None, None, None)
+        poses = _poses(fix, frames, engine.planar) if fix.accepted else (None, None, None)
         T_map_base, covariance, _ = poses
         if T_map_base is not None and covariance is not None:
             self._last = _Placement(T_map_base, covariance, _odometry_of_base(frames))
@@ -198,15 +203,15 @@ class Robot:
             return True
         return False
 
-    def _obey(self, localizer: Localizer, frames: _Frames) -> None:
+    def _obey(self, engine: Engine, frames: _Frames) -> None:
         """An initial pose waits until the sensor's place on the base is known."""
         if not self._order or (self._order[-1] is not None and frames.T_base_sensor is None):
             return
         given, self._last = self._order.pop(), None
         if given is None or frames.T_base_sensor is None:
-            localizer.reset()
+            engine.reset()
             return
-        T_base_sensor = frames.T_base_sensor
+        localizer, T_base_sensor = cast(Localizer, engine), frames.T_base_sensor
         if given.T_odom_base is not None and frames.T_odom_sensor is not None:
             T_base_sensor = inverse(given.T_odom_base) @ frames.T_odom_sensor
         T_map_sensor = given.T_map_base @ T_base_sensor

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +26,7 @@ class RobotSettings(NodeSettings):
     map: str = setting(
         "", "A cloud file, or a Nav2 map's YAML. Setting it loads the file. Empty: wait for a map on target."
     )
-    map_frame: str = setting("map", "The frame of a map file, or of a published map without a frame_id.")
+    map_frame: str = setting("map", "The map's frame, unless a published map has a frame_id.")
     base_frame: str = setting(
         "",
         "The frame whose pose is published, and which an initial pose places. Empty: base_link or "
@@ -79,7 +80,11 @@ GROUPS = {
     "Limits": ("threads", "max_points"),
     "Diagnostics": ("diagnostics_rate_hz", "silent_after_s", "stale_after_s"),
 }
-_SPECS = {**specs(Settings), **specs(RobotSettings)}
-LOCALIZATION = ParameterSet(
-    RobotSettings(), {name: _SPECS[name] for names in GROUPS.values() for name in names}
-)
+
+
+def parameter_set(options: RobotSettings, groups: Mapping[str, Sequence[str]]) -> ParameterSet:
+    known = {**specs(Settings), **specs(type(options))}
+    return ParameterSet(options, {name: known[name] for names in groups.values() for name in names})
+
+
+LOCALIZATION = parameter_set(RobotSettings(), GROUPS)

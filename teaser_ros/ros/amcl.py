@@ -24,6 +24,7 @@ from ..io.pointcloud2 import stamp_ns
 from ..mapping.amcl_settings import AMCL, AmclSettings
 from ..mapping.localizer import Localizer
 from ..mapping.parameters import NodeSettings
+from .geometry import header
 from .localization import LocalizationNode
 from .maps import Map, grid_message
 from .outputs import LATCHED
@@ -193,7 +194,7 @@ class AmclNode(LifecycleNodeMixin, LocalizationNode):
             self.shared.refusal(error, "map_server/load_map")
             return response
         self.set_parameters([Parameter("map", value=path)])
-        response.map = grid_message(grid, self.options.map_frame, self.get_clock().now().nanoseconds)
+        response.map = grid_message(grid, header(self.get_clock().now().nanoseconds, self.options.map_frame))
         response.result = response.RESULT_SUCCESS
         return response
 

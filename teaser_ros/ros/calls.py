@@ -1,4 +1,4 @@
-"""Services whose work is queued for the solver, while the executor goes on."""
+"""Services whose work is queued for the solver or another worker, while the executor goes on."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from rclpy.task import Future
 from ..budget import OutOfTime
 from ..mapping.refusals import BUSY, Refusal
 from .certifying import Answer, Solved
-from .queues import Job
+from .queues import Job, Worker
 from .shared import Shared
 
 # The default of 10 would lose requests in a burst, before they could be told "busy".
@@ -62,9 +62,9 @@ class Call:
 class Calls:
     """All services share one lane, so a keyframe is stored before the call after it looks for it."""
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: Shared, worker: Worker | None = None) -> None:
         self.in_progress: set[Call] = set()
-        self._shared = shared
+        self._shared, self._worker = shared, worker or shared.solver
         self._group = ReentrantCallbackGroup()
 
     def serve(
@@ -94,7 +94,7 @@ class Calls:
         shared.health.count("calls")
         if shared.cancel.is_set():
             call.fail(OutOfTime())
-        elif not shared.solver.offer("calls", job, most):
+        elif not self._worker.offer("calls", job, most):
             shared.health.count("busy_calls")
             shared.warn("busy", f"service calls are being turned away: max_waiting_calls = {most}")
             call.fail(Refusal(BUSY, f"The queue is full (max_waiting_calls = {most}); call again later."))

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from std_srvs.srv import Trigger
 
 from ..arrays import Array
 from ..errors import InputError
@@ -46,7 +45,6 @@ class LocalizationNode(RobotNode):
         self._last_given: tuple[Any, float] = None, -math.inf  # an initial pose, and when it came
         self._scans_for_saved_pose = 0
         self.create_subscription(PoseWithCovarianceStamped, "initialpose", self.on_initial_pose, 10)
-        self.create_service(Trigger, "~/relocalize", self._on_relocalize)
         self.shared.parameters.check = self._check_parameters
         self.restart()
         self.begin()
@@ -158,12 +156,6 @@ class LocalizationNode(RobotNode):
                 with contextlib.suppress(InputError):
                     return self.frames.find(self.options.odom_frame, base, time_ns, wait=False)
         return None
-
-    def _on_relocalize(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        self.relocalize()
-        response.success = self.maps.current is not None
-        response.message = "Searching the whole map." if response.success else "There is no map yet."
-        return response
 
     # The rest runs on the solver's thread.
 

@@ -1,4 +1,4 @@
-"""The executables `registration_node`, `localization_node` and `amcl`."""
+"""The executables `registration_node`, `localization_node`, `amcl` and `mapping_node`."""
 
 from __future__ import annotations
 
@@ -27,6 +27,10 @@ def localize(args: list[str] | None = None) -> int:
 
 def amcl(args: list[str] | None = None) -> int:
     return _run("amcl", ".amcl", "AmclNode", args)
+
+
+def mapping(args: list[str] | None = None) -> int:
+    return _run("mapping_node", ".mapping", "MappingNode", args)
 
 
 def _run(program: str, module: str, node_class: str, args: list[str] | None) -> int:

@@ -9,23 +9,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
 from nav_msgs.msg import OccupancyGrid
 from sensor_msgs.msg import PointCloud2
-from sensor_msgs_py.point_cloud2 import create_cloud_xyz32
+from std_msgs.msg import Header
 
 from ..io import nav2
 from ..io.pointcloud2 import decode_xyz, frame_name
 from ..mapping.localizer import Localizer
 from ..mapping.refusals import INTERNAL_ERROR, Refusal
 from ..mapping.robot_settings import RobotSettings
-from . import geometry
+from . import geometry, visuals
 from .outputs import LATCHED
 from .queues import Job, Worker, one_step
 from .shared import Shared
 from .subscriptions import Input
-
-_MOST_POINTS_SHOWN = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +115,11 @@ class Maps:
             content = nav2.read_map(content)
         # In a replay no scan is late, so a search need not run beside the scans.
         localizer = Localizer(content, settings=settings, background=not options.lossless)
-        frame, now_ns = source.frame or options.map_frame, self._shared.node.get_clock().now().nanoseconds
-        grid = grid_message(content, frame, now_ns) if isinstance(content, nav2.OccupancyGrid) else None
+        frame = source.frame or options.map_frame
+        header = geometry.header(self._shared.node.get_clock().now().nanoseconds, frame)
+        grid = grid_message(content, header) if isinstance(content, nav2.OccupancyGrid) else None
         new = Map(source, frame, localizer, grid)
-        self._show(new, now_ns)
+        self._show(new, header)
         if on_solver:
             self._adopt(new, drops)
         else:
@@ -158,18 +156,14 @@ class Maps:
         if self._arriving is source:
             self._arriving = None
 
-    def _show(self, new: Map, now_ns: int) -> None:
-        points = new.localizer.points
-        shown = np.ascontiguousarray(points[:: -(-len(points) // _MOST_POINTS_SHOWN)], np.float32)
-        self._cloud.publish(create_cloud_xyz32(geometry.header(now_ns, new.frame), shown))
+    def _show(self, new: Map, header: Header) -> None:
+        self._cloud.publish(visuals.map_cloud(header, new.localizer.points))
         if new.grid is not None:
             self._grid.publish(new.grid)
 
 
-def grid_message(grid: nav2.OccupancyGrid, frame: str, now_ns: int) -> OccupancyGrid:
-    message = OccupancyGrid(
-        header=geometry.header(now_ns, frame), data=array.array("b", grid.values().tobytes())
-    )
+def grid_message(grid: nav2.OccupancyGrid, header: Header) -> OccupancyGrid:
+    message = OccupancyGrid(header=header, data=array.array("b", grid.values().tobytes()))
     message.info.map_load_time = message.header.stamp
     message.info.height, message.info.width = grid.occupied.shape
     message.info.resolution = grid.resolution

@@ -24,6 +24,9 @@ class Proofs:
         self._last = proof, self._now_s() - age_s
         self._topic.publish(replies.pose_certificate(proof, header, child, age_s))
 
+    def is_wanted(self) -> bool:
+        return bool(self._topic.get_subscription_count())
+
     def withdraw(self) -> None:
         self._last = None
 

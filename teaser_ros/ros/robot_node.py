@@ -12,12 +12,12 @@ from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from rclpy.qos import QoSProfile
 from sensor_msgs.msg import LaserScan, MultiEchoLaserScan, PointCloud2
 from std_msgs.msg import String
+from std_srvs.srv import Trigger
 
 from ..errors import InputError
 from ..io.sweeps import Sweep, decode_sweep
-from ..mapping.localizer import Localizer
 from ..mapping.parameters import ParameterSet
-from ..mapping.robot import Robot, RobotFix
+from ..mapping.robot import Engine, Robot, RobotFix
 from ..mapping.robot_settings import RobotSettings
 from ..result import Reason
 from . import geometry, visuals
@@ -57,17 +57,22 @@ class RobotNode(TeaserNode):
         self._pose = self.create_publisher(PoseWithCovarianceStamped, self.pose_topic, self.pose_qos)
         self._candidates = self.create_publisher(PoseArray, "~/candidates", 1)
         self._aligned = self.create_publisher(PointCloud2, "~/aligned", 1)
+        self.create_service(Trigger, "~/relocalize", self._on_relocalize)
         self.frames.listen()
 
     # What a subclass fills in.
 
-    def engine(self) -> tuple[Localizer, str] | None:
+    def engine(self) -> tuple[Engine, str] | None:
         """What places the scans, and its map's frame. While there is none, scans are dropped."""
         raise NotImplementedError
 
     def idle_state(self) -> str:
         """The state while there is no engine."""
         return NO_MAP
+
+    def locate(self, engine: Engine, sweep: Sweep) -> RobotFix:
+        """Called on the solver's thread, for each scan."""
+        return self.robot.update(engine, sweep, self.options)
 
     def on_fix(self, found: RobotFix) -> None:
         """Called on the solver's thread, after each scan's answer has been published."""
@@ -136,6 +141,12 @@ class RobotNode(TeaserNode):
     def _now_s(self) -> float:
         return self.get_clock().now().nanoseconds / 1e9
 
+    def _on_relocalize(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        self.relocalize()
+        response.success = self.engine() is not None
+        response.message = "Searching the whole map." if response.success else "There is no map yet."
+        return response
+
     def _on_scan(self, message: Any) -> None:
         arrived, shared = time.monotonic(), self.shared
         shared.health.heard("source")
@@ -201,7 +212,7 @@ class RobotNode(TeaserNode):
         if engine is None:
             health.count("dropped")
             return
-        found = self._last = self.robot.update(engine[0], sweep, self.options)
+        found = self._last = self.locate(engine[0], sweep)
         with self.lock:
             if restarts == self._restarts:
                 self._follow_state(found, sweep)

@@ -25,10 +25,13 @@ _INTERVAL_S, _MOVED_DEG, _MOVED_M = 1.0, 2.0, 0.05
 _POINTS_HASHED = 100_000
 
 
+def own_folder() -> Path:
+    return Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser().absolute() / "teaser_ros"
+
+
 def default_path(node_name: str, domain: str) -> Path:
     """Each robot that a host simulates has a name or a domain of its own."""
-    home = Path(os.environ.get("ROS_HOME") or "~/.ros").expanduser()
-    return home / "teaser_ros" / f"{node_name.strip('/').replace('/', '.')}.{domain}.pose.json"
+    return own_folder() / f"{node_name.strip('/').replace('/', '.')}.{domain}.pose.json"
 
 
 def map_id(points: Array) -> str:

@@ -9,7 +9,7 @@ import traceback
 from rclpy.node import Node
 
 from ..mapping.parameters import MEGABYTE, NodeSettings, ParameterSet
-from ..mapping.refusals import INTERNAL_ERROR, INVALID_INPUT, Refusal
+from ..mapping.refusals import INTERNAL_ERROR, INVALID_INPUT, STORE_ERROR, Refusal
 from ..settings import Settings
 from .certifying import Certifier
 from .health import Health
@@ -74,6 +74,8 @@ class Shared:
         elif refusal.reason == INVALID_INPUT:
             self.health.count("invalid_inputs")
             self.warn(f"invalid {place}", f"invalid input on {place}: {refusal}")
+        elif refusal.reason == STORE_ERROR:
+            self.warn("store", str(refusal))
         return refusal
 
     def stop(self, timeout_s: float) -> bool:

@@ -50,6 +50,7 @@ SERVICES = {
     "find_loops": srv.FindLoops,
     "remove_from_run": srv.RemoveFromRun,
     "close_loop": srv.CloseLoop,
+    "save_map": srv.SaveMap,
     "relocalize": Trigger,
     "change_state": ChangeState,
     "get_state": GetState,

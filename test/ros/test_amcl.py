@@ -9,7 +9,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from lifecycle_msgs.msg import Transition
 from nav_msgs.msg import OccupancyGrid
 from ros.harness import LATCHED, new_namespace
-from ros.samples import matrix, seconds
+from ros.samples import header, matrix, seconds
 from ros.test_localization import Driver, initial_pose, laser
 from ros.test_replay import launch, needs_launch
 from std_srvs.srv import Empty
@@ -67,7 +67,7 @@ def call(teaser, name, kind=Empty, **fields):
 def test_it_follows_the_lifecycle_twice_on_the_map_of_a_map_server(amcl):
     teaser = amcl(autostart_node=False)
     teaser.publisher("map", LATCHED, OccupancyGrid, matched=False).publish(
-        grid_message(robot.office_grid(), "map", 1)
+        grid_message(robot.office_grid(), header("map"))
     )
     driver = Driver(teaser, robot.T_BASE_LASER, laser)
     assert not change(teaser, "activate")

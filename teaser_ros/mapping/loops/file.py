@@ -63,6 +63,10 @@ class KeyframeFile:
     def close(self) -> None:
         self._db.close()
 
+    def copy_to(self, path: str | os.PathLike[str]) -> None:
+        with self._explaining(), contextlib.closing(_connect(path, False)) as copy:
+            self._db.backup(copy)
+
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """All of it is on the disk when the outermost ends, or none of it."""
