@@ -138,7 +138,8 @@ def _column_order(titles: list[tuple[int, str]]) -> list[int]:
     for number, line in reversed(titles):
         for cells in _names(line):
             names = list(filter(None, cells))
-            if len(names) == 8 and (order := _named_order(names)):
+            only_remarks_follow = len(names) >= 8 and not any(map(pose_axis, names[8:]))
+            if only_remarks_follow and (order := _named_order(names[:8])):
                 return order
             named = {at: found[1] for at, name in enumerate(names) if (found := pose_axis(name))}
             if len(names) == 8 and len(named) > 2 and any(" xyzxyzw"[at] != named[at] for at in named):

@@ -151,6 +151,7 @@ def test_a_trajectory_keeps_its_nanoseconds(tmp_path):
         "%time,pose.position.x,pose.position.y,pose.position.z,w,x,y,z\n1.5,1,2,3,0,0,0,1\n",
         "# Format: stamp north east up qx qy qz qw\n# seen by robot 2\n1.5 2 1 3 0 0 1 0\n",
         "# time, position (x y z), rotation (x y z w)\n1.5 1 2 3 0 0 1 0\n",
+        "# t x y z qw qx qy qz by Zoë\n1.5 1 2 3 0 0 0 1\n",
         "id,time,x,y,z,qx,qy,qz,qw,remark,speed\n7,1.5,1,2,3,0,0,1,0,,4\n",
         "Run 2\n1,5;1;2;3;0;0;1;0;\n;;\n",
     ],
