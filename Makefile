@@ -14,7 +14,8 @@ QUICK = test/io test/solver test/released test/test_layers.py test/library/test_
 
 quick:
 	tools/with_python test python -m ruff check .
-	TEASER_BACKEND=numpy tools/with_python test python -m pytest -q -n 2 --dist loadfile -k "not numba" $(QUICK) $(ARGS)
+	TEASER_BACKEND=numpy tools/with_python test python -m pytest -q -n 2 --dist loadfile \
+		-k "not numba and not ros_blocked" $(QUICK) $(ARGS)
 
 # These three run in the current environment.
 checks:

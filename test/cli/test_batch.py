@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from teaser_ros import information_for_g2o, register_clouds
 from teaser_ros.cli.batching import cluster
+from teaser_ros.cli.batching.pairs import read_pairs
 
 RESULTS = "pairs.results.jsonl"
 
@@ -274,3 +275,11 @@ def test_columns_come_from_the_entry_or_the_flag(teaser, listed, drive):
     ran = teaser("batch", listed(listed.entry(1, 0, source_columns=[3, 4, 5])), "--columns", "t,x,y,z")
     assert ran.status == 0 and records()[0]["score"]["translation_error"] < 0.1
     assert "resuming" not in teaser("batch", listed((1, 0)), "--columns", "t,x,y,z").err
+
+
+def test_a_lists_numbers_may_be_text(tmp_path):
+    entry = {"source": "a.pcd", "target": "b.pcd", "voxel": "0.3", "source_id": "1120"}
+    (tmp_path / "pairs.json").write_text(json.dumps([entry, entry | {"voxel": "fine"}]))
+    right, wrong = read_pairs(str(tmp_path / "pairs.json"), None)
+    assert (right.voxel_size, right.source.vertex, right.fault) == (0.3, 1120, None)
+    assert "voxel must be" in wrong.fault

@@ -16,7 +16,7 @@ from ...io.columns import parse_columns
 from ...io.files import parse_json, reading
 from ...io.guard import protect_inputs
 from ...io.tiles import list_tiles
-from ...settings import Spec
+from ...settings import Spec, parse_value
 
 _VOXEL = Spec("voxel", float, None, "", above=0)
 _VERTEX = Spec("source_id and target_id", int, None, "", at_least=0)
@@ -111,11 +111,16 @@ def _completed(pair: FilePair, fields: dict[str, Any]) -> FilePair:
         pair,
         source=_detailed(pair.source, fields, "source"),
         target=_detailed(pair.target, fields, "target"),
-        voxel_size=_VOXEL.checked(fields.get("voxel", fields.get("voxel_size"))),
+        voxel_size=_number(_VOXEL, fields.get("voxel", fields.get("voxel_size"))),
         group=group if group is None or isinstance(group, str) else json.dumps(group),
         scored="T_target_source" in fields,
         truth=None if truth is None else as_finite(truth, "T_target_source", (4, 4)),
     )
+
+
+def _number(spec: Spec, value: Any) -> Any:
+    """A list that was converted from CSV has its numbers as text."""
+    return spec.checked(parse_value(spec, value) if isinstance(value, str) else value)
 
 
 def _detailed(cloud: Cloud, fields: dict[str, Any], side: str) -> Cloud:
@@ -123,4 +128,4 @@ def _detailed(cloud: Cloud, fields: dict[str, Any], side: str) -> Cloud:
     viewpoint = fields.get(f"{side}_viewpoint")
     if viewpoint is not None:
         viewpoint = tuple(as_finite(viewpoint, f"{side}_viewpoint", (3,)).tolist())
-    return dataclasses.replace(cloud, viewpoint=viewpoint, vertex=_VERTEX.checked(fields.get(f"{side}_id")))
+    return dataclasses.replace(cloud, viewpoint=viewpoint, vertex=_number(_VERTEX, fields.get(f"{side}_id")))
