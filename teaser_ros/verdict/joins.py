@@ -37,6 +37,9 @@ class JoinThresholds:
     near_conflict: float = 0.03
     several_scans: int = 3
     rival_share: float = 0.6  # of the winner's quality, with which a different pose makes it ambiguous
+    # Several views on each side rule out another bay with less conflict, if the winner has next to none.
+    rival_conflict_ratio: float = 4.0
+    rival_conflict_margin: float = 0.015
     # A join of the finished map, against another pose between its two sides for which a pair was accepted.
     outnumbered: float = 3.0  # with this many times the other's support, the join stands
     clearer_ratio: float = 1.5  # or else the one stands whose conflict is smaller by this factor,
@@ -153,9 +156,13 @@ def judge_join(evidence: JoinEvidence, support: JoinSupport, settings: Settings)
 
 def judge_rivals(winner: JoinEvidence, rivals: Iterable[JoinEvidence]) -> Reason:
     """For a join without strong support: whether another pose of the two groups does about as well."""
+    conflict = winner.conflict or 0.0
+    ruled_out = conflict + LIMITS.refused_conflict
+    if winner.scans >= LIMITS.several_scans:
+        ruled_out = min(ruled_out, LIMITS.rival_conflict_ratio * conflict + LIMITS.rival_conflict_margin)
     close = any(
         rival.quality > LIMITS.rival_share * winner.quality
-        and (rival.conflict or 0.0) < (winner.conflict or 0.0) + LIMITS.refused_conflict
+        and (rival.conflict or 0.0) < ruled_out
         and not _is_tilted(rival)
         for rival in rivals
     )
