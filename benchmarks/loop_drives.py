@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.drives import Drive
 from benchmarks.scenes import garage, warehouse
 from teaser_ros.geometry import inverse
-from teaser_ros.simulation import pose, scan
+from teaser_ros.simulation import pose
 
 # The corners of each route. The earlier pass ends at `later`; the rest enters new aisles and old ones.
 ROUTES = {
@@ -71,5 +71,9 @@ def generated(kind, seed):
 
 
 def _ahead(scene, place, seed):
-    points = scan(scene, place, beams=96, columns=600, elevation_deg=(-35, 35), reach=45, seed=seed)
-    return points[points[:, 0] >= np.cos(np.radians(_HALF_VIEW_DEG)) * np.linalg.norm(points, axis=1)]
+    """The part of a 96-beam sweep of 600 columns that looks ahead."""
+    up, around = np.radians(np.mgrid[-35:35:96j, -34.8:34.8:117j]).reshape(2, -1)
+    rays = np.column_stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    rays = rays[rays[:, 0] >= np.cos(np.radians(_HALF_VIEW_DEG))]
+    ranges = scene.ranges(place[:3, 3], rays @ place[:3, :3].T)
+    return rays[ranges < 45] * np.random.default_rng(seed).normal(ranges[ranges < 45], 0.02)[:, None]

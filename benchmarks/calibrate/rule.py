@@ -126,7 +126,7 @@ def main():
                 if files[site]:
                     files[site].write_bytes(pickle.dumps(records))
     path = Path(rule_file.__file__)
-    for planar in (False, True):
+    for planar in sorted({each.planar for records in known.values() for each in records}):
         trials = Trials([each for records in known.values() for each in records if each.planar == planar])
         families = np.array([site if "-" not in site else site[:-2] + "s" for site in trials.sites])
         rule, total = fit(trials, np.ones(len(families), bool)), 0

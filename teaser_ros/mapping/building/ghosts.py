@@ -17,10 +17,12 @@ from ...arrays import Array
 _ROW = math.radians(0.5)
 _WIDEST_GAP = 10  # rows between two rays that enclose a point
 _COLUMNS, _CONTINUOUS = (360, 180, 120, 90), 0.75  # the finest at which this share of returns has a neighbour
-_VIEW_VOXELS, _VIEW_SCANS = 3.0, 10  # a scan is a view after this much travel, or this many scans
+_VIEW_VOXELS, _VIEW_SCANS = 2.0, 10  # a scan is a view after this much travel, or this many scans
 _RADIUS_VOXELS, _NEAR_VOXELS = 60.0, 25.0  # within which a view votes, and has a whole vote
-_MARGIN_VOXELS, _RANGE_FACTOR = 1.0, 1.02  # by which rays must pass beyond a point
-_MEMORY, _LEAST_VOTES, _MAJORITY = 0.9, 1.2, 2.0
+_MARGIN_VOXELS, _MARGIN_M, _RANGE_FACTOR = 0.5, 0.15, 1.01  # by which rays must pass beyond a point
+_MEMORY, _LEAST_VOTES = 0.9, 1.2
+_MAJORITY_2D = 2.5  # a laser sees a railing or a chair's leg only now and then
+_THINNED_CELLS = 13, 5  # a scan that fills few columns was thinned, so each return stands for this many
 _LONGEST = 6e4  # that float16 holds
 
 
@@ -76,7 +78,7 @@ class Ghosts:
             image = _enclosing(view.ranges)
             cells = rows - view.first_row + 1, (turns * image.shape[1]).astype(np.int64)
             beyond = image.take(np.ravel_multi_index(cells, image.shape, mode=("clip", "wrap"))) - lengths
-            margin = _MARGIN_VOXELS + (_RANGE_FACTOR - 1) * lengths
+            margin = max(_MARGIN_VOXELS, _MARGIN_M / self._size) + (_RANGE_FACTOR - 1) * lengths
             votes = (beyond > -margin).nonzero()[0]
             near, passes = near[votes], beyond[votes] > margin[votes]
             weights = np.minimum(_NEAR_VOXELS / np.maximum(lengths[votes], 1), 1) ** 2
@@ -85,7 +87,8 @@ class Ghosts:
                 kept * through[near] + weights * passes,
                 kept * hit[near] + weights * ~passes,
             )
-        return (through > np.maximum(_MAJORITY * hit, _LEAST_VOTES))[owners]
+        majority = _MAJORITY_2D if sides[2] == 1 else 1.0
+        return (through > np.maximum(majority * hit, _LEAST_VOTES))[owners]
 
 
 def _rays(rays: Array) -> tuple[Array, Array, Array]:
@@ -101,6 +104,8 @@ def _enclosing(ranges: Array) -> Array:
 
     A row is added at each end.
     """
+    from scipy import ndimage
+
     image = np.pad(ranges.astype(np.float32), [(1, 1), (0, 0)], constant_values=np.inf)
     if len(ranges) > 1:  # a 2D scanner has nothing above or below
         rows, last = np.arange(len(image))[:, None], len(image) - 1
@@ -108,6 +113,8 @@ def _enclosing(ranges: Array) -> Array:
         above = np.minimum.accumulate(np.where(image < np.inf, rows, last)[::-1])[::-1][2:]
         shortest = np.minimum(*(np.take_along_axis(image, each, 0) for each in (below, above)))
         enclosed = (below > 0) & (above < last) & (above - below <= _WIDEST_GAP)
+        if image.shape[1] < _COLUMNS[0]:
+            image[1:-1] = ndimage.minimum_filter(image[1:-1], _THINNED_CELLS, mode=("nearest", "wrap"))
         image[1:-1] = np.where(enclosed, np.minimum(image[1:-1], shortest), np.inf)
     image[image == np.inf] = -np.inf
     return np.minimum(image, np.minimum(np.roll(image, 1, axis=1), np.roll(image, -1, axis=1)))
