@@ -123,6 +123,7 @@ def trials_at(site):
         yield trial(site, "stranger", Scan.merged(single), whole, Scope(), None)
 
     travel = np.append(0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1)))
+    profiles = np.log([np.quantile(np.linalg.norm(each, axis=1), np.linspace(0.1, 0.9, 9)) for each in drive.scans])
     for k in spaced(range(1, len(poses)), 2 * TRIALS):
         size = voxel_size_for(drive.scans[k], planar)
         local, step = submap(k - 1, size, behind), inverse(poses[k - 1]) @ poses[k]
@@ -140,7 +141,8 @@ def trials_at(site):
             & (apart > 0)
         )
         elsewhere = np.flatnonzero(apart > min(2 * reach, apart.max() / 2))
-        for kind, choices in (("loop", revisits), ("no loop", elsewhere)):
+        alike = elsewhere[np.argsort(np.abs(profiles[elsewhere] - profiles[k]).sum(axis=1))[:3]]
+        for kind, choices in (("loop", revisits), ("no loop", elsewhere), ("look-alike", alike)):
             for m in rng.choice(choices, 1) if len(choices) else ():
                 target = submap(m, size, around)
                 scope = Scope(radius=1.5 * reach, places=count_places(query, target, None) * 30)

@@ -18,15 +18,16 @@ from teaser_ros.scan_matching.rule import Rule
 from teaser_ros.scan_matching.verdict import values_of
 
 WRONG_COST = 30  # of an accepted wrong pose, in refused right ones
+CARRIED_COST = 3  # no rule can tell one corridor from the next, so the odometry must
 SAFETY = 0.8  # a wrong pose counts from this share of the lead that is needed
 START = Rule(0.1, 1.0, 2.0, 2.0, 0.5, 0.4, 1.5, 0.3)
 CHOICES = Rule(
     unmapped=(0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4),
     missed=(0.3, 0.45, 0.6, 0.8, 1.0, 1.5),
-    in_free_space=(0.5, 1.0, 1.5, 2.0, 3.0, 4.0),
-    through=(1.0, 1.5, 2.0, 3.0, 4.0, 6.0),
+    in_free_space=(1.0, 1.5, 2.0, 3.0, 4.0),
+    through=(1.5, 2.0, 3.0, 4.0, 6.0),
     one_sided=(0.0, 0.25, 0.5, 0.75, 1.0),
-    repeat_share=(0.3, 0.4, 0.5, 0.6, 0.7),
+    repeat_share=(0.3, 0.4, 0.5, 0.6),
     margin=(0.5, 1.0, 1.5, 2.0),
     per_doubling=(0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5),
 )
@@ -65,6 +66,7 @@ class Trials:
         leads = _nats(differences, weights) + self.surprises - self.surprises[rows, best, None]
         repeats = self.patches[..., ON] > rule.repeat_share * own[:, ON, None]
         lead = np.where(self.rivals[rows, best] & (repeats | ~self.is_copy), leads, np.inf).min(axis=1)
+        self.dbg = _nats(values, own), np.where(self.rivals[rows, best] & ~self.is_copy, leads, np.inf).min(axis=1), lead
         needed = rule.margin + rule.per_doubling * np.log2(self.places)
         return np.minimum(lead, _nats(values, own)) / needed, self.right[rows, best], self.wrong[rows, best]
 
@@ -75,7 +77,7 @@ class Trials:
         )
         accepted = confidence >= 1
         return (
-            WRONG_COST * np.sum(wrong & (confidence >= SAFETY))
+            np.where(self.kinds[among] == "carried", CARRIED_COST, WRONG_COST) @ (wrong & (confidence >= SAFETY))
             - np.sum(right & accepted)
             + LEAST_GAIN * steps
         )

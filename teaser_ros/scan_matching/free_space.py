@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from ..geometry import apply
 
 _ROWS, _COLUMNS_2D = 60, 180  # cells of 3° and 2°
 _DENSE_RETURNS = 8  # a scan with this many in a cell gets cells of half the size
 _RANGE_FACTOR = 1.03  # a ray must reach this much beyond a point to have passed through it
+_ALMOST = 1 - 1e-5  # keeps the last angle inside the image
 
 _COVERAGE_CELL, _COVERING_VOXELS = 5.0, 4
 _HEADROOM = 3.0  # voxels above the highest point around, beyond which the map's sensor may not have looked
@@ -29,29 +32,40 @@ class DepthImage(NamedTuple):
     def of(cls, points: Array, sensor: Array, planar: bool) -> DepthImage:
         from scipy import ndimage
 
-        cells, distances, shape = _ray_cells(points - sensor, 1 if planar else _ROWS)
+        x, y, z = np.ascontiguousarray((points - sensor).T, np.float32)
+        cells, distances = _ray_cells(x, y, z, *(shape := (1, _COLUMNS_2D) if planar else (_ROWS, 2 * _ROWS)))
         if not planar and len(cells) > _DENSE_RETURNS * np.count_nonzero(np.bincount(cells)):
-            cells, distances, shape = _ray_cells(points - sensor, 2 * _ROWS)
+            cells, distances = _ray_cells(x, y, z, *(shape := (2 * _ROWS, 4 * _ROWS)))
         nearest, order = np.full(shape, np.inf, np.float32), np.argsort(-distances)
         nearest.flat[cells[order]] = distances[order]
         around = ndimage.minimum_filter(nearest, 3, mode=("nearest", "wrap"))  # an edge is not free space
         return cls(np.where(nearest < np.inf, around, 0), sensor)
 
+
+class Views:
+    """Depth images with their poses, laid out so that all are asked at once."""
+
+    def __init__(self, views: Sequence[tuple[Array, DepthImage]]) -> None:
+        self._turns = np.array([pose[:3, :3].T for pose, _ in views], np.float32)
+        self._sensors = np.array([apply(pose, image.sensor) for pose, image in views], np.float32)[:, :, None]
+        self._shapes = np.transpose([image.ranges.shape for _, image in views])[:, :, None]
+        self._firsts = np.cumsum([0] + [image.ranges.size for _, image in views[:-1]])[:, None]
+        self._ranges = np.concatenate([image.ranges.ravel() for _, image in views])
+
     def saw_through(self, points: Array, margin: float) -> Array:
-        cells, distances, _ = _ray_cells(points - self.sensor, len(self.ranges))
-        return self.ranges.take(cells) > _RANGE_FACTOR * distances + margin
+        rays = self._turns @ (points.T.astype(np.float32) - self._sensors)
+        cells, distances = _ray_cells(*rays.swapaxes(0, 1), *self._shapes)
+        return (self._ranges.take(cells + self._firsts) > _RANGE_FACTOR * distances + margin).any(axis=0)
 
 
-def _ray_cells(rays: Array, rows: int) -> tuple[Array, Array, tuple[int, int]]:
-    """Each ray's cell and length in an image with this many rows of elevation, and the image's shape."""
-    columns = _COLUMNS_2D if rows == 1 else 2 * rows
-    x, y, z = np.ascontiguousarray(rays.T, np.float32)
+def _ray_cells(x: Array, y: Array, z: Array, rows: Any, columns: Any) -> tuple[Array, Array]:
+    """Each ray's cell in an image of this shape, and its length."""
     across = np.sqrt(x * x + y * y)
-    cells = ((np.arctan2(y, x) / math.tau + 0.5) * columns).astype(np.int64) % columns
-    if rows > 1:
-        elevations = ((np.arctan2(z, across) / math.pi + 0.5) * rows).astype(np.int64)
-        cells += columns * np.minimum(elevations, rows - 1)
-    return cells, np.sqrt(across * across + z * z), (rows, columns)
+    cells = ((np.arctan2(y, x) * _ALMOST / math.tau + 0.5) * np.float32(columns)).astype(np.int64)
+    if np.max(rows) == 1:
+        return cells, across
+    cells += columns * ((np.arctan2(z, across) * _ALMOST / math.pi + 0.5) * np.float32(rows)).astype(np.int64)
+    return cells, np.sqrt(across * across + z * z)
 
 
 class Raster(NamedTuple):

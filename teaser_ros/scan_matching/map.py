@@ -16,9 +16,9 @@ from ..budget import Budget
 from ..clouds.downsample import evenly, occupied_voxels
 from ..clouds.icp import allowed_motions
 from ..clouds.normals import POINTS_PER_CALL, RADIUS, padded
-from ..geometry import apply, inverse, transform_from
+from ..geometry import apply, transform_from
 from ..geometry.frames import levelling
-from .free_space import Raster, coverage_of, level_bounds
+from .free_space import Raster, Views, coverage_of, level_bounds
 from .scan import Scan
 
 Z_UP = np.array([0.0, 0.0, 1.0])
@@ -122,7 +122,7 @@ class Map:
                 np.round(T_map_scan[:3, 3] / self.voxel_size) * self.voxel_size * [1, 1, not self.planar]
             )
         self.scans.append((T_map_scan, scan))
-        self.added += 1
+        self.added, self.derived = self.added + 1, {}
 
     @property
     def surfaces(self) -> Surfaces:
@@ -167,13 +167,13 @@ class Map:
         if not self.knows_free_space:
             parts = self.surfaces.points, self.level, self.bounds, self.planar
             return local.dot(self.up) < self.keep("coverage", lambda: coverage_of(*parts)).at(local)
-        points = self.origin + self.voxel_size * local
         if self.free_cells is not None:
-            return self.free_cells.at(points)
-        empty, margin = np.zeros(len(points), bool), _FREE_MARGIN * self.voxel_size
-        for pose, scan in list(self.scans)[:: -math.ceil(len(self.scans) / _VIEWS)]:
-            empty |= scan.depth_image.saw_through(apply(inverse(pose), points), margin)
-        return empty
+            return self.free_cells.at(self.origin + self.voxel_size * local)
+        return self.keep("views", self._views).saw_through(self.voxel_size * local, _FREE_MARGIN * self.voxel_size)
+
+    def _views(self) -> Views:
+        shift, some = transform_from(np.eye(3), -self.origin), -math.ceil(len(self.scans) / _VIEWS)
+        return Views([(shift @ pose, scan.depth_image) for pose, scan in list(self.scans)[::some]])
 
     def _merge(self) -> None:
         waiting = list(self.scans)[self._merged - self.added :]

@@ -28,10 +28,8 @@ _PEAKS = 200
 _REFINED, _MOST_REFINED = 16, 80  # more than the first where the peaks are as alike as in a repeating scene
 _REFINED_IN_SMALL_MAP = 8  # or within a prior
 _ALIKE = 0.8  # of the best peak's score
-_FINALISTS, _CLOSE_SHARE = (
-    6,
-    0.4,
-)  # poses that get the last stage of ICP, if they have this much of the best's support
+# Poses that get the last stage of ICP, if they have this much of the second best's worth.
+_FINALISTS, _CLOSE_SHARE = 6, 0.7
 _DIFFERENT = 2.5  # by which two poses move the points apart, RMS
 _COMPARED_POINTS = 50
 _SIGMAS = 3.5  # of a prior, that are searched
@@ -80,8 +78,13 @@ def search(
         budget.check("refinement")
         found.append(overlay(scan, site, start, (capture, _SETTLE)))
     best = distinct(sorted(found, key=worth, reverse=True), scan)[:_FINALISTS]
-    close = [each for at, each in enumerate(best) if at < 2 or each.support > _CLOSE_SHARE * best[0].support]
-    found = [overlay(scan, site, each.pose, TRACKING[1:], rays=True) for each in close]
+    found = []
+    for each in best:  # the last stage adds little to a pose's worth, and the rays only take from it
+        leading = sorted(map(worth, found))[-2:]
+        if len(found) < 2 or worth(each) > max(_CLOSE_SHARE * leading[0], min(leading[1], 0)):
+            found.append(overlay(scan, site, each.pose, TRACKING[1:], rays=True))
+        if len(found) == 1 and worth(each) < -each.support:  # it needs no rivals to be refused
+            break
     budget.lap("refinement")
     return distinct(sorted(found, key=worth, reverse=True), scan)
 

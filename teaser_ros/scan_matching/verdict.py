@@ -20,6 +20,7 @@ from .rule import RULES, Rule
 from .scan import Scan
 
 _LEAST_VOXELS = 10
+_CONTRADICTING = 1.0  # nats
 _ELSEWHERE = "The evidence that the scan lies on the map"
 _RIVAL = "The lead over another pose"
 _REPEAT = "The scene repeats itself, and the lead over a shifted copy of the scan"
@@ -81,7 +82,7 @@ def is_contradicted(found: Overlay, planar: bool, occluded: bool = False) -> boo
     """Whether the map speaks against a pose. If the view may be `occluded`, only rays through surfaces do."""
     rule, patches = RULES[planar], found.patches.copy()
     patches[UNMAPPED : THROUGH if occluded else MISSED] = 0.0
-    return _nats(values_of(rule), patches) < -rule.margin
+    return _nats(values_of(rule), patches) < -_CONTRADICTING
 
 
 def judge(

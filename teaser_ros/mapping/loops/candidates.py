@@ -121,11 +121,15 @@ class Candidates:
         end = gaps[gaps > index].min(initial=len(self._eligible[run]))
         return range(gaps[gaps < index].max(initial=-1) + 1, end)
 
+    def is_tied_to(self, key: Key) -> bool:
+        """Whether the odometry or an accepted loop leads to this keyframe's segment."""
+        return any(route.trusted for route in self.routes[key.run].to(self.site.paths[key.run].index(key.id)))
+
     def _far_by_odometry(self, key: Key) -> bool:
+        """With the loops that the odometry has allowed. One between two segments may yet meet a rival."""
         routes, index = self.routes[key.run], self.site.paths[key.run].index(key.id)
         route = next(routes.to(index), None)
-        if route is None or route.record is not None:
+        if route is None or route.record is not None or not (expected := routes.expect(index)):
             return False
-        pose, covariance = routes.predict(route, index)
-        spread = covariance[:3, :3] + self.reach_m**2 / 2 * np.eye(3)
-        return bool(pose[:3, 3] @ np.linalg.solve(spread, pose[:3, 3]) / 2 > GATE)
+        position, spread = expected[0][:3, 3], expected.covariance[:3, :3] + self.reach_m**2 / 4 * np.eye(3)
+        return bool(position @ np.linalg.solve(spread, position) / 2 > GATE)

@@ -72,7 +72,8 @@ def _attempts(candidates: Candidates, settings: Settings, budget: Budget) -> lis
     alike = candidates.alike()
     while len(attempts) + good < _MOST_CANDIDATES and (key := next(alike, None)):
         seen = tried + [each.candidate for each in attempts if each]
-        if not any(candidates.same_visit(key, other) for other in seen):
+        settled = good and candidates.is_tied_to(key) and key.run == candidates.query.run
+        if not settled and not any(candidates.same_visit(key, other) for other in seen):
             tried.append(key)
             attempts.append(verify(key))
     budget.check("refinement")
