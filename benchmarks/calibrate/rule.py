@@ -32,7 +32,7 @@ CHOICES = Rule(
     per_doubling=(0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5),
 )
 LEAST_GAIN = 1.0  # in refused right poses, for each step away from the start
-POSES, OTHERS = 6, 12
+POSES, OTHERS = 6, 18
 _OFF_MAP = np.logical_or.outer(*[np.arange(STATES) == UNMAPPED] * 2).ravel()
 
 
@@ -59,7 +59,7 @@ class Trials:
     def judged(self, rule):
         """For each trial: the confidence, and whether the winner is right, and wrong."""
         values, rows = values_of(rule), np.arange(len(self.places))
-        best = np.where(self.is_copy, -np.inf, self.patches @ values - self.surprises).argmax(axis=1)
+        best = np.where(self.is_copy, -np.inf, self.patches @ values - self.surprises)[:, :POSES].argmax(axis=1)
         own, differences = self.patches[rows, best], np.subtract.outer(values, values).ravel()
         one_sided = np.where(self.is_copy, 0.0, rule.one_sided)[..., None]
         weights = self.tables[rows, best] * np.where(_OFF_MAP, one_sided, 1.0)

@@ -24,6 +24,7 @@ from .transforms import (
 
 GATE = 11.23  # nats; a true pose is this much less likely than the predicted one once in 1,000 times
 _IDENTITY = np.eye(6)
+_CROSSES = -np.array([skew(axis) for axis in np.eye(3)])
 
 
 def lever_arm(arm: Array) -> Array:
@@ -36,7 +37,7 @@ def lever_arm(arm: Array) -> Array:
 def at_arms(covariances: Array, arms: Array) -> Array:
     """Covariances of poses, for the points `arms` further on. Both may have leading axes."""
     change = np.zeros((*arms.shape[:-1], 6, 6)) + _IDENTITY
-    change[..., :3, 3:] = np.cross(arms[..., None, :], _IDENTITY[:3, :3])
+    change[..., :3, 3:] = np.tensordot(arms, _CROSSES, 1)
     return change @ covariances @ change.swapaxes(-1, -2)
 
 

@@ -29,7 +29,7 @@ from .loops.search import Loop
 from .loops.site import KnownStep
 from .loops.submaps import MOST_MEMBERS
 
-_SEARCH_EVERY = 2  # in 3D, submaps overlap so much that searching every keyframe for loops adds nothing
+_SEARCH_EVERY = 2  # submaps overlap so much that searching every keyframe for loops adds nothing
 _POINTS_PER_VOXEL_EDGE = 4  # that a 3D keyframe keeps
 _SOLVE_EVERY = 1 / 150  # of the keyframes: so many come between two optimisations, unless a loop joins parts
 _AT_ENDS = 4  # keyframes at each end of a segment that are searched again; between them, one in this many
@@ -75,7 +75,7 @@ class Atlas:
         self.store.put(keyframe, pack_points(keyframe.points, keyframe.rows), self._settings, link)
         self._added, self._latest[key.run] = self._added + 1, (key, placed.pose)
         lost = self._anchor is not None and key.run not in self.corrections
-        if search and (self._added % _SEARCH_EVERY == 0 or scan.planar or placed.how == START or lost):
+        if search and (self._added % _SEARCH_EVERY == 0 or placed.how == START or lost):
             return self._find_loops(key)
         return []
 

@@ -134,7 +134,7 @@ class Tracker:
         anywhere = Prior(self.pose, any_step(site) + self.belief.covariance)
         wide = place(scan, site, Scope(anywhere, [each.pose for each in near.found[:1]]))
         if not wide.found or wide.measured is None or agrees(prior, prior.fused(wide.measured)[0], scan):
-            return near, False
+            return near if near.accepted or not wide.accepted else wide, False
         expected: Overlay = (near.found or followed.found)[0]
         if beats(wide.found[0], expected, scan, count_places(scan, site, anywhere)) or not (
             near.accepted or (step.measured and not step.jumped)

@@ -89,10 +89,15 @@ class Candidates:
             return
         matches = [match for each in self._ups for match in self.site.places.search(self.submap, each, rows)]
         matches.sort(key=lambda match: -match.similarity)
+        far: list[Key] = []
         for key, similarity in matches[:_LOOKED_THROUGH]:
             if similarity < _LIKENESS_SHARE * matches[0].similarity:
                 return
-            if not self._far_by_odometry(key):
+            if any(self.same_visit(key, other, self.reach_m / 2) for other in far):
+                continue
+            if self._far_by_odometry(key):
+                far.append(key)
+            else:
                 yield key
 
     def nearest(
@@ -108,12 +113,12 @@ class Candidates:
         squares = np.where(near & self._eligible[run], np.einsum("ij,ij->i", offsets, offsets), np.inf)
         return int(squares.argmin()), math.sqrt(squares.min())
 
-    def same_visit(self, first: Key, second: Key) -> bool:
+    def same_visit(self, first: Key, second: Key, within_m: float = _VISIT_M) -> bool:
         if first.run != second.run:
             return False
         path = self.site.paths[first.run]
         a, b = path.index(first.id), path.index(second.id)
-        return bool(path.segments[a] == path.segments[b] and abs(path.travel[a] - path.travel[b]) < _VISIT_M)
+        return bool(path.segments[a] == path.segments[b] and abs(path.travel[a] - path.travel[b]) < within_m)
 
     def stretch(self, run: str, index: int) -> range:
         """The unbroken range of eligible keyframes around one, which its submap may draw on."""
