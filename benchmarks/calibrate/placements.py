@@ -123,7 +123,9 @@ def trials_at(site):
         yield trial(site, "stranger", Scan.merged(single), whole, Scope(), None)
 
     travel = np.append(0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1)))
-    profiles = np.log([np.quantile(np.linalg.norm(each, axis=1), np.linspace(0.1, 0.9, 9)) for each in drive.scans])
+    profiles = np.log(
+        [np.quantile(np.linalg.norm(each, axis=1), np.linspace(0.1, 0.9, 9)) for each in drive.scans]
+    )
     for k in spaced(range(1, len(poses)), 2 * TRIALS):
         size = voxel_size_for(drive.scans[k], planar)
         local, step = submap(k - 1, size, behind), inverse(poses[k - 1]) @ poses[k]

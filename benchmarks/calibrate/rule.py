@@ -59,14 +59,15 @@ class Trials:
     def judged(self, rule):
         """For each trial: the confidence, and whether the winner is right, and wrong."""
         values, rows = values_of(rule), np.arange(len(self.places))
-        best = np.where(self.is_copy, -np.inf, self.patches @ values - self.surprises)[:, :POSES].argmax(axis=1)
+        best = np.where(self.is_copy, -np.inf, self.patches @ values - self.surprises)[:, :POSES].argmax(
+            axis=1
+        )
         own, differences = self.patches[rows, best], np.subtract.outer(values, values).ravel()
         one_sided = np.where(self.is_copy, 0.0, rule.one_sided)[..., None]
         weights = self.tables[rows, best] * np.where(_OFF_MAP, one_sided, 1.0)
         leads = _nats(differences, weights) + self.surprises - self.surprises[rows, best, None]
         repeats = self.patches[..., ON] > rule.repeat_share * own[:, ON, None]
         lead = np.where(self.rivals[rows, best] & (repeats | ~self.is_copy), leads, np.inf).min(axis=1)
-        self.dbg = _nats(values, own), np.where(self.rivals[rows, best] & ~self.is_copy, leads, np.inf).min(axis=1), lead
         needed = rule.margin + rule.per_doubling * np.log2(self.places)
         return np.minimum(lead, _nats(values, own)) / needed, self.right[rows, best], self.wrong[rows, best]
 
@@ -77,7 +78,8 @@ class Trials:
         )
         accepted = confidence >= 1
         return (
-            np.where(self.kinds[among] == "carried", CARRIED_COST, WRONG_COST) @ (wrong & (confidence >= SAFETY))
+            np.where(self.kinds[among] == "carried", CARRIED_COST, WRONG_COST)
+            @ (wrong & (confidence >= SAFETY))
             - np.sum(right & accepted)
             + LEAST_GAIN * steps
         )

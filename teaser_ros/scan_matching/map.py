@@ -169,7 +169,9 @@ class Map:
             return local.dot(self.up) < self.keep("coverage", lambda: coverage_of(*parts)).at(local)
         if self.free_cells is not None:
             return self.free_cells.at(self.origin + self.voxel_size * local)
-        return self.keep("views", self._views).saw_through(self.voxel_size * local, _FREE_MARGIN * self.voxel_size)
+        return self.keep("views", self._views).saw_through(
+            self.voxel_size * local, _FREE_MARGIN * self.voxel_size
+        )
 
     def _views(self) -> Views:
         shift, some = transform_from(np.eye(3), -self.origin), -math.ceil(len(self.scans) / _VIEWS)

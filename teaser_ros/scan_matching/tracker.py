@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..geometry import angle_between, inverse, nearest_rotation, transform_from
 from ..geometry.priors import Prior
-from .evidence import Overlay, overlay, polish
+from .evidence import overlay, polish
 from .map import Z_UP, Map
 from .motion import Step, predict, step_between
 from .place import Placement, agrees, fits_worse, follow, place
@@ -47,7 +47,7 @@ class Tracker:
         # The variance of the odometry's turns, over that of a poor one. Good odometry thus earns trust for
         # the steps that no scan can check.
         self.slip = 1 / _SLIP_MARGIN
-        self._blind = False  # it has coasted with no odometry to believe
+        self._blind = False  # since its last scan it has moved by no odometry that it believes
 
     @classmethod
     def starting_with(
@@ -79,11 +79,11 @@ class Tracker:
 
         Odometry may bridge what the scans cannot measure, but never what they contradict.
         """
-        predicted = predict(self.belief, step)
+        step, predicted = step._replace(jumped=step.jumped or self._blind), predict(self.belief, step)
         placement, overruled = follow(scan, self.map, predicted, self._usual_fit), False
-        if not placement.sure:
+        if not placement.sure or self._blind:
             placement, overruled = self._search(scan, step, placement)
-        believed = step.measured and not (step.jumped or self._blind or overruled)
+        believed = step.measured and not step.jumped and not overruled
         if placement.accepted and placement.measured and (believed or not placement.free_directions):
             measured = placement.measured
             if self._precise and not scan.planar:
@@ -94,7 +94,7 @@ class Tracker:
             drift = 0.0 if self._precise and placement.sure and not scan.planar else _DRIFT
             motion = Prior(pose, covariance + drift * step.motion.covariance)
             return Tracked(Step(motion, True), placement, overruled)
-        if not believed or self._contradicts(scan, predicted, placement):
+        if not believed:
             return None
         pose, covariance = step_between(self.pose, predicted)
         trust = np.repeat([1.0, math.sqrt(np.clip(_SLIP_MARGIN * self.slip, _LEAST_SLIP, 1))], 3)
@@ -126,25 +126,30 @@ class Tracker:
         return Scan.merged([(np.eye(4), latest), *others]) if others else latest
 
     def _search(self, scan: Scan, step: Step, followed: Placement) -> tuple[Placement, bool]:
-        """Around the prediction and, if that fits badly, wherever the sensor could have gone in one step."""
+        """Around the prediction and, if that fits badly, wherever the sensor could have gone in one step.
+
+        It also tells whether the scans overrule the prediction.
+        """
         site, prior = self.map, predict(self.belief, step.widened())
         near = followed if step.jumped else place(scan, site, Scope(prior))
-        if near.accepted and not fits_worse(near.found[0], self._usual_fit):
+        if near.accepted and not step.jumped and not fits_worse(near.found[0], self._usual_fit):
             return near, False
         anywhere = Prior(self.pose, any_step(site) + self.belief.covariance)
         wide = place(scan, site, Scope(anywhere, [each.pose for each in near.found[:1]]))
-        if not wide.found or wide.measured is None or agrees(prior, prior.fused(wide.measured)[0], scan):
-            return near if near.accepted or not wide.accepted else wide, False
-        expected: Overlay = (near.found or followed.found)[0]
-        if beats(wide.found[0], expected, scan, count_places(scan, site, anywhere)) or not (
-            near.accepted or (step.measured and not step.jumped)
-        ):
+        if step.jumped or not (near.accepted or step.measured):
+            return near if near.sure and not wide.accepted and not self._blind else wide, True
+        if wide.measured and agrees(prior, prior.fused(wide.measured)[0], scan):
+            if near.accepted or wide.accepted:
+                return near if near.accepted else wide, False
+        expected = near.found[0] if near.found else overlay(scan, site, prior[0], (), rays=True)
+        if not near.accepted and is_contradicted(expected, scan.planar):
+            self._blind = is_contradicted(expected, scan.planar, occluded=True)
+            return wide, True
+        elsewhere = wide.measured and not agrees(prior, prior.fused(wide.measured)[0], scan)
+        if elsewhere and beats(wide.found[0], expected, scan, count_places(scan, site, anywhere)):
+            self._blind = True
             return wide, True
         return near, False
-
-    def _contradicts(self, scan: Scan, predicted: Prior, placement: Placement) -> bool:
-        pose = placement.found[0].pose if placement.found else predicted.T_target_source
-        return is_contradicted(overlay(scan, self.map, pose, (), rays=True), scan.planar)
 
     def _learn(self, placement: Placement, predicted: Prior | None) -> None:
         winner = placement.found[0]

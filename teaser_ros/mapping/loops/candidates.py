@@ -126,15 +126,15 @@ class Candidates:
         end = gaps[gaps > index].min(initial=len(self._eligible[run]))
         return range(gaps[gaps < index].max(initial=-1) + 1, end)
 
-    def is_tied_to(self, key: Key) -> bool:
-        """Whether the odometry or an accepted loop leads to this keyframe's segment."""
-        return any(route.trusted for route in self.routes[key.run].to(self.site.paths[key.run].index(key.id)))
+    def is_on_own_path(self, key: Key) -> bool:
+        """Whether steps alone lead from the query to this keyframe."""
+        route = next(self.routes[key.run].to(self.site.paths[key.run].index(key.id)), None)
+        return route is not None and route.record is None
 
     def _far_by_odometry(self, key: Key) -> bool:
         """With the loops that the odometry has allowed. One between two segments may yet meet a rival."""
-        routes, index = self.routes[key.run], self.site.paths[key.run].index(key.id)
-        route = next(routes.to(index), None)
-        if route is None or route.record is not None or not (expected := routes.expect(index)):
+        index = self.site.paths[key.run].index(key.id)
+        if not self.is_on_own_path(key) or not (expected := self.routes[key.run].expect(index)):
             return False
         position, spread = expected[0][:3, 3], expected.covariance[:3, :3] + self.reach_m**2 / 4 * np.eye(3)
         return bool(position @ np.linalg.solve(spread, position) / 2 > GATE)

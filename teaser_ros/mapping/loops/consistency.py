@@ -35,7 +35,7 @@ class Record(NamedTuple):
     candidate: Key
     measured: Prior  # T_candidate_query
     accepted: bool
-    confidence: float = 0.0  # from its own two submaps
+    confidence: float = 0.0  # from its own two submaps; negative if only their walls agree
 
     def reversed(self) -> Record:
         return self._replace(query=self.candidate, candidate=self.query, measured=self.measured.inverse())
@@ -57,6 +57,10 @@ class Ledger:
     def found_by(self, query: Key) -> list[Record]:
         return [record for record in self._by_end.get(query, {}).values() if record.query == query]
 
+    def at(self, key: Key) -> list[Record]:
+        """Those that have this end, turned so that it is their query."""
+        return [each if each.query == key else each.reversed() for each in self._by_end.get(key, {}).values()]
+
     def forget(self, key: Key, *, only_as_query: bool = False) -> None:
         for ends in list(self._by_end.get(key, ())):
             if ends[0] == key or not only_as_query:
@@ -75,7 +79,7 @@ class Ledger:
             key = Key(query.run, path.ids[other])
             for record in self._by_end[key].values() if key in self._by_end else ():
                 far_end = record.candidate if record.query == key else record.query
-                if far_end != query and len(found[far_end.run]) < _MOST_WITNESSES:
+                if far_end != query and record.confidence >= 0 and len(found[far_end.run]) < _MOST_WITNESSES:
                     found[far_end.run].append(record if record.query == key else record.reversed())
         return found
 

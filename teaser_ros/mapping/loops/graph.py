@@ -40,6 +40,8 @@ def graph_of(site: Site, runs: list[str]) -> StoredGraph:
         ups |= own if tilts else dict([next(iter(own.items()))])
     nodes = {key: node for node, key in enumerate(keys)}
     loops = sorted((record for record in site.ledger if record.accepted), key=lambda record: record[:2])
+    if any(record.confidence < 0 for record in site.ledger):
+        loops = [record for record in loops if not site.is_refuted(record)]
     edges += [
         Edge(nodes[query], nodes[candidate], *measured, LOOP) for query, candidate, measured, *_ in loops
     ]

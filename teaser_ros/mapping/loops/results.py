@@ -19,19 +19,19 @@ from .verification import Trial
 
 
 def loop_result(
-    candidates: Candidates, attempt: Trial, ruling: Ruling, settings: Settings, budget: Budget
+    candidates: Candidates, trial: Trial, ruling: Ruling, settings: Settings, budget: Budget
 ) -> Result:
     """It rests on surfaces and not on matches, so it has no inliers."""
-    scan, placement = candidates.submap.scan, attempt.placement._replace(ruling=ruling)
+    scan, placement = candidates.submap.scan, trial.placement._replace(ruling=ruling)
     source, target = (  # T_sensor_cloud
         transform_from(np.eye(3), -candidates.site.station(key).position)
-        for key in (candidates.query, attempt.candidate)
+        for key in (candidates.query, trial.candidate)
     )
 
     def between_clouds(between_sensors: Array) -> Array:
         return inverse(target) @ between_sensors @ source
 
-    pose, covariance = attempt.measured.reframed(source, target)
+    pose, covariance = trial.measured.reframed(source, target)
     used = resolve(settings, {"voxel_size": scan.voxel_size, "motion": "planar" if scan.planar else "free"})
     result = refusal(ruling.reason, pose, placement.evidence, used, budget)
     result = dataclasses.replace(
@@ -39,7 +39,7 @@ def loop_result(
     )
     if not ruling.accepted or settings.pose_certificate == "never":
         return result
-    proof = prove(scan, attempt.target.map, attempt.measured[0], settings, budget, "the candidate's submap")
+    proof = prove(scan, trial.target.map, trial.measured[0], settings, budget, "the candidate's submap")
     rival = None if proof.better_pose is None else between_clouds(proof.better_pose)
     proof = dataclasses.replace(proof, anchor=-source[:3, 3], better_pose=rival)
     return dataclasses.replace(result, pose_certificate=proof)

@@ -14,7 +14,7 @@ from .candidates import Candidates
 from .consistency import Record, Support
 from .keyframe import Key
 from .results import loop_result
-from .verification import Trial, Verifier
+from .verification import OTHER_CONTENTS, Trial, Verifier
 
 _MOST_CANDIDATES = 3  # that one query registers; one fewer once a predicted one has proved good
 _MOST_PREDICTED = 2
@@ -43,52 +43,63 @@ def search_loops(
     candidates: Candidates, settings: Settings, budget: Budget
 ) -> tuple[list[Loop], list[Record]]:
     """Every candidate that was registered, the accepted first; and the loops that are worth keeping."""
-    attempts = [] if judge_scan(candidates.submap.scan) else _attempts(candidates, settings, budget)
-    attempts.sort(key=lambda each: (not each.placement.accepted, -each.placement.found[0].support))
+    trials = [] if judge_scan(candidates.submap.scan) else _trials(candidates, settings, budget)
+    trials.sort(key=lambda each: (not each.placement.accepted, -each.placement.found[0].support))
     loops, records = [], []
-    for at, attempt in enumerate(attempts):
-        if any(_repeats(candidates, attempt, better) for better in attempts[:at]):
+    for at, trial in enumerate(trials):
+        if any(_repeats(candidates, trial, better) for better in trials[:at]):
             continue
-        ruling, support = attempt.placement.ruling, Support()
-        if attempt.is_promising:
-            ruling = _among_places(candidates, attempt, attempts)
-            record = _record(candidates, attempt)._replace(confidence=min(ruling.confidence, 1.0))
-            support = candidates.routes[attempt.candidate.run].support(record, candidates.submap.span_m)
-            ruling = _with_support(ruling, support)
-            records += [record._replace(accepted=ruling.accepted)] * (not support.odometry_contradicts)
-        result = loop_result(candidates, attempt, ruling, settings, budget)
-        loops.append(Loop(*attempt.candidate[::-1], result, support.confirming, support.contradicted))
+        ruling, support, record = _judged(candidates, trial, trials)
+        records += [record] if record else []
+        result = loop_result(candidates, trial, ruling, settings, budget)
+        loops.append(Loop(*trial.candidate[::-1], result, support.confirming, support.contradicted))
     return sorted(loops, key=lambda loop: not loop.result.accepted), records
 
 
-def _attempts(candidates: Candidates, settings: Settings, budget: Budget) -> list[Trial]:
+def _trials(candidates: Candidates, settings: Settings, budget: Budget) -> list[Trial]:
     verify, predicted = (
         Verifier(candidates, settings, budget).verify,
         candidates.predicted()[:_MOST_PREDICTED],
     )
-    attempts = [verify(key, prior.T_target_source) for key, prior in predicted]
-    good = any(each.placement.accepted for each in attempts if each)
+    trials = [verify(key, prior.T_target_source) for key, prior in predicted]
+    good = any(each.placement.accepted for each in trials if each)
     tried: list[Key] = [key for key, _ in predicted]
     alike = candidates.alike()
-    while len(attempts) + good < _MOST_CANDIDATES and (key := next(alike, None)):
-        seen = tried + [each.candidate for each in attempts if each]
-        settled = good and candidates.is_tied_to(key) and key.run == candidates.query.run
+    while len(trials) + good < _MOST_CANDIDATES and (key := next(alike, None)):
+        seen = tried + [each.candidate for each in trials if each]
+        settled = good and candidates.is_on_own_path(key)
         if not settled and not any(candidates.same_visit(key, other) for other in seen):
             tried.append(key)
-            attempts.append(verify(key))
+            trials.append(verify(key))
     budget.check("refinement")
-    return [each for each in attempts if each]
+    return [each for each in trials if each]
 
 
-def _among_places(candidates: Candidates, attempt: Trial, attempts: list[Trial]) -> Ruling:
+def _judged(
+    candidates: Candidates, trial: Trial, trials: list[Trial]
+) -> tuple[Ruling, Support, Record | None]:
+    """With all that the other candidates, the other loops and the odometry say."""
+    record, ruling = _record(candidates, trial), trial.placement.ruling
+    if not trial.is_promising:
+        return ruling, Support(), record._replace(confidence=-1.0) if ruling is OTHER_CONTENTS else None
+    if not candidates.is_on_own_path(trial.candidate) and candidates.site.is_refuted(record):
+        return OTHER_CONTENTS, Support(), None
+    ruling = _among_places(candidates, trial, trials)
+    record = record._replace(confidence=min(ruling.confidence, 1.0))
+    support = candidates.routes[trial.candidate.run].support(record, candidates.submap.span_m)
+    ruling = _with_support(ruling, support)
+    return (
+        ruling,
+        support,
+        None if support.odometry_contradicts else record._replace(accepted=ruling.accepted),
+    )
+
+
+def _among_places(candidates: Candidates, trial: Trial, trials: list[Trial]) -> Ruling:
     """Against the candidates that exclude this one. An unexpected one cannot rival an expected one."""
-    placement = attempt.placement
-    for other in attempts:
-        if (
-            other is not attempt
-            and other.expected >= attempt.expected
-            and not _agree(candidates, attempt, other)
-        ):
+    placement = trial.placement
+    for other in trials:
+        if other is not trial and other.expected >= trial.expected and not _agree(candidates, trial, other):
             overlays = placement.found[0], other.placement.found[0]
             placement = placement._replace(
                 ruling=with_rival_place(placement.ruling, candidates.submap.scan, *overlays)
@@ -109,8 +120,8 @@ def _with_support(ruling: Ruling, support: Support) -> Ruling:
     return ruling
 
 
-def _record(candidates: Candidates, attempt: Trial) -> Record:
-    return Record(candidates.query, attempt.candidate, attempt.measured, False)
+def _record(candidates: Candidates, trial: Trial) -> Record:
+    return Record(candidates.query, trial.candidate, trial.measured, False)
 
 
 def _agree(candidates: Candidates, first: Trial, second: Trial) -> bool:
@@ -119,6 +130,6 @@ def _agree(candidates: Candidates, first: Trial, second: Trial) -> bool:
     return run != second.candidate.run or candidates.routes[run].agree(*records)
 
 
-def _repeats(candidates: Candidates, attempt: Trial, better: Trial) -> bool:
-    same = candidates.same_visit(attempt.candidate, better.candidate)
-    return attempt.candidate == better.candidate or (same and _agree(candidates, attempt, better))
+def _repeats(candidates: Candidates, trial: Trial, better: Trial) -> bool:
+    same = candidates.same_visit(trial.candidate, better.candidate)
+    return trial.candidate == better.candidate or (same and _agree(candidates, trial, better))

@@ -27,6 +27,7 @@ from .submaps import ENOUGH_POINTS, Submap, choose_members, scan_of
 
 _NAMES = itertools.count()
 _CACHE_BYTES = 100e6
+_AROUND_M = 10.0  # of travel
 _SAME_UP = 0.9  # the cosine within which a guessed vertical may differ from that of the keyframe before
 
 
@@ -134,6 +135,18 @@ class Site:
             self.ledger.forget(query, only_as_query=True)
             for record in records:
                 self.ledger.add(record)
+
+    def is_refuted(self, loop: Record) -> bool:
+        """Whether most keyframes around its two ends showed other contents, as on another floor."""
+        queries, candidates = (self._around(key) for key in loop[:2])
+        others = [each for key in queries for each in self.ledger.at(key) if each.candidate in candidates]
+        others = [each for each in others if each[:2] != loop[:2]]
+        return sum(each.confidence < 0 for each in others) > sum(each.accepted for each in others)
+
+    def _around(self, key: Key) -> set[Key]:
+        path = self.paths[key.run]
+        near = np.abs(path.travel - path.travel[path.index(key.id)]) < _AROUND_M
+        return {Key(key.run, path.ids[at]) for at in np.flatnonzero(near)}
 
     def release(self) -> set[int]:
         """Free what was cached of the keyframes that have since changed or gone, and return their names."""

@@ -10,7 +10,7 @@ from ...budget import Budget
 from ...geometry import inverse
 from ...geometry.priors import Prior
 from ...result import Reason
-from ...scan_matching.evidence import ON, TRACKING, UNMAPPED, Overlay, measure, overlay, polish
+from ...scan_matching.evidence import ON, TRACKING, Overlay, measure, overlay, polish
 from ...scan_matching.motion import even_covariance
 from ...scan_matching.place import PROMISING, Placement, follow, place
 from ...scan_matching.search import Scope, count_places
@@ -26,10 +26,10 @@ _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this mu
 _DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
 _BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
 _SUBMAP_SLACK = 0.002  # of the scan's slack: the errors of the steps that the two submaps are made of
-_CHANGED_SHARE, _CHANGED_PATCHES = 0.4, 3.0  # of each side's contents, that lie in the other's free space
+_CHANGED_SHARE, _CHANGED_PATCHES = 0.4, 1.5  # that have moved: of the contents that stayed, and at least
 
 _CONTRADICTED = Ruling(Reason.INCONSISTENT, "The candidate's surfaces lie where the query saw free space.")
-_OTHER_CONTENTS = Ruling(Reason.INCONSISTENT, "The walls agree, but what stands between them does not.")
+OTHER_CONTENTS = Ruling(Reason.INCONSISTENT, "The walls agree, but what stands between them does not.")
 
 
 class Trial(NamedTuple):
@@ -64,17 +64,17 @@ class Verifier:
         placement, expected = self._place(target, candidates.routes[candidate.run].expect(index), guess)
         if placement.measured is None:
             return None
-        attempt = Trial(candidate, target, placement, placement.measured, expected)
-        if not attempt.is_promising:
-            return attempt
-        pose, apart = path.poses[index] @ attempt.measured[0], math.hypot(*attempt.measured[0][:3, 3])
+        trial = Trial(candidate, target, placement, placement.measured, expected)
+        if not trial.is_promising:
+            return trial
+        pose, apart = path.poses[index] @ trial.measured[0], math.hypot(*trial.measured[0][:3, 3])
         nearest, distance = candidates.nearest(candidate.run, index, pose[:3, 3], _DETOUR * apart)
         if not final and distance < apart - _NEARER_M:
             neighbour = Key(candidate.run, path.ids[nearest])
             return self.verify(neighbour, inverse(path.poses[nearest]) @ pose, final=True)
-        if veto := self._veto(attempt, apart):
-            return attempt._replace(placement=placement._replace(ruling=veto))
-        return attempt._replace(measured=self._refined(attempt))
+        if veto := self._veto(trial, apart):
+            return trial._replace(placement=placement._replace(ruling=veto))
+        return trial._replace(measured=self._refined(trial))
 
     def _place(self, target: Submap, expected: Prior | None, guess: Array | None) -> tuple[Placement, bool]:
         """Where it is expected. A candidate that only looks alike is also searched all over."""
@@ -93,26 +93,27 @@ class Verifier:
         scope = scope._replace(prior=None, places=places)
         return place(scan, target.map, scope, strictness, 1, self._budget), False
 
-    def _veto(self, attempt: Trial, apart_m: float) -> Ruling | None:
+    def _veto(self, trial: Trial, apart_m: float) -> Ruling | None:
         """What no further evidence can mend."""
-        winner, beyond_m = attempt.placement.found[0], apart_m - self._candidates.reach_m
+        winner, beyond_m = trial.placement.found[0], apart_m - self._candidates.reach_m
         if beyond_m > 0:
             return Ruling(Reason.LOW_OVERLAP, f"The sensors are {beyond_m:.1f} m too far apart for a loop.")
-        if attempt.placement.observability is None or attempt.placement.free_directions:
+        if trial.placement.observability is None or trial.placement.free_directions:
             return DEGENERATE
         if not (
             ruling := with_min_overlap(Ruling(Reason.OK, ""), winner, self._settings.min_overlap)
         ).accepted:
             return ruling
-        query, target = self._query, attempt.target
-        back = overlay(target.scan, query.map, inverse(winner.pose), ())
+        query, target = self._query, trial.target
+        back = overlay(target.scan, query.map, inverse(winner.pose), (), rays=True)
         if is_contradicted(back, query.scan.planar):
             return _CONTRADICTED
-        changed = not query.scan.planar and _has_changed(query, winner) and _has_changed(target, back)
-        return _OTHER_CONTENTS if changed else None
+        if query.scan.planar or self._candidates.is_on_own_path(trial.candidate):
+            return None
+        return OTHER_CONTENTS if _have_other_contents((query, winner), (target, back)) else None
 
-    def _refined(self, attempt: Trial) -> Prior:
-        scan, site, measured = self._query.scan, attempt.target.map, attempt.measured
+    def _refined(self, trial: Trial) -> Prior:
+        scan, site, measured = self._query.scan, trial.target.map, trial.measured
         if scan.planar:  # a 2D submap bends, and the loop is about its newest scan
             newest = self._query.parts[0][1]
             alone = measure(newest, site, overlay(newest, site, measured[0], TRACKING[1:]))[0]
@@ -122,10 +123,13 @@ class Verifier:
         return Prior(measured[0], measured.covariance + _SUBMAP_SLACK * scan.slack)
 
 
-def _has_changed(submap: Submap, found: Overlay) -> bool:
-    """Whether much of what stands in a submap lies in the other's free space."""
-    if found.misses < _CHANGED_PATCHES:
+def _have_other_contents(*sides: tuple[Submap, Overlay]) -> bool:
+    """Whether each submap has things in the other's free space, and few that stand in both.
+
+    If only one has, they may just have left.
+    """
+    moved = min(found.misses for _, found in sides)
+    if moved < _CHANGED_PATCHES:
         return False
-    weights = submap.scan.weights * submap.contents
-    gone, stayed = weights @ (found.states > UNMAPPED), weights @ (found.states == ON)
-    return bool(gone > max(_CHANGED_SHARE * (gone + stayed), _CHANGED_PATCHES))
+    stayed = max(submap.scan.weights @ (submap.contents & (found.states == ON)) for submap, found in sides)
+    return bool(moved > _CHANGED_SHARE * stayed)
