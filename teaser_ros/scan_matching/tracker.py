@@ -138,14 +138,13 @@ class Tracker:
         wide = place(scan, site, Scope(anywhere, [each.pose for each in near.found[:1]]))
         if step.jumped or not (near.accepted or step.measured):
             return near if near.sure and not wide.accepted and not self._blind else wide, True
-        if wide.measured and agrees(prior, prior.fused(wide.measured)[0], scan):
-            if near.accepted or wide.accepted:
-                return near if near.accepted else wide, False
+        elsewhere = wide.measured and not agrees(prior, prior.fused(wide.measured)[0], scan)
+        if not elsewhere and (near.accepted or wide.accepted):
+            return near if near.accepted else wide, False
         expected = near.found[0] if near.found else overlay(scan, site, prior[0], (), rays=True)
         if not near.accepted and is_contradicted(expected, scan.planar):
             self._blind = is_contradicted(expected, scan.planar, occluded=True)
             return wide, True
-        elsewhere = wide.measured and not agrees(prior, prior.fused(wide.measured)[0], scan)
         if elsewhere and beats(wide.found[0], expected, scan, count_places(scan, site, anywhere)):
             self._blind = True
             return wide, True
