@@ -36,6 +36,11 @@ _UNSTATED_SIGMAS = np.array([0.5, 0.5, 0.5, math.radians(10), math.radians(10), 
 _FLOOR_REACH, _FLOOR_CELL = 2.0, 0.3  # in metres: how far around an arrow floors are sought, and how finely
 _FLOOR_SHARE = 0.7  # of the area of the widest layer there, which a floor must cover
 _ANY_HEIGHT = 100.0
+_MOST_SKIPPED = 10  # scans in a row, after which a mapper does without the transforms
+
+
+class LateTransform(InputError):
+    """TF joins the frames, but not at the scan's stamp. The scan was left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +92,12 @@ class _Frames:
 class Robot:
     """`update` is for one thread. Any may call `place` and `relocalize`, which act at the next scan."""
 
-    def __init__(self, lookup: Lookup) -> None:
-        self._lookup = lookup
+    def __init__(self, lookup: Lookup, *, builds_map: bool = False) -> None:
+        """A scan that is placed wrongly stays in a map, so `builds_map` leaves one out if TF is late."""
+        self._lookup, self._builds_map, self._skipped = lookup, builds_map, 0
         self._order: deque[_Placement | None] = deque(maxlen=1)  # None orders a search of the whole map
         self._last: _Placement | None = None
-        self._found_base = self._last_base = ""
+        self._found_base = self._engine_base = ""
         self._sensors: deque[str] = deque(maxlen=8)  # of the last scans
         self._first_sensor = ""
 
@@ -132,14 +138,14 @@ class Robot:
         sensor = options.sensor_frame or sweep.frame
         points = sweep.points if sensor == sweep.frame else self._seen_from(sensor, sweep)
         frames = self._consult_tf(sensor, sweep.stamp_ns, options)
-        if frames.base != self._last_base and self._last_base and not self._order:
-            self.relocalize()  # the localizer would take the new mounting for another sensor's
-        self._last_base = frames.base
+        if self._builds_map:
+            self._skip_if_late(frames, sensor, options)
+        mounting = self._mounting(frames, sensor, sweep.stamp_ns)
         self._obey(engine, frames)
         fix = engine.update(
             points,
             T_odom_sensor=frames.T_odom_sensor,
-            T_base_sensor=frames.T_base_sensor,
+            T_base_sensor=mounting,
             times=sweep.times,
             stamp_s=sweep.stamp_ns / 1e9 or None,
         )
@@ -152,6 +158,23 @@ class Robot:
         return RobotFix(
             fix, points, sensor, frames.base, frames.T_odom_sensor is not None, frames.troubles, *poses
         )
+
+    def _skip_if_late(self, frames: _Frames, sensor: str, options: RobotSettings) -> None:
+        parents = {"odometry": options.odom_frame, "base": frames.base}
+        late = [parents[kind] for kind in frames.troubles if self._are_joined(parents[kind], sensor, 0)]
+        self._skipped = self._skipped + 1 if late else 0
+        if 0 < self._skipped <= _MOST_SKIPPED:
+            raise LateTransform(f"a scan was left out, since TF lacks {late[0]!r} -> {sensor!r} at its stamp")
+
+    def _mounting(self, frames: _Frames, sensor: str, stamp_ns: int) -> Array | None:
+        """The engine would take a new base for another sensor. A localizer starts afresh; a map goes on."""
+        if self._engine_base not in ("", frames.base):
+            if self._builds_map and self._are_joined(self._engine_base, sensor, stamp_ns):
+                return self._lookup(self._engine_base, sensor, stamp_ns)
+            if not self._order:
+                self.relocalize()
+        self._engine_base = frames.base
+        return frames.T_base_sensor
 
     def _seen_from(self, sensor: str, sweep: Sweep) -> Array:
         try:
@@ -198,9 +221,11 @@ class Robot:
         return self._found_base or self._first_sensor
 
     def _are_joined(self, first: str, second: str, stamp_ns: int) -> bool:
-        with contextlib.suppress(InputError):
-            self._lookup(first, second, stamp_ns)
-            return True
+        """At that stamp, or at the latest, which to tf2 is the stamp 0."""
+        for time_ns in (0, stamp_ns):
+            with contextlib.suppress(InputError):
+                self._lookup(first, second, time_ns)
+                return True
         return False
 
     def _obey(self, engine: Engine, frames: _Frames) -> None:

@@ -30,6 +30,7 @@ class MappingNode(RobotNode):
     """The solver's thread only tracks. Closing loops, drawing the map and saving it have a thread each."""
 
     job = "mapping"
+    builds_map = True
 
     def __init__(self, **arguments: Any) -> None:
         require_gtsam()

@@ -17,7 +17,7 @@ from std_srvs.srv import Trigger
 from ..errors import InputError
 from ..io.sweeps import Sweep, decode_sweep
 from ..mapping.parameters import ParameterSet
-from ..mapping.robot import Engine, Robot, RobotFix
+from ..mapping.robot import Engine, LateTransform, Robot, RobotFix
 from ..mapping.robot_settings import RobotSettings
 from ..result import Reason
 from . import geometry, visuals
@@ -41,10 +41,11 @@ class RobotNode(TeaserNode):
     """Callbacks only queue, and the solver's thread tracks. TF is renewed only while the robot is tracked."""
 
     pose_topic, pose_qos = "~/pose", QoSProfile(depth=100)
+    builds_map = False
 
     def __init__(self, parameters: ParameterSet, **arguments: Any) -> None:
         super().__init__(parameters, **arguments)
-        self.robot = Robot(self.frames.find_if_joined)
+        self.robot = Robot(self.frames.find_if_joined, builds_map=self.builds_map)
         self.scans = Input(self.shared, "source", (PointCloud2, LaserScan, MultiEchoLaserScan), self._on_scan)
         # Whatever starts the search afresh takes this lock, and voids the answer that is on its way.
         self.lock, self._restarts = threading.RLock(), 0
@@ -172,7 +173,11 @@ class RobotNode(TeaserNode):
             shared.queue("source", Job(steps, self._on_failure, sweep.points.nbytes, sweep.frame))
 
     def _on_failure(self, error: Exception) -> None:
-        self.shared.refusal(error, self.scans.topic)
+        if isinstance(error, LateTransform):
+            self.shared.health.count("dropped")
+            self.shared.warn("late", str(error))
+        else:
+            self.shared.refusal(error, self.scans.topic)
 
     def _time_went_back(self) -> None:
         self.get_logger().info("Time went back; starting afresh")

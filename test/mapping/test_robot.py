@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from teaser_ros import InputError, Localizer, simulation
 from teaser_ros.geometry import apply
 from teaser_ros.io.sweeps import Sweep
-from teaser_ros.mapping.robot import Robot
+from teaser_ros.mapping.robot import LateTransform, Robot
 from teaser_ros.mapping.robot_settings import RobotSettings
 from teaser_ros.simulation import pose
 
@@ -27,7 +27,9 @@ class Recorder:
 
     def update(self, points, **given):
         self.scan, self.given = points, given
-        return SimpleNamespace(accepted=True, T_map_sensor=T_MAP_LIDAR, covariance=COVARIANCE)
+        return SimpleNamespace(
+            accepted=True, state="tracking", T_map_sensor=T_MAP_LIDAR, covariance=COVARIANCE
+        )
 
     def reset(self, *guess):
         self.guess = guess
@@ -123,3 +125,39 @@ def test_a_scan_in_another_frame_is_moved_into_the_sensors_with_its_times():
     assert np.allclose(localizer.scan[0], [1, 0, 0]) and np.isnan(localizer.scan[1]).all()
     assert localizer.given["times"] is times and localizer.given["stamp_s"] == 1
     assert np.allclose(localizer.given["T_odom_sensor"], T_ODOM_FRAME["lidar"])
+
+
+def test_a_map_leaves_out_scans_for_which_tf_is_late_unless_that_lasts():
+    def only_in_the_past(target, source, stamp_ns):
+        if stamp_ns > 1:
+            raise InputError("extrapolation")
+        return lookup(target, source, stamp_ns)
+
+    robot, mapper = Robot(only_in_the_past, builds_map=True), Recorder()
+    early, late = (Sweep(np.ones((3, 3)), None, stamp_ns, "lidar") for stamp_ns in (1, 2))
+    for lost in (1, 10):
+        for _ in range(lost):
+            with pytest.raises(LateTransform, match="'odom' -> 'lidar'"):
+                robot.update(mapper, late, RobotSettings())
+        found = robot.update(mapper, early if lost == 1 else late, RobotSettings())
+        assert found.base_frame == "base_link" and found.has_odometry == (lost == 1)
+    assert not hasattr(mapper, "guess")
+
+
+def test_a_map_goes_on_when_the_base_appears_after_the_first_scans():
+    known = {"lidar"}
+
+    def growing(target, source, stamp_ns):
+        if target not in known:
+            raise InputError("not connected")
+        return lookup(target, source, stamp_ns)
+
+    robot, mapper, sweep = (
+        Robot(growing, builds_map=True),
+        Recorder(),
+        Sweep(np.ones((3, 3)), None, 1, "lidar"),
+    )
+    assert robot.update(mapper, sweep, RobotSettings()).base_frame == "lidar"
+    known |= {"odom", "base_link"}
+    assert np.allclose(robot.update(mapper, sweep, RobotSettings()).T_map_base @ T_BASE_LIDAR, T_MAP_LIDAR)
+    assert np.allclose(mapper.given["T_base_sensor"], np.eye(4)) and not hasattr(mapper, "guess")
