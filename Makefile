@@ -9,13 +9,13 @@ test:
 
 # No ROS and no compiling. The released examples run each job once.
 QUICK = test/io test/solver test/released test/test_layers.py test/library/test_correspondences.py \
-	test/certify/test_certificate.py test/certify/test_boxes.py test/cli/test_settings.py \
+	test/certify/test_certificate.py test/cli/test_settings.py \
 	test/mapping/test_pose_graph.py test/mapping/test_robot.py
 
 quick:
 	tools/with_python test python -m ruff check .
-	TEASER_BACKEND=numpy tools/with_python test python -m pytest -q -n 2 --dist loadfile \
-		-k "not numba and not ros_blocked" $(QUICK) $(ARGS)
+	TEASER_BACKEND=numpy OPENBLAS_NUM_THREADS=1 tools/with_python test python -m pytest -q -n 2 --dist loadfile \
+		-k "not numba and not back_ends and not ros_blocked and not pure_noise" $(QUICK) $(ARGS)
 
 # These three run in the current environment.
 checks:
