@@ -35,6 +35,7 @@ class JoinThresholds:
     # Near misses with hardly any conflict need one pair fewer, and half the structure.
     near_promise: float = 0.55
     near_conflict: float = 0.03
+    backing_promise: float = 1.2  # with which they are allowed as much as an accepted pair
     several_scans: int = 3
     rival_share: float = 0.6  # of the winner's quality, with which a different pose makes it ambiguous
     # Several views on each side rule out another bay with less conflict, if the winner has next to none.
@@ -125,22 +126,19 @@ def judge_join(evidence: JoinEvidence, support: JoinSupport, settings: Settings)
     conflict = (evidence.conflict or 0.0) * settings.strictness
     if conflict > LIMITS.strong_conflict:
         return Reason.INCONSISTENT
+    promise = support.promise / settings.strictness
+    backed = support.accepted > 0 or promise >= LIMITS.backing_promise
     if not support.accepted or max(support.confidences) < LIMITS.strong_confidence:
         if _is_tilted(evidence):
             return Reason.NO_CONSENSUS
         # Once the vertical is known, many joins have shown that the site is more than one box.
-        if (
-            settings.motion != "planar"
-            and _is_plain(evidence)
-            and (evidence.tilt is None or not support.accepted)
-        ):
+        if settings.motion != "planar" and _is_plain(evidence) and (evidence.tilt is None or not backed):
             return Reason.AMBIGUOUS
     several = evidence.scans >= LIMITS.several_scans
-    tolerated = LIMITS.accepted_conflict if support.accepted else LIMITS.refused_conflict
+    tolerated = LIMITS.accepted_conflict if backed else LIMITS.refused_conflict
     clear = conflict < tolerated * (LIMITS.bent_factor if several else 1)
     if support.accepted:
         return Reason.OK if support.is_strong or clear else Reason.NO_CONSENSUS
-    promise = support.promise / settings.strictness
     near = (
         promise >= LIMITS.near_promise and evidence.conflict is not None and conflict < LIMITS.near_conflict
     )
@@ -171,7 +169,8 @@ def judge_rivals(winner: JoinEvidence, rivals: Iterable[JoinEvidence]) -> Reason
 
 def judge_finished_join(join: Standing, strictness: float) -> Reason:
     """Scans that came later may have seen free space where the join has put surfaces."""
-    tolerated = LIMITS.accepted_conflict if join.support.accepted else LIMITS.refused_conflict
+    backed = join.support.accepted > 0 or join.support.promise / strictness >= LIMITS.backing_promise
+    tolerated = LIMITS.accepted_conflict if backed else LIMITS.refused_conflict
     most = LIMITS.strong_conflict if join.support.is_strong else tolerated * LIMITS.bent_factor
     return Reason.INCONSISTENT if (join.conflict or 0.0) * strictness > most else Reason.OK
 

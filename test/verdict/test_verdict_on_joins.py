@@ -21,6 +21,7 @@ def test_refused_pairs_count_by_how_near_they_came():
     assert judge_join(GOOD, refused(0.4, 0.3, 0.0, 0.0, 0.0), Settings()) is Reason.NO_CONSENSUS
     assert judge_join(GOOD, refused(0.9), Settings()) is Reason.OK
     assert judge_join(GOOD._replace(conflict=0.05), refused(0.9), Settings()) is Reason.NO_CONSENSUS
+    assert judge_join(GOOD._replace(conflict=0.08), refused(1.2, 0.9), Settings()) is Reason.OK
 
 
 def test_a_floor_with_a_plain_box_needs_a_strong_pair():
