@@ -92,7 +92,8 @@ class Map:
     """
 
     def __init__(self, voxel_size: float, planar: bool, up: Array = Z_UP, memory: int | None = None) -> None:
-        self.voxel_size, self.planar, self.up, self.memory = voxel_size, planar, up, memory
+        self.voxel_size, self.planar, self.memory = voxel_size, planar, memory
+        self.up = np.array(up, float)  # contiguous, as the kernels take it
         self.motions = np.ascontiguousarray(allowed_motions("planar" if planar else "free", Z_UP))
         self.origin = np.zeros(3)  # of the surfaces, in the map's frame
         self.free_cells: Raster | None = None  # of an occupancy grid, by position in the map's frame

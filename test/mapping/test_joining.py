@@ -7,7 +7,7 @@ import pytest
 from map_scenes import stations, worst_error
 from scipy.spatial.transform import Rotation
 
-from teaser_ros import InputError, Settings, build_map, prepare_cloud, simulation
+from teaser_ros import InputError, Settings, build_map, prepare_cloud, register_clouds, simulation
 from teaser_ros.geometry import apply, inverse, transform_from
 from teaser_ros.mapping.building.rules import PairRules
 from teaser_ros.mapping.building.scans import no_progress
@@ -142,3 +142,14 @@ def test_a_levelled_scanner_on_a_slope_keeps_its_vertical():
     slope = simulation.pose(0, 0, 0, 0, 8)
     scans = [simulation.scan(simulation.plane(), slope @ T, columns=300, reach=20) for T in truth]
     assert tilt_after_levelling(scans, truth, MOUNTS["upright"], 0.4) < 0.01
+
+
+def test_a_scan_is_registered_in_a_merged_cloud_that_lies_on_its_side():
+    """A group has the frame of its first scan, and the search in a large map finds the vertical itself."""
+    scene, truth = simulation.street(0, 120), simulation.pose(2, 1, 1.8, 40)
+    poses = [simulation.pose(x, 0, 1.8) for x in range(-48, 49, 8)]
+    merged = np.vstack([apply(T, simulation.scan(scene, T, beams=16, columns=300, reach=25)) for T in poses])
+    scan = simulation.scan(scene, truth, beams=16, columns=300, reach=14)
+    for side in (simulation.pose(0, 0, 0, 0, 90), simulation.pose(0, 0, 0, 0, -90)):
+        result = register_clouds(scan, apply(side, merged), 0.5, certifier="none")
+        assert not result.accepted or worst_error([side @ truth, side], [result.T_target_source, side]) < 0.5
