@@ -35,7 +35,8 @@ def whole(name):
     main, tenth = built.groups == 0, len(fixes) // 10
     return (
         f"{main.sum()} of {len(main)} scans in the map, {sum(fix.accepted for fix in fixes)} accepted, "
-        f"{rms(built.poses[main], drive.T_world_sensor[main]):.2f} m RMS, {len(built.keyframes.poses)} keyframes; "
+        f"{rms(built.poses[main], drive.T_world_sensor[main]):.2f} m RMS, "
+        f"{len(built.keyframes.poses)} keyframes; "
         f"median ms of the first and last tenth: {1e3 * np.median(seconds[:tenth]):.0f}, "
         f"{1e3 * np.median(seconds[-tenth:]):.0f}"
     )
@@ -65,7 +66,8 @@ def continued(name):
     moved = np.linalg.norm(after.keyframes.positions[:count] - before.keyframes.positions, axis=1)
     return (
         f"joined after {inside[: accepted.argmax()].sum()} scans in the old map; of {inside.sum()} there, "
-        f"{(inside & accepted & (errors < limit)).sum()} right and {(inside & accepted & (errors >= limit)).sum()} "
+        f"{(inside & accepted & (errors < limit)).sum()} right and "
+        f"{(inside & accepted & (errors >= limit)).sum()} "
         f"wrong; the old part moved by {np.median(moved):.2f} m, at most {moved.max():.2f}"
     )
 
@@ -85,7 +87,8 @@ def laps(sensor):
             fix = mapper.update(simulation.scan(scene, place, columns=360, seed=step, **rays), place)
             errors.append(np.linalg.norm((fix.T_map_sensor - place)[:2, 3]) if fix.accepted else np.inf)
             sizes.append((len(mapper.atlas.store), os.path.getsize(f"{folder}/site.db") // 1000))
-    return f"keyframes and kB after 2 laps {sizes[len(sizes) // 10]}, after 20 {sizes[-1]}; worst pose {max(errors):.2f} m"
+    early, late = sizes[len(sizes) // 10], sizes[-1]
+    return f"keyframes and kB after 2 laps {early}, after 20 {late}; worst pose {max(errors):.2f} m"
 
 
 def traffic(beams):
@@ -114,7 +117,7 @@ def traffic(beams):
     ghost = cKDTree(seen[~moving]).query(merged, distance_upper_bound=1)[0] > 0.1
     before = len(np.unique(np.floor(seen[moving & driven] / kept.resolution), axis=0))
     left = np.count_nonzero(ghost & (np.abs(merged[:, 0]) < 15))
-    return f"of the map's points on moving things {1 - left / before:.1%} are gone; {stays[~moving].mean():.2%} of the fixed ones stay"
+    return f"{1 - left / before:.1%} of the moving points are gone; {stays[~moving].mean():.2%} of the fixed stay"
 
 
 ROWS = {

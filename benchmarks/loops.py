@@ -19,9 +19,11 @@ from benchmarks.drives import DRIVES, LASER_LOGS, load
 from benchmarks.loop_drives import generated
 from teaser_ros import Keyframes
 from teaser_ros.geometry import apply, inverse, pose_error
+from teaser_ros.geometry.priors import Prior
 from teaser_ros.simulation import pose
 
 SPACING_M, REVISIT_M, TRAVEL_M = 2.0, 5.0, 30.0
+PROVED_EVERY = 8  # of the keyframes that close a loop
 RIGHT, RIGHT_2D = (5.0, 1.0), (5.0, 0.5)  # degrees and metres
 ELSEWHERE = pose(3000, -700, 12, 131)  # where a second run's odometry starts
 OTHER_MOUNT = pose(0, 0, 0, 90, 20)
@@ -107,9 +109,15 @@ def is_right(T_candidate_query, candidate, query):
     )
 
 
+def holds_truth(loop, candidate, query):
+    truth = inverse(candidate.T_world_sensor) @ query.T_world_sensor
+    return Prior(loop.T_candidate_query, loop.result.covariance).surprise(truth, 0) < 12.59 / 2
+
+
 def measure(stored, frames):
     """`stored` is a first run, after which the file is closed and opened again."""
     known, wrong, loops, closed, seconds = [*stored, *frames], [], 0, [], np.zeros(2)
+    proofs, held = [], []
     with tempfile.TemporaryDirectory() as folder:
         with Keyframes(Path(folder, "site.db")) as store:
             for id, frame in enumerate(stored):
@@ -119,8 +127,12 @@ def measure(stored, frames):
                 times = [time.process_time()]
                 store.add(id, frame.points, T_odom_sensor=frame.T_odom_sensor, run=frame.run)
                 times.append(time.process_time())
-                found = store.find_loops(id, run=frame.run, among=["first"] if stored else None)
+                query = {"run": frame.run, "among": ["first"] if stored else None}
+                found = store.find_loops(id, pose_certificate="never", **query)
                 seconds += np.diff([*times, time.process_time()])
+                if found and sum(closed) % PROVED_EVERY == 0:
+                    proofs += [loop.result.pose_certificate.status for loop in store.find_loops(id, **query)]
+                held += [holds_truth(loop, known[loop.candidate_id], frame) for loop in found]
                 right = [is_right(loop.T_candidate_query, known[loop.candidate_id], frame) for loop in found]
                 wrong += [
                     (id, loop.candidate_id) for loop, good in zip(found, right, strict=True) if not good
@@ -132,7 +144,8 @@ def measure(stored, frames):
     return (
         f"{(revisiting & closed).sum()} of {revisiting.sum()} revisits closed; "
         f"{len(wrong)} of {loops} loops wrong "
-        f"{wrong[:8] or ''}; CPU for a keyframe: add {add_ms:.0f} ms, find {find_ms:.0f} ms"
+        f"{wrong[:8] or ''}; CPU for a keyframe: add {add_ms:.0f} ms, find {find_ms:.0f} ms; "
+        f"{proofs.count('certified')} of {len(proofs)} certified; {sum(held)} within their 95% ellipsoid"
     )
 
 

@@ -23,7 +23,8 @@ def counted(proofs):
         statuses.append(proof.status == "certified")
         seconds.append(time.process_time() - start)
         start = time.process_time()
-    return f"{sum(statuses)} of {len(statuses)} certified; CPU median {np.median(seconds):.2f} s, most {max(seconds):.1f} s"
+    cpu = f"CPU median {np.median(seconds):.2f} s, most {max(seconds):.1f} s"
+    return f"{sum(statuses)} of {len(statuses)} certified; {cpu}"
 
 
 def right(name):

@@ -134,9 +134,7 @@ def main():
         trials = Trials([each for records in known.values() for each in records if each.planar == planar])
         families = np.array([site if "-" not in site else site[:-2] + "s" for site in trials.sites])
         rule, total = fit(trials, np.ones(len(families), bool)), 0
-        print(
-            f"{rule}\n| Site | Trials | Right pose found | Fitted: accepted | Wrong | Held out: accepted | Wrong |"
-        )
+        print(f"{rule}\n| Site | Trials | Found | Fitted: accepted | Wrong | Held out: accepted | Wrong |")
         for site in dict.fromkeys(families):
             own = families == site
             row = np.append(counts(trials, rule, own), counts(trials, fit(trials, ~own), own)[2:])

@@ -6,6 +6,7 @@ Boxes of (x, y, yaw) are bounded on grids, for 64 heights at once. What is left 
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -21,15 +22,17 @@ from .map import Map
 
 _SLAB = 1.4  # tolerances of height for each bit of a cell
 _RADIUS_CELLS = (2.5, 3.1, 4.0)  # the radii of the grids that share one size of cell
-_LEAST_CELL = 0.8  # tolerances
+_CELL = 0.8  # tolerances
 _SIZES = 6  # of cell, each twice the one before
-_MOST_CELLS = 6e6  # of the finest grid
+_TILE_BOXES = 110  # first boxes along a side of a tile, which has grids of its own
+_KEPT_TILES = 6  # a map with more has its grids made anew for each proof, so that memory does not grow
+_REACH_STEP = 256.0  # a tile's grids are made for a multiple of this reach, so that scans can share them
 _FIRST_HALF_SIDE = 8.0  # of the first boxes, in cells of the finest grid
 _CHUNK, _EXACT_CHUNK = 32_768, 256  # boxes
 _EXACT_COST = 60  # of an exact box, in boxes on the grids
 _SMALLEST = 0.02  # of the tolerance: a box that moves the points less is not split
 _ROUNDING = 1e-6  # of the largest coordinate, which allows for float32
-_POINTS_PER_CALL = 1_000_000
+_POINTS_PER_CALL = 250_000
 
 
 class Neighbourhood(NamedTuple):
@@ -59,18 +62,16 @@ class Pyramid:
     """Level grids of a map. A cell's bit is set if a point within the grid's radius of the cell, at that
     bit's heights, may lie on the map. Heights wrap around after 64 bits, which only ever hides a miss."""
 
-    def __init__(self, site: Map, tolerance: float) -> None:
-        low, high = site.bounds[:, :2]
-        self.slab, self.rounding = _SLAB * tolerance, _ROUNDING * (float(np.abs(site.bounds).max()) + 1e3)
-        self.cell = max(_LEAST_CELL * tolerance, math.sqrt(float(np.prod(high - low + 1)) / _MOST_CELLS))
-        self.cell = max(self.cell, float((high - low).max()) / 50_000)
-        marks, grids, rows = self._marked(site, tolerance + self.rounding), [], []
+    def __init__(self, site: Map, tolerance: float, rounding: float, low: Array, high: Array) -> None:
+        """It holds the map's points between two corners."""
+        self.slab, self.cell = _SLAB * tolerance, _CELL * tolerance
+        marks, grids, rows = self._marked(site, tolerance + rounding, low, high), [], []
         for size in range(_SIZES):
             cell = self.cell * 2**size
             for radius in _RADIUS_CELLS:
                 grids.append(grid := _dilated(marks, radius))
                 border = (len(grid) - len(marks)) // 2
-                slack = radius * cell - tolerance - self.rounding
+                slack = radius * cell - tolerance - rounding
                 rows.append([slack, 1 / cell, *(border - low / cell), *grid.shape])
             marks = np.pad(marks, [(0, side % 2) for side in marks.shape])
             marks = marks[::2, ::2] | marks[1::2, ::2] | marks[::2, 1::2] | marks[1::2, 1::2]
@@ -82,12 +83,14 @@ class Pyramid:
         self.layout = np.column_stack([firsts, table[:, 4:]]).astype(np.int64)
         self.words = np.concatenate([grid.ravel() for grid in grids])
 
-    def _marked(self, site: Map, tolerance: float) -> Array:
+    def _marked(self, site: Map, tolerance: float, low: Array, high: Array) -> Array:
         """Bit b stands for heights from b to b + 2 slabs, as the sensor's and the point's are rounded."""
-        (low, high), points = site.bounds[:, :2], site.surfaces.points
+        points, level = site.surfaces.points, site.level
         marks = np.zeros(((high - low) / self.cell).astype(np.int64) + 2, np.uint64)
         for start in range(0, len(points), _POINTS_PER_CALL):
-            x, y, z = site.level @ points[start : start + _POINTS_PER_CALL].T
+            x, y, z = level @ points[start : start + _POINTS_PER_CALL].T
+            inside = (x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1])
+            x, y, z = x[inside], y[inside], z[inside]
             first = np.ceil((z - tolerance) / self.slab - 2).astype(np.int64)
             count = np.floor((z + tolerance) / self.slab).astype(np.int64) - first + 1
             run, shift = (2 ** np.minimum(count, 62) - 1).astype(np.uint64), (first % 64).astype(np.uint64)
@@ -120,7 +123,7 @@ class PoseBounds:
         self._ranges = np.hypot(self._points[:, 0], self._points[:, 1])
         self._typical = max(float(np.median(self._ranges)), tolerance)
         self._site, self._tolerance = site, tolerance
-        self._pyramid: Pyramid = site.keep(("pyramid", tolerance), lambda: Pyramid(site, tolerance))
+        self._rounding = _ROUNDING * (float(np.abs(site.bounds).max()) + 1e3)
         self._to_map = transform_from(site.level.T, np.zeros(3))
 
     def misses(self, pose: Array) -> int:
@@ -130,7 +133,7 @@ class PoseBounds:
     def rule_out(self, around: Neighbourhood, allowed: int, most_work: float, budget: Budget) -> Outcome:
         """Whether every pose outside a neighbourhood has more than `allowed` misses, short of all."""
         boxes = work = 0
-        for first in self._first_boxes():
+        for pyramid, first in self._first_boxes():
             stack: list[tuple[Array, Array | None, Array]] = [first]
             while stack:
                 budget.check("pose_certificate")
@@ -146,7 +149,7 @@ class PoseBounds:
                 if work > most_work:
                     return Outcome(False, boxes, work)
                 if heights is not None:
-                    stack += self._on_grids(centres, heights[:size].copy(), half, allowed)
+                    stack += self._on_grids(pyramid, centres, heights[:size].copy(), half, allowed)
                     continue
                 centres = centres[~around.holds(centres, half)]
                 slack = self._slack(half)
@@ -156,30 +159,44 @@ class PoseBounds:
                 if len(centres) and at_centre.min() <= allowed:
                     return Outcome(False, boxes, work, centres[at_centre.argmin()], int(at_centre.min()))
                 centres = centres[(distances > self._tolerance + slack).sum(axis=1) <= allowed]
-                if len(centres) and slack.max() < _SMALLEST * self._tolerance + self._pyramid.rounding:
+                if len(centres) and slack.max() < _SMALLEST * self._tolerance + self._rounding:
                     return Outcome(False, boxes, work)
                 if len(centres):
                     centres, half, _ = self._split(centres, half)
                     stack.append((centres, None, half))
         return Outcome(True, boxes, work)
 
-    def _first_boxes(self) -> Iterator[tuple[Array, Array, Array]]:
-        """They hold every pose at which any point is near the map."""
-        side = 2 * _FIRST_HALF_SIDE * self._pyramid.cell
-        reach, (low, high) = self._ranges[-1] + self._tolerance + 1, self._site.bounds[:, :2]
-        xs, ys = (np.arange(low[k] - reach, high[k] + reach + side, side) for k in range(2))
+    def _first_boxes(self) -> Iterator[tuple[Pyramid, tuple[Array, Array, Array]]]:
+        """They hold every pose at which any point is near the map, tile by tile."""
+        side = 2 * _FIRST_HALF_SIDE * _CELL * self._tolerance
+        near = self._ranges[-1] + self._tolerance + 1
+        reach, (low, high) = _REACH_STEP * math.ceil(near / _REACH_STEP), self._site.bounds[:, :2]
+        lines = (np.arange(low[k] - reach, high[k] + reach + side, side) for k in range(2))
+        tiles = list(
+            itertools.product(*(np.array_split(line, len(line) // _TILE_BOXES + 1) for line in lines))
+        )
         turns = max(math.ceil(math.tau * self._typical / side), 2)
         yaws, half = np.arange(turns) * (math.tau / turns), np.array([side / 2, side / 2, 0, math.pi / turns])
         every_height = np.uint64(1 if self._site.planar else 2**64 - 1)
-        for some in np.array_split(xs, min(len(xs) * len(ys) * turns // _CHUNK + 1, len(xs))):
-            centres = np.stack(np.meshgrid(some, ys, [0.0], yaws, indexing="ij"), axis=-1).reshape(-1, 4)
-            yield centres, np.full(len(centres), every_height), half
+        for tile, (xs, ys) in enumerate(tiles):
+            corners = np.array([[xs[0], ys[0]], [xs[-1], ys[-1]]]) + np.c_[[-1, 1]] * (reach + side)
+            held = np.clip(corners, low - 1, high + 1)
+            make = functools.partial(Pyramid, self._site, self._tolerance, self._rounding, *held)
+            name = "pyramid", self._tolerance, reach, tile
+            pyramid = self._site.keep(name, make) if len(tiles) <= _KEPT_TILES else make()
+            xs, ys = (
+                line[(line > low[k] - near - side) & (line < high[k] + near + side)]
+                for k, line in enumerate((xs, ys))
+            )
+            for some in np.array_split(xs, len(xs) * len(ys) * turns // _CHUNK + 1):
+                centres = np.stack(np.meshgrid(some, ys, [0.0], yaws, indexing="ij"), axis=-1).reshape(-1, 4)
+                yield pyramid, (centres, np.full(len(centres), every_height), half)
 
     def _on_grids(
-        self, centres: Array, heights: Array, half: Array, allowed: int
+        self, pyramid: Pyramid, centres: Array, heights: Array, half: Array, allowed: int
     ) -> list[tuple[Array, Array | None, Array]]:
         """The boxes that remain of these: smaller ones, or exact ones once the grids are no sharper."""
-        pyramid, slack = self._pyramid, self._slack(half)
+        slack = self._slack(half)
         grids = np.searchsorted(pyramid.slacks, slack)
         points, grids = self._points[grids < len(pyramid.slacks)], grids[grids < len(pyramid.slacks)]
         shifts = np.floor(points[:, 2] / pyramid.slab).astype(np.int64) % 64
@@ -208,7 +225,7 @@ class PoseBounds:
     def _slack(self, half: Array) -> Array:
         """How far each point can be, anywhere in a box, from where the box's centre puts it."""
         level = math.hypot(half[0], half[1]) + self._ranges * half[3]
-        return np.hypot(level, half[2]) + self._pyramid.rounding
+        return np.hypot(level, half[2]) + self._rounding
 
     def _split(self, centres: Array, half: Array) -> tuple[Array, Array, int]:
         """Halve the position, the height or the angle, whichever is least certain."""

@@ -19,13 +19,14 @@ from .map import Map
 from .scan import Scan, one_per_voxel
 from .top_view import is_upright, layer_keys
 
-_POINTS, _LEAST_POINTS = 200, 20
-_LEVEL_SHARE = 0.1  # of them, which lie on floors and hold the height
-_MARGIN, _LEAST_SHARE = 0.05, 0.5  # of the points: by which rivals must trail, and which must lie on the map
+_POINTS, _LEAST_POINTS = 160, 20
+_LEVEL_SHARE = 0.2  # of them, which lie on floors and hold the height
+_MARGIN, _LEAST_SHARE = 0.03, 0.5  # of the points: by which rivals must trail, and which must lie on the map
 # In 3D and in 2D, in metres. Each is held within so many voxels, for maps of another scale.
 _TOLERANCE, _TOLERANCE_VOXELS = {False: 0.35, True: 0.1}, (1.0, 1.5)
 _RADIUS, _RADIUS_VOXELS = {False: 1.5, True: 0.5}, (4.0, 10.0)
 _ANGLE = math.radians(5)
+_FURTHEST = 500.0  # voxels; a stray return from further off would only widen the search
 _COLUMN = 1.5  # voxels; a point is on an upright surface if another lies above or below it in such a column
 _TESTS_PER_BOX = 10  # in the unit of pose_certificate_work
 _AREA_PER_WORK = 2e6  # squared tolerances; a larger map may take more work in proportion
@@ -88,6 +89,7 @@ def counted_points(scan: Scan, turn: Array) -> Array:
     They are chosen in the scan's own frame and without the map, so the choice favours no pose.
     """
     voxels = scan.voxels.astype(np.float64)
+    voxels = voxels[np.linalg.norm(voxels, axis=1) < _FURTHEST]
     if scan.planar:
         return _spread(voxels, _POINTS) @ turn.T * [1, 1, 0]
     keys, order = np.unique(layer_keys(voxels @ levelling(-turn[2]).T, _COLUMN), return_inverse=True)
