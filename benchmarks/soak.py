@@ -2,6 +2,8 @@
 
 The registration node gets 120,000-point clouds at 10 Hz with service calls alongside, and makes pose
 certificates. The localization node gets scans at 10 Hz from a robot that is carried off every ten seconds.
+The mapping node gets those of a robot that drives up and down a street, with all its topics read and its map
+saved. All use the Fast DDS profile that the manual prescribes for large clouds.
 Run it with `make soak`, on a quiet machine. It exits with 1 if the node misses one of its targets.
 """
 
@@ -12,6 +14,7 @@ import os
 import subprocess
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,10 +29,12 @@ from teaser_ros_interfaces.srv import AddKeyframe, CloseLoop, RegisterClouds
 
 import teaser_ros
 from benchmarks.soak_localizer import soak_localizer
+from benchmarks.soak_mapper import soak_mapper
 from examples.common import cloud_message, private_node, spin_until
 from teaser_ros import simulation
 
 POINTS, VOXEL_SIZE = 120_000, 0.3
+PROFILE = Path(__file__).resolve().parents[1] / "config" / "fastdds_large_clouds.xml"
 
 
 def dense_scan(x: float, yaw_deg: float, seed: int) -> np.ndarray:
@@ -180,6 +185,7 @@ def soak_registration(duration_s: float) -> tuple[list[float], list[tuple[str, f
     print(
         f"Under load: {len(soak.results) / duration_s:.1f} poses a second, median latency {latency_s:.3f} s"
     )
+    print(f"Parameter reads: median {np.median(reads_ms):.1f} ms")
     print(f"Pose certificates: {made} made, of which {certified} certified; {skipped} skipped")
     details = [
         {item.key: item.value for item in result.details} for result in soak.results if result.accepted
@@ -195,21 +201,32 @@ def soak_registration(duration_s: float) -> tuple[list[float], list[tuple[str, f
     ]
 
 
-def main() -> int:
-    nodes = {"registration": soak_registration, "localization": soak_localizer}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--node", choices=nodes, default="registration")
-    parser.add_argument("--seconds", type=float, default=300)
-    arguments = parser.parse_args()
-    print(f"The {arguments.node} node for {arguments.seconds:g} s on {os.cpu_count()} cores")
-    memory_mb, figures = nodes[arguments.node](arguments.seconds)
+NODES = {"registration": soak_registration, "localization": soak_localizer, "mapping": soak_mapper}
+
+
+def passes(node: str, duration_s: float) -> bool:
+    print(f"\nThe {node} node for {duration_s:g} s on {os.cpu_count()} cores")
+    memory_mb, figures = NODES[node](duration_s)
     # The first quarter is left out: buffers and the allocator's pools are still filling.
     _, early, _, late = (np.median(part) for part in np.array_split(memory_mb, 4))
     print(f"Memory: {early:.0f} MB in the second quarter, {late:.0f} MB in the last")
     figures.insert(0, ("Growth of memory (%)", 100 * (late / early - 1), 5))
     for name, value, limit in figures:
         print(f"{name:<48}{value:8.1f}   {'below' if value < limit else 'MISSED'} {limit:g}")
-    return int(any(value >= limit for _, value, limit in figures))
+    return all(value < limit for _, value, limit in figures)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--node", choices=NODES, help="only this one")
+    parser.add_argument("--seconds", type=float, default=300, help="for each node")
+    parser.add_argument("--no-profile", action="store_true", help="leave the transport as it is")
+    arguments = parser.parse_args()
+    if not arguments.no_profile:
+        for name in ("FASTRTPS", "FASTDDS"):
+            os.environ[f"{name}_DEFAULT_PROFILES_FILE"] = str(PROFILE)
+    results = [passes(node, arguments.seconds) for node in ([arguments.node] if arguments.node else NODES)]
+    return int(not all(results))
 
 
 if __name__ == "__main__":

@@ -46,9 +46,9 @@ class Scan:
 class Stretch:
     """A piece of road with its 32-beam scans."""
 
-    def __init__(self, street: simulation.Scene, start: np.ndarray, on_map: bool) -> None:
+    def __init__(self, street: simulation.Scene, start: np.ndarray, on_map: bool, steps: int = STEPS) -> None:
         self.on_map = on_map
-        self.poses = [start @ simulation.pose(STEP_M * step, 0, 0) for step in range(STEPS)]
+        self.poses = [start @ simulation.pose(STEP_M * step, 0, 0) for step in range(steps)]
         self.clouds = [
             cloud_message(simulation.scan(street, pose, reach=40, seed=step), "lidar")
             for step, pose in enumerate(self.poses)
@@ -75,7 +75,8 @@ class Drive:
         """The odometry knows how far along its stretch the robot is, but not which stretch that is."""
         stay, now_ns = len(self.scans) // self._scans_a_stay, self.node.get_clock().now().nanoseconds
         stretch = self._stretches[stay % len(self._stretches)]
-        step = abs((len(self.scans) + STEPS - 1) % (2 * STEPS - 2) - (STEPS - 1))
+        last = len(stretch.poses) - 1
+        step = abs((len(self.scans) + last) % (2 * last) - last)
         odometry = inverse(stretch.poses[0]) @ stretch.poses[step]
         self._tf.publish(
             TFMessage(transforms=[geometry.transform_stamped(odometry, now_ns, "odom", "lidar")])
@@ -117,10 +118,10 @@ def soak_localizer(duration_s: float) -> tuple[list[float], list[tuple[str, floa
             timer.cancel()
             end = time.monotonic() + 1
             spin_until(node, lambda: time.monotonic() > end)
-    return memory_mb, _figures(list(drive.scans.values()), drive.corrections_s)
+    return memory_mb, drive_figures(list(drive.scans.values()), drive.corrections_s)
 
 
-def _figures(scans: list[Scan], corrections_s: list[float]) -> list[tuple[str, float, float]]:
+def drive_figures(scans: list[Scan], corrections_s: list[float]) -> list[tuple[str, float, float]]:
     """A scan counts as tracked from the first accepted one of its stay on, and else as searched."""
     found_s: dict[int, float] = {}
     began_s: dict[int, float] = {}
@@ -133,6 +134,8 @@ def _figures(scans: list[Scan], corrections_s: list[float]) -> list[tuple[str, f
         groups["tracking" if scan.stay in found_s else "searching"].append(scan)
     figures: list[tuple[str, float, float]] = []
     for name, group in groups.items():
+        if not group:  # a new map needs no search
+            continue
         latencies_ms = [1e3 * scan.latency_s for scan in group if scan.latency_s is not None]
         share = len(latencies_ms) / max(len(group), 1)
         median, high = np.percentile(latencies_ms, [50, 99]) if latencies_ms else (np.inf, np.inf)
@@ -145,10 +148,19 @@ def _figures(scans: list[Scan], corrections_s: list[float]) -> list[tuple[str, f
         figures.append((f"Latency while {name}, 99th percentile (ms)", high, 1e3 / RATE_HZ))
     if waits_s := list(found_s.values()):
         print(f"Found {len(waits_s)} times: median {np.median(waits_s):.1f} s, longest {max(waits_s):.1f} s")
-    gaps_s = np.diff(corrections_s) if len(corrections_s) > 1 else [np.inf]
+    gaps_s = []
+    for stay in found_s:  # between stays the robot is lost, and the transform must stop
+        placed = [scan for scan in scans if scan.stay == stay and scan.estimate is not None]
+        first_s, last_s = placed[0].sent_s + (placed[0].latency_s or 0), placed[-1].sent_s
+        gaps_s += list(np.diff([first_s, *(at for at in corrections_s if first_s < at < last_s), last_s]))
+    off_map = [scan.sent_s for scan in scans if scan.T_map_sensor is None]
+    lost_s = [now for then, now in zip(off_map, off_map[2 * RATE_HZ :], strict=False) if now - then < 3]
+    renewed = sum(0 <= at - now < 1 / RATE_HZ for now in lost_s for at in corrections_s)
     return [
         *figures,
-        ("Longest gap in map -> odom (ms)", 1e3 * max(gaps_s), 200),  # the default transform_tolerance_s
+        # The limit is the default transform_tolerance_s.
+        ("Longest gap in map -> odom while tracking (ms)", 1e3 * max(gaps_s, default=np.inf), 200),
+        ("map -> odom sent after 2 s off the map", renewed, 1),
         ("Stays on the map that got no pose", len(began_s) - len(found_s), 1),
         ("Wrong poses", sum(scan.is_wrong for scan in scans), 1),
     ]

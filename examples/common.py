@@ -56,7 +56,7 @@ def private_node(
 ) -> Iterator[tuple[Node, subprocess.Popen[bytes]]]:
     """One of the nodes in its own process, ready, and a node of ours to talk to it."""
     keep_private()
-    if executable != "registration_node":  # a made-up robot leaves no pose behind
+    if executable == "localization_node":  # a made-up robot leaves no pose behind
         parameters = {"remember_pose": False, **parameters}
     with subprocess.Popen([*node_command(executable, **parameters), "--log-level", log_level]) as process:
         rclpy.init()
