@@ -8,28 +8,20 @@ from types import ModuleType
 import yaml
 
 from teaser_ros.mapping import mapping_settings, robot_settings
-from teaser_ros.mapping.parameters import REGISTRATION, NodeSettings, ParameterSet, parameter_default
+from teaser_ros.mapping.parameters import NodeSettings, ParameterSet, parameter_default
 from teaser_ros.settings import Settings, Spec, specs
 
 ROOT = Path(__file__).resolve().parents[1]
 NOTICE = "Written by `make docs` from teaser_ros/settings.py and teaser_ros/mapping/parameters.py."
-GROUPS = (
-    (
-        "Registration",
-        Settings,
-        "Each is a keyword of the library's functions, a flag of `teaser` (such as `--voxel-size`), and a "
-        "parameter of the registration node that a service request can override. None has to be set, except "
-        "`noise_bound` for correspondences. In ROS and YAML, 0 means unset.\n"
-        "Clouds ignore `inlier_selection`, `k_core_share`, `clique_work` and `max_correspondences`, and "
-        "`estimate_scale` is an error for them. The settings of the rotation and translation solvers change "
-        "their pose only if `refine` is false. Correspondences ignore `voxel_size`, `refine`, `min_overlap`, "
-        "`min_range`, `max_range` and `body_box`. The last three crop scans, but never a map.",
-    ),
-    (
-        "Registration node",
-        NodeSettings,
-        "[Its file](../config/registration.yaml) also gives the values that each setting accepts.",
-    ),
+GROUPS = {"Registration": Settings, "Registration node": NodeSettings}
+ABOUT = (
+    "Each is a keyword of the library's functions, a flag of `teaser` (such as `--voxel-size`), and a "
+    "parameter of the registration node that a service request can override. None has to be set, except "
+    "`noise_bound` for correspondences. In ROS and YAML, 0 means unset.",
+    "Clouds ignore `inlier_selection`, `k_core_share`, `clique_work` and `max_correspondences`, and "
+    "`estimate_scale` is an error for them. The settings of the rotation and translation solvers change "
+    "their pose only if `refine` is false. Correspondences ignore `voxel_size`, `refine`, `min_overlap`, "
+    "`min_range`, `max_range` and `body_box`. The last three crop scans, but never a map.",
 )
 
 
@@ -44,37 +36,22 @@ def row(spec: Spec) -> str:
     return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
 
 
-def section(title: str, about: str, listed: Iterable[Spec]) -> list[str]:
-    lines = ["", f"## {title}", ""]
-    for paragraph in about.splitlines():
-        lines += [*textwrap.wrap(paragraph, 120, break_on_hyphens=False), ""]
-    return [*lines, "| Name | Default | Meaning |", "|---|---|---|", *map(row, listed)]
-
-
-def robot_sections() -> list[str]:
-    """They have rows only for the parameters that are new, or that differ from those above."""
-    robot, mapping = robot_settings.LOCALIZATION.specs, mapping_settings.MAPPING.specs
-    shared = ", ".join(f"`{name}`" for name in robot if name in specs(Settings))
-    return [
-        *section(
-            "Localization node",
-            f"It and `Localizer` use {shared}. Of the values of `motion`, only `planar` matters. "
-            "[Its file](../config/localization.yaml) has all its parameters. These are new, or differ:",
-            [spec for spec in robot.values() if spec != REGISTRATION.specs.get(spec.name)],
-        ),
-        *section(
-            "Mapping node",
-            "[Its file](../config/mapping.yaml) has most of the localization node's parameters, and these:",
-            [spec for spec in mapping.values() if spec != robot.get(spec.name)],
-        ),
-    ]
+def paragraphs(*texts: str) -> list[str]:
+    return ["\n".join(textwrap.wrap(text, 120, break_on_hyphens=False)) for text in texts]
 
 
 def page() -> str:
-    lines = ["# Settings", "", f"<!-- {NOTICE} -->"]
-    for title, group, about in GROUPS:
-        lines += section(title, about, specs(group).values())
-    return "\n".join([*lines, *robot_sections()]) + "\n"
+    """The nodes' own parameters are described once, in their files."""
+    table = ["| Name | Default | Meaning |", "|---|---|---|", *map(row, specs(Settings).values())]
+    shared = ", ".join(f"`{name}`" for name in robot_settings.LOCALIZATION.specs if name in specs(Settings))
+    files = (
+        "Each node's file lists all its parameters, with their meanings, defaults and limits: "
+        "[registration](../config/registration.yaml), [localization](../config/localization.yaml) and "
+        "[mapping](../config/mapping.yaml)."
+    )
+    robot = f"It and `Localizer` use {shared}. Of the values of `motion`, only `planar` matters."
+    blocks = ["# Settings", f"<!-- {NOTICE} -->", *paragraphs(files), "## Registration", *paragraphs(*ABOUT)]
+    return "\n\n".join([*blocks, "\n".join(table), "## Localization node", *paragraphs(robot)]) + "\n"
 
 
 def config(groups: dict[str, Iterable[Spec]], source: str) -> str:
@@ -95,7 +72,7 @@ def config(groups: dict[str, Iterable[Spec]], source: str) -> str:
 
 
 def registration_config() -> str:
-    return config({title: specs(group).values() for title, group, _ in GROUPS}, NOTICE)
+    return config({title: specs(group).values() for title, group in GROUPS.items()}, NOTICE)
 
 
 def robot_config(module: ModuleType, parameters: ParameterSet) -> str:
