@@ -117,7 +117,7 @@ def traffic(beams):
     ghost = cKDTree(seen[~moving]).query(merged, distance_upper_bound=1)[0] > 0.1
     before = len(np.unique(np.floor(seen[moving & driven] / kept.resolution), axis=0))
     left = np.count_nonzero(ghost & (np.abs(merged[:, 0]) < 15))
-    return f"{1 - left / before:.1%} of the moving points are gone; {stays[~moving].mean():.2%} of the fixed stay"
+    return f"moving points gone {1 - left / before:.1%}; fixed points that stay {stays[~moving].mean():.2%}"
 
 
 ROWS = {

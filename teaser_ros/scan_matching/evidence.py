@@ -38,6 +38,7 @@ _LEVEL_COSINE = 0.8  # between the vertical and the normal of a floor or a ceili
 _CROSSING_RADIUS, _CROSSING_COSINE, _SHORT_OF_END, _RAY_SHARE, _LONGEST_RAY = 0.7, 0.25, 4.0, 0.9, 200
 # A map has less noise than the second scan that the covariance assumes. Set on simulated drives, 3D and 2D.
 _CALIBRATION = {False: 0.72, True: 1.1}
+_PLANE_TRIALS = 40
 _NO_DEADLINE = Budget()
 
 
@@ -121,6 +122,21 @@ def align(points: Array, site: Map, pose: Array, stages: Sequence[Stage], neares
         converge(linearise, motion, site.motions, stage, _NO_DEADLINE)
         nearest[rows] = found
     return motion + shift
+
+
+def any_corner(scan: Scan, site: Map, found: Overlay) -> Overlay:
+    """The scan as any bare corner would explain it: its two largest walls, and nothing that stands there."""
+    rows = np.flatnonzero(found.states == ON)
+    points = site.surfaces.smoothed.take(found.nearest[rows], 0)
+    for _ in range(2 if len(rows) else 0):
+        trials = evenly(len(rows), _PLANE_TRIALS)
+        normals = site.surfaces.normals.take(found.nearest[rows[trials]], 0)
+        in_plane = np.abs(points @ normals.T - (points[trials] * normals).sum(axis=1)) < _ON_RADIUS
+        rest = ~in_plane[:, in_plane.sum(axis=0).argmax()] if len(rows) else slice(None)
+        rows, points = rows[rest], points[rest]
+    states = found.states.copy()
+    states[rows] = LEVEL  # which is worth nothing
+    return found._replace(states=states, patches=np.bincount(states, scan.weights, THROUGH + 1))
 
 
 def polish(points: Array, site: Map, measured: Prior) -> Prior:

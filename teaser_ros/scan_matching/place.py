@@ -16,7 +16,7 @@ from ..geometry.priors import GATE, Prior
 from ..result import Alternative, Evidence, Reason
 from ..verdict.covariance import UNKNOWN
 from ..verdict.observability import FreeDirection, Observability
-from .evidence import TRACKING, Overlay, measure, overlay
+from .evidence import TRACKING, Overlay, any_corner, measure, overlay
 from .map import Z_UP, Map
 from .rule import RULES
 from .scan import Scan
@@ -28,6 +28,7 @@ _FEW_PLACES = 8  # a prior that leaves no more has no room for a repeat of the s
 _BASIN = 3.0  # voxels of predicted deviation, within which ICP alone finds the pose
 _FIT_MARGIN = 0.1  # by which a scan may fit worse than usual, before other poses are tried
 _MOSTLY = 0.8  # with less of a 2D scan on the map, a wrong heading can fit as well
+_NARROW_VIEW = 1 / 3  # of a full turn
 _UPS = 3  # directions that are tried where the vertical is unknown
 _NORMAL_VOXELS = 28  # within a scan's reach, on the grid where even a sparse one has normals
 _LEVEL_ENOUGH = math.cos(math.radians(12))  # the search finds a scan whose vertical is this far off
@@ -161,6 +162,8 @@ def _judged(
     if ruling.confidence > PROMISING and (not prior or scope.radius and places > _FEW_PLACES):
         copies = repeats_of(scan, site, winner, budget)
         repeats = rivalling((copy, winner.pose @ way) for copy in copies for way in _both_ways(copy.pose))
+        if scope.radius and not prior and scan.parts[0][1].field_of_view < _NARROW_VIEW:
+            repeats.append((any_corner(scan, site, winner), 0.0))
         ruling = judge(scan, winner, rivals, repeats, scope.places or places, strictness)
     if ruling.accepted and not prior and (observability is None or observability.free_directions):
         ruling = DEGENERATE

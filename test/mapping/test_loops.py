@@ -22,6 +22,11 @@ def laser(place, scene=STREET):
     ]
 
 
+def blinded():
+    """Only the ground nearby, so that the odometry alone measures the steps to and from it."""
+    return lidar(pose(0, 0, 1.8), simulation.plane(), reach=6)
+
+
 def assert_right(loop, T_world_candidate, T_world_query):
     degrees, metres = pose_error(loop.T_candidate_query, inverse(T_world_candidate) @ T_world_query)
     assert loop.result.accepted and degrees < 1 and metres < 0.2
@@ -79,10 +84,11 @@ def test_a_look_alike_that_passes_as_a_pair_is_withheld_by_the_odometry():
     assert teaser_ros.register_clouds(twin, here).accepted
     store = Keyframes()
     store.add(0, here, T_odom_sensor=pose(0, 0, 1.8))
-    store.add(1, lidar(pose(0, 0, 1.8), simulation.street(1)), T_odom_sensor=pose(6, 0, 1.8))
-    store.add(2, twin, T_odom_sensor=pose(12, 0, 1.8))
-    assert store.find_loops(2, min_travel_m=10) == []
-    (loop,) = store.find_loops(2, min_travel_m=10, include_refused=True)
+    for id in (1, 2):
+        store.add(id, blinded(), T_odom_sensor=pose(7 * id, 0, 1.8))
+    store.add(3, twin, T_odom_sensor=pose(15, 0, 1.8))
+    assert store.find_loops(3, min_travel_m=10) == []
+    (loop,) = store.find_loops(3, min_travel_m=10, include_refused=True)
     assert loop.contradicted and loop.result.reason == "outside_prior" and "odometry" in loop.result.advice
 
 
@@ -94,14 +100,16 @@ def test_a_look_alike_is_withheld_by_other_loops_that_were_found_before_a_restar
             store.add(id, lidar(pose(x, 1, 1.8)), T_odom_sensor=pose(x, 0, 0), run="second")
             assert store.find_loops(id, run="second")
     with Keyframes(tmp_path / "site.db") as store:
-        # Twelve metres on, the second robot sees what the first saw after forty.
-        store.add(2, lidar(pose(40, 1, 1.8), columns=600), T_odom_sensor=pose(14, 0, 0), run="second")
-        assert store.register(2, 5, run="second", candidate_run="first").accepted
-        loops = store.find_loops(2, run="second", include_refused=True)
+        # Fifteen metres on, the second robot sees what the first saw after forty.
+        for id, x in ((2, 9), (3, 16)):
+            store.add(id, blinded(), T_odom_sensor=pose(x, 0, 0), run="second")
+        store.add(4, lidar(pose(40, 1, 1.8), columns=600), T_odom_sensor=pose(17, 0, 0), run="second")
+        assert store.register(4, 5, run="second", candidate_run="first").accepted
+        loops = store.find_loops(4, run="second", include_refused=True)
         assert not any(loop.result.accepted for loop in loops)
         assert [loop.candidate_id for loop in loops if loop.contradicted] == [5]
         store.remove([0, 1], run="second")
-        assert [loop.candidate_id for loop in store.find_loops(2, run="second")] == [5]
+        assert [loop.candidate_id for loop in store.find_loops(4, run="second")] == [5]
 
 
 def test_a_narrow_view_of_a_halls_corner_does_not_close_a_loop_with_the_opposite_corner():
@@ -113,7 +121,7 @@ def test_a_narrow_view_of_a_halls_corner_does_not_close_a_loop_with_the_opposite
             store.add(id, points[points[:, 0] > 0.82 * np.linalg.norm(points, axis=1)], run=run)
             loops = store.find_loops(id, run=run, include_refused=True)
             assert not any(loop.result.accepted for loop in loops)
-    assert loops[0].result.evidence.overlap > 0.9 and "repeats itself" in loops[0].result.advice
+    assert loops[0].result.evidence.overlap > 0.9 and loops[0].result.reason == "ambiguous"
 
 
 def colonnade():

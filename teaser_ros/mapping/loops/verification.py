@@ -26,7 +26,7 @@ _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this mu
 _DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
 _BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
 _SUBMAP_SLACK = 0.002  # of the scan's slack: the errors of the steps that the two submaps are made of
-_CHANGED_SHARE, _CHANGED_PATCHES = 0.4, 1.5  # that have moved: of the contents that stayed, and at least
+_CHANGED_RATIO, _CHANGED_PATCHES = 1.4, 1.5  # that have moved: times the contents that stayed, and at least
 
 _CONTRADICTED = Ruling(Reason.INCONSISTENT, "The candidate's surfaces lie where the query saw free space.")
 OTHER_CONTENTS = Ruling(Reason.INCONSISTENT, "The walls agree, but what stands between them does not.")
@@ -132,4 +132,4 @@ def _have_other_contents(*sides: tuple[Submap, Overlay]) -> bool:
     if moved < _CHANGED_PATCHES:
         return False
     stayed = max(submap.scan.weights @ (submap.contents & (found.states == ON)) for submap, found in sides)
-    return bool(moved > _CHANGED_SHARE * stayed)
+    return bool(moved > _CHANGED_RATIO * stayed)
