@@ -138,9 +138,10 @@ def test_without_gtsam_it_says_at_its_start_what_to_install(start, tmp_path):
 
 
 @needs_launch
-def test_the_launch_file_takes_its_topic_and_leaves_no_empty_store_behind(start):
-    teaser = launch(start, "mapping.launch.py", "source:=scan", "diagnostics_rate_hz:=20").ready()
+def test_the_launch_file_takes_its_topics_and_leaves_no_empty_store_behind(start):
+    arguments = ["source:=scan", "namespace_tf:=true", "diagnostics_rate_hz:=20"]
+    teaser = launch(start, "mapping.launch.py", *arguments, tf="tf").ready()
     store = Path(teaser.report()["keyframe_file"])
-    assert teaser.publisher("scan") and store.exists()
+    assert teaser.publisher("scan") and teaser.tf_publisher() and store.exists()
     teaser.close()
     assert not store.exists()
