@@ -29,6 +29,7 @@ def main() -> int:
         for index, (T_map_sensor, T_odom_sensor) in enumerate(drive()):
             if index == KIDNAP_AT:
                 print(f"Scan {index:2}: the robot is carried 45 m away, and its odometry does not notice")
+                shown = ""  # the very next scan may find it again
             scan = simulation.scan(street, T_map_sensor, beams=16, columns=600, reach=40, seed=index)
             state, estimate = locate(scan, T_odom_sensor, (1000 + index) * 10**8)
             line = f"{state}, and the scan is refused"
