@@ -18,7 +18,7 @@ from teaser_ros.scan_matching.place import agrees, place, repeats_of
 from teaser_ros.scan_matching.scan import Scan, voxel_size_for
 from teaser_ros.scan_matching.search import Scope, count_places
 
-GENERATED = ("warehouse-0", "warehouse-1", "garage-0", "garage-1")
+GENERATED = ("warehouse-0", "garage-0")
 SITES = (*drives.DRIVES, *drives.SURVEYS, *GENERATED, *drives.LASER_LOGS, "orebro")
 TRIALS = 16  # of each kind at each site
 STATES, MEMBERS = THROUGH + 1, 6
@@ -134,7 +134,13 @@ def trials_at(site):
             scope = near(step, odometry_step(step, planar).motion)
             yield trial(site, "step", scan_at(k, size), local, scope, step)
             carried = scan_at(rng.choice(np.flatnonzero(apart > min(2 * reach, apart.max() / 2))), size)
+            far = inverse(poses[k - stride]) @ poses[k]
             anywhere = Scope(Prior(np.eye(4), even_covariance(1.5**2, 4.0, True) + usual.covariance / 4))
+            yield (
+                trial(site, "free step", scan_at(k, size), submap(k - stride, size, [0]), anywhere, far)
+                if k >= stride
+                else None
+            )
             yield trial(site, "carried", carried, local, anywhere, None)
         query = Scan.merged(parts(k, size, behind))
         revisits = np.flatnonzero(

@@ -18,7 +18,7 @@ from ..result import PoseCertificate, Reason
 from ..scan_matching.deskewing import Deskewing
 from ..scan_matching.evidence import Overlay, overlay
 from ..scan_matching.motion import NO_STEP, MotionModel, Step, Sweep, flatten, level_frame, predict
-from ..scan_matching.place import Placement, fits_worse, follow, place
+from ..scan_matching.place import MOSTLY, Placement, fits_worse, follow, place
 from ..scan_matching.proof import prove
 from ..scan_matching.scan import MOST_POINTS, Scan
 from ..scan_matching.search import Scope, count_places
@@ -159,7 +159,8 @@ class Localizer:
     def _track(self, scan: Scan, sweep: Sweep, step: Step, predicted: Prior | None) -> Placement:
         """By ICP from the prediction. Failing that, the recent scans check the step, and a search follows."""
         before, recent, strictness = self._belief, self._recent, self.settings.strictness
-        placement = predicted and follow(scan, self._map, predicted, self._usual_fit, strictness)
+        limits = self._usual_fit, strictness, MOSTLY * self.planar  # wheels slip most in a turn
+        placement = predicted and follow(scan, self._map, predicted, *limits)
         if placement and before and placement.sure and self._tested and recent and not step.jumped:
             motion = inverse(before[0]) @ placement.belief[0]
             self._motion.observe(sweep, motion, not placement.free_directions)

@@ -27,7 +27,7 @@ _SOLID_NEIGHBOURS = {False: 22, True: 4}  # of a filled patch, in 3D and in 2D
 _SOLID_SHARE = 0.7  # of what is usual in the map, which will do where the map is sparse all over
 _USUAL_SAMPLE = 100
 _VIEWS = 7  # depth images that are asked for free space
-_FREE_MARGIN = 2.0  # voxels by which a ray must pass beyond a point
+_FREE_MARGIN = 1.5  # voxels by which a ray must pass beyond a point
 
 
 class Surfaces:

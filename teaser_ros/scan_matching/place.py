@@ -27,7 +27,7 @@ PROMISING = 0.25  # of the lead that is needed; with less, a pose is not worth f
 _FEW_PLACES = 8  # a prior that leaves no more has no room for a repeat of the scene
 _BASIN = 3.0  # voxels of predicted deviation, within which ICP alone finds the pose
 _FIT_MARGIN = 0.1  # by which a scan may fit worse than usual, before other poses are tried
-_MOSTLY = 0.8  # with less of a 2D scan on the map, a wrong heading can fit as well
+MOSTLY = 0.8  # with less of a scan on the map, a wrong pose nearby can fit as well
 _NARROW_VIEW = 1 / 3  # of a full turn
 _UPS = 3  # directions that are tried where the vertical is unknown
 _NORMAL_VOXELS = 28  # within a scan's reach, on the grid where even a sparse one has normals
@@ -109,8 +109,13 @@ def place(
     return placement
 
 
-def follow(scan: Scan, site: Map, prior: Prior, usual_fit: float, strictness: float = 1.0) -> Placement:
-    """By ICP alone, which is all that most scans need. Unless the answer is `sure`, call `place`."""
+def follow(
+    scan: Scan, site: Map, prior: Prior, usual_fit: float, strictness: float = 1.0, explained: float = 0.0
+) -> Placement:
+    """By ICP alone, which is all that most scans need. Unless the answer is `sure`, call `place`.
+
+    From a loose prediction, ICP is trusted only if this share of the scan is `explained`.
+    """
     found = overlay(scan, site, prior.T_target_source, TRACKING, rays=scan.planar)
     measured, observability = measure(scan, site, found)
     belief = prior.fused(measured)
@@ -118,10 +123,11 @@ def follow(scan: Scan, site: Map, prior: Prior, usual_fit: float, strictness: fl
         return Placement(prior, NOT_NEAR, [found], measured, observability)
     ruling = judge(scan, found, (), (), count_places(scan, site, prior), strictness)
     # Along a free direction the prediction may be as wide as it likes, since it is not corrected there.
-    narrowed = np.linalg.eigvalsh((prior.covariance - belief.covariance)[:3, :3])[-1]
-    sure = ruling.accepted and narrowed < (_BASIN * site.voxel_size) ** 2 and not fits_worse(found, usual_fit)
-    if sure and scan.planar and found.explained < _MOSTLY:  # wheels slip most in a turn
-        sure = prior.covariance[5, 5] * scan.reach**2 < _BASIN**2
+    narrowed = prior.covariance - belief.covariance
+    shift = np.linalg.eigvalsh(narrowed[:3, :3])[-1] / site.voxel_size**2
+    loose = 4 * shift + site.up @ narrowed[3:, 3:] @ site.up * scan.reach**2 > _BASIN**2
+    trusted = shift < _BASIN**2 and not (loose and found.explained < explained)
+    sure = ruling.accepted and trusted and not fits_worse(found, usual_fit)
     return Placement(belief, ruling, [found], measured, observability, sure)
 
 

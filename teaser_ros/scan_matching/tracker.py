@@ -12,15 +12,15 @@ from ..geometry import angle_between, inverse, nearest_rotation, transform_from
 from ..geometry.priors import Prior
 from .evidence import overlay, polish
 from .map import Z_UP, Map
-from .motion import Step, predict, step_between
-from .place import Placement, agrees, fits_worse, follow, place
+from .motion import Step, odometry_step, predict, step_between
+from .place import MOSTLY, Placement, agrees, fits_worse, follow, place
 from .scan import Scan
 from .search import Scope, count_places
 from .verdict import beats, is_contradicted
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion,
 _KEY_EXPLAINED = 0.6  # or if less of it lies on the map
-_DRIFT = 0.03  # of the predicted covariance: the errors of the local map itself
+_DRIFT = 0.03  # of a poor odometry's covariance: the errors of the local map itself
 _MEMORY = 0.2  # the weight of each new step in the usual fit, and in the slip
 _SLIP_MARGIN, _LEAST_SLIP = 4.0, 0.01
 _ANY_SHIFT_M, _ANY_TURN, _ANY_TILT = 1.5, 2.0, 0.1  # deviations of a step that nothing predicts
@@ -42,7 +42,8 @@ class Tracker:
     """It starts at the last scan of a map. `precise` refines poses further, since a map keeps every error."""
 
     def __init__(self, site: Map, pose: Array, precise: bool = False) -> None:
-        self.map, self._precise, self._usual_fit = site, precise, 1.0
+        self.map, self._precise = site, precise
+        self._usual_fit = self._usual_explained = 1.0
         self.belief = Prior(pose, _CERTAIN)  # its covariance is what coasting has added
         # The variance of the odometry's turns, over that of a poor one. Good odometry thus earns trust for
         # the steps that no scan can check.
@@ -80,7 +81,8 @@ class Tracker:
         Odometry may bridge what the scans cannot measure, but never what they contradict.
         """
         step, predicted = step._replace(jumped=step.jumped or self._blind), predict(self.belief, step)
-        placement, overruled = follow(scan, self.map, predicted, self._usual_fit), False
+        explained = MOSTLY if scan.planar else MOSTLY * self._usual_explained
+        placement, overruled = follow(scan, self.map, predicted, self._usual_fit, 1.0, explained), False
         if not placement.sure or self._blind:
             placement, overruled = self._search(scan, step, placement)
         believed = step.measured and not step.jumped and not overruled
@@ -92,7 +94,7 @@ class Tracker:
             self._learn(placement, predicted if believed else None)
             pose, covariance = step_between(self.pose, belief)
             drift = 0.0 if self._precise and placement.sure and not scan.planar else _DRIFT
-            motion = Prior(pose, covariance + drift * step.motion.covariance)
+            motion = Prior(pose, covariance + drift * odometry_step(pose, scan.planar).motion.covariance)
             return Tracked(Step(motion, True), placement, overruled)
         if not believed:
             return None
@@ -132,9 +134,10 @@ class Tracker:
         """
         site, prior = self.map, predict(self.belief, step.widened())
         near = followed if step.jumped else place(scan, site, Scope(prior))
-        if near.accepted and not step.jumped and not fits_worse(near.found[0], self._usual_fit):
-            return near, False
         anywhere = Prior(self.pose, any_step(site) + self.belief.covariance)
+        fits = near.accepted and not fits_worse(near.found[0], self._usual_fit)
+        if not step.jumped and (fits or np.allclose(prior.covariance, anywhere.covariance)):
+            return near, False
         wide = place(scan, site, Scope(anywhere, [each.pose for each in near.found[:1]]))
         if step.jumped or not (near.accepted or step.measured):
             return near if near.sure and not wide.accepted and not self._blind else wide, True
@@ -153,6 +156,7 @@ class Tracker:
     def _learn(self, placement: Placement, predicted: Prior | None) -> None:
         winner = placement.found[0]
         self._usual_fit += _MEMORY * (winner.fit - self._usual_fit)
+        self._usual_explained += _MEMORY * (winner.explained - self._usual_explained)
         if predicted and not placement.free_directions:
             error = angle_between(winner.pose[:3, :3], predicted.T_target_source[:3, :3])
             self.slip += _MEMORY * (error**2 / predicted.covariance[5, 5] - self.slip)

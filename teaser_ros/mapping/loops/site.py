@@ -27,6 +27,7 @@ from .submaps import ENOUGH_POINTS, Submap, choose_members, scan_of
 
 _NAMES = itertools.count()
 _CACHE_BYTES = 100e6
+_STEP_VOXEL_M = 0.4
 _AROUND_M = 10.0  # of travel
 _SAME_UP = 0.9  # the cosine within which a guessed vertical may differ from that of the keyframe before
 
@@ -187,6 +188,8 @@ class Site:
     ) -> tuple[Prior | None, bool, float]:
         """The step, whether the scans measured it, and the odometry's slip."""
         before, T_odom_before = self.station(previous), self.file.get(previous).T_odom_sensor
+        if not scan.planar:  # scans that lie far apart must still fill each other's voxels
+            scan = scan.at_size(max(scan.voxel_size, min(_STEP_VOXEL_M, 2 * scan.voxel_size)))
         tracker = Tracker(self.submap(previous, scan.voxel_size).map, np.eye(4), precise=True)
         tracker.slip, step = before.slip, Step(Prior(np.eye(4), any_step(tracker.map)), False)
         if T_odom_before is not None and keyframe.T_odom_sensor is not None:

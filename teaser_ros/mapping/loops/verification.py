@@ -12,7 +12,7 @@ from ...geometry.priors import Prior
 from ...result import Reason
 from ...scan_matching.evidence import ON, TRACKING, Overlay, measure, overlay, polish
 from ...scan_matching.motion import even_covariance
-from ...scan_matching.place import PROMISING, Placement, follow, place
+from ...scan_matching.place import MOSTLY, PROMISING, Placement, follow, place
 from ...scan_matching.search import Scope, count_places
 from ...scan_matching.verdict import DEGENERATE, Ruling, is_contradicted, with_min_overlap
 from ...settings import Settings
@@ -82,7 +82,7 @@ class Verifier:
         scope = Scope(expected, [] if guess is None else [guess])
         scope = scope._replace(radius=_SEARCHED_REACHES * self._candidates.reach_m)
         if expected and expected.deviation < self._candidates.reach_m / 4:
-            placement = follow(scan, target.map, expected, _USUAL_FIT, strictness)
+            placement = follow(scan, target.map, expected, _USUAL_FIT, strictness, MOSTLY)
             if placement.sure:
                 return placement, True
         if expected:
