@@ -15,8 +15,10 @@ from teaser_ros import geometry, simulation
 from teaser_ros.io import write_cloud
 
 SCANS, KIDNAP_AT = 24, 12
-# From a scan, its odometry and its stamp, to the state and, if the scan is accepted, T_map_sensor.
-Locate = Callable[[np.ndarray, np.ndarray, int], tuple[str, np.ndarray | None]]
+# From a scan, its odometry and its stamp, to the state, T_map_sensor if the scan is accepted, and a way to
+# wait for the status of its certificate.
+Answer = tuple[str, np.ndarray | None, Callable[[], str]]
+Locate = Callable[[np.ndarray, np.ndarray, int], Answer]
 
 
 def main() -> int:
@@ -31,7 +33,7 @@ def main() -> int:
                 print(f"Scan {index:2}: the robot is carried 45 m away, and its odometry does not notice")
                 shown = ""  # the very next scan may find it again
             scan = simulation.scan(street, T_map_sensor, beams=16, columns=600, reach=40, seed=index)
-            state, estimate = locate(scan, T_odom_sensor, (1000 + index) * 10**8)
+            state, estimate, await_proof = locate(scan, T_odom_sensor, (1000 + index) * 10**8)
             line = f"{state}, and the scan is refused"
             if estimate is not None:
                 errors.append(geometry.pose_error(estimate, T_map_sensor)[1])
@@ -42,10 +44,15 @@ def main() -> int:
                 )
                 print(f"Scan {index:2}: {line}{place}")
             shown = line
+        proof = await_proof()
     print(
         f"Accepted {len(errors)} of {SCANS} scans; the worst is off by {max(errors, default=np.inf):.3f} m."
     )
-    return 0 if shown == "tracking" else 1
+    print(
+        f"The last fix is {proof}"
+        + ": no other place in the map fits nearly as well." * (proof == "certified")
+    )
+    return 0 if (shown, proof) == ("tracking", "certified") else 1
 
 
 def survey(street: simulation.Scene) -> np.ndarray:
@@ -71,9 +78,10 @@ def drive() -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def through_the_library(site: np.ndarray) -> Iterator[Locate]:
     localizer = teaser_ros.Localizer(site)
 
-    def locate(scan: np.ndarray, T_odom_sensor: np.ndarray, stamp_ns: int) -> tuple[str, np.ndarray | None]:
+    def locate(scan: np.ndarray, T_odom_sensor: np.ndarray, stamp_ns: int) -> Answer:
         fix = localizer.update(scan, T_odom_sensor=T_odom_sensor, stamp_s=stamp_ns / 1e9)
-        return fix.state, fix.T_map_sensor if fix.accepted else None
+        status = str(fix.certificate.status) if fix.certificate else "not proved"
+        return fix.state, fix.T_map_sensor if fix.accepted else None, lambda: status
 
     yield locate
 
@@ -109,9 +117,11 @@ def through_the_node(site: np.ndarray) -> Iterator[Locate]:
         spin_until(node, lambda: tf.get_subscription_count() and scans.get_subscription_count())
         spin_until(node, lambda: report.get("ready") == "true", 300)
 
-        def locate(
-            scan: np.ndarray, T_odom_sensor: np.ndarray, stamp_ns: int
-        ) -> tuple[str, np.ndarray | None]:
+        def await_proof() -> str:
+            spin_until(node, lambda: report["pose_certificate_status"] != "none")
+            return str(report["pose_certificate_status"])
+
+        def locate(scan: np.ndarray, T_odom_sensor: np.ndarray, stamp_ns: int) -> Answer:
             before = dict(report)
             poses.clear()
             tf.publish(TFMessage(transforms=[transform_stamped(T_odom_sensor, stamp_ns, "odom", "lidar")]))
@@ -119,7 +129,7 @@ def through_the_node(site: np.ndarray) -> Iterator[Locate]:
             scans.publish(cloud_message(scan, "lidar", stamp_ns))
             spin_until(node, lambda: report["attempts"] != before["attempts"])
             spin_until(node, lambda: poses or report["accepted"] == before["accepted"])
-            return report["state"], from_pose(poses[0].pose.pose) if poses else None
+            return report["state"], from_pose(poses[0].pose.pose) if poses else None, await_proof
 
         yield locate
 

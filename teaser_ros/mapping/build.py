@@ -1,4 +1,4 @@
-"""From many scans to one map. docs/methods.md describes the method."""
+"""From many scans to one map. docs/architecture.md describes the method."""
 
 from __future__ import annotations
 

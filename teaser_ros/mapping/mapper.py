@@ -42,8 +42,8 @@ class Mapper:
     """Give it each scan in order, from one thread. `map` may be called from any.
 
     An existing store at `path` is continued; with no path the store is in memory. With `background`, loops
-    and optimisation run on a thread of their own, and `update` never waits for them. Any field of `Settings`
-    is a keyword too.
+    and optimisation run on a thread of their own, and `update` never waits for them. Without `history`, it
+    forgets each scan's pose, and `map` has only the keyframes. Any field of `Settings` is a keyword too.
     """
 
     def __init__(
@@ -51,6 +51,7 @@ class Mapper:
         path: str | os.PathLike[str] | Keyframes | None = None,
         *,
         background: bool = False,
+        history: bool = True,
         settings: Settings | None = None,
         **changes: Any,
     ) -> None:
@@ -61,6 +62,7 @@ class Mapper:
         store = path if isinstance(path, Keyframes) else Keyframes(path, settings=self.settings)
         self.atlas = Atlas(store, self.settings)
         self.records: list[ScanRecord] = []  # one for each scan
+        self._history, self._forgotten = history, 0
         self.state, self.voxel_size = SEARCHING, self.settings.voxel_size
         self.drive: Drive | None = None
         self._worker = ThreadPoolExecutor(1, "loops") if background else None
@@ -93,6 +95,9 @@ class Mapper:
         """As `Localizer.update`. A fix is accepted only in the frame of the stored map."""
         while self._jobs and self._jobs[0].done():
             self._jobs.popleft().result()  # a full disk must not go unnoticed
+        if not self._history:
+            self._forgotten, self.records = self._forgotten + len(self.records), []
+            self.atlas.renewed.clear()
         if not self.drive and not is_empty(cloud := as_scan(points, "points", self.settings)):
             self.begin_drive("drive", self.planar or is_2d(cloud))
         try:
@@ -117,6 +122,8 @@ class Mapper:
 
         With `runs`, which read those scans again, the points are theirs.
         """
+        if not self._history:
+            return self.keyframe_map()
         return self._run(map_of_scans, self.atlas, list(self.records), runs, edges, self.settings, wait=True)
 
     def keyframe_map(self) -> BuiltMap:
@@ -166,7 +173,10 @@ class Mapper:
         """The front end alone. A scan of no use raises `KeyframeError`, and leaves no record."""
         if not self.drive:
             raise KeyframeError(Reason.TOO_FEW_POINTS.value, "the scan has too few usable points")
-        sweep, number = self.drive.advance(points, T_odom_sensor, times, stamp_s, T_base), len(self.records)
+        sweep, number = (
+            self.drive.advance(points, T_odom_sensor, times, stamp_s, T_base),
+            self._forgotten + len(self.records),
+        )
         if cause := self.drive.motion.check.wrong_mounting:
             raise KeyframeError(Reason.INCONSISTENT.value, cause)
         placed, scan = self.drive.place(number, sweep)

@@ -37,7 +37,9 @@ class MappingNode(RobotNode):
         super().__init__(MAPPING, **arguments)
         given, lossless = self.options.keyframe_file, self.options.lossless
         self._path = Path(given).expanduser().absolute() if given else self._new_store()
-        self._mapper = Mapper(self._path, background=not lossless, settings=self.shared.settings)
+        self._mapper = Mapper(
+            self._path, background=not lossless, history=False, settings=self.shared.settings
+        )
         self._live = LiveMap(self.shared, self._mapper, self.proofs)
         self._saver = Worker("saving", self.shared.fault)
         self._calls = Calls(self.shared, self._saver)

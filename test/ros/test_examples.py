@@ -22,9 +22,10 @@ def test_the_demo_hears_the_right_pose_on_tf(ros):
     assert "Heard on /tf: map -> teaser_source" in said and "Certificate: certified" in said
 
 
-def test_the_robot_demo_is_found_twice_and_never_wrong(ros):
+def test_the_robot_demo_is_never_wrong_and_ends_certified(ros):
     said = run("robot_demo.py")
-    assert said.count("tracking from") == 2
+    assert "tracking from" in said and "The last fix is certified" in said
+    assert int(re.search(r"Accepted (\d+) of 24", said).group(1)) > 18
     assert float(re.search(r"off by (\S+) m", said).group(1)) < 0.15
 
 

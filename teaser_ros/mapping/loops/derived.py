@@ -1,4 +1,4 @@
-"""Stations and loops as the rows of numbers that a store's file holds. docs/files.md lists the columns."""
+"""Stations and loops as the rows of numbers that a store's file holds."""
 
 from __future__ import annotations
 
