@@ -22,9 +22,9 @@ from teaser_ros import Edge, Localizer, Settings, build_map, optimize_graph, war
 from teaser_ros.geometry import inverse, nearest_rotation, pose_error, rotation_from_vector, transform_from
 from teaser_ros.io.tum import write_tum
 from teaser_ros.mapping.building.reference import path_errors
-from teaser_ros.mapping.pairing import Scan, ScanPair
+from teaser_ros.mapping.pairing import ScanPair, StreamScan
 from teaser_ros.mapping.parameters import NodeSettings
-from teaser_ros.mapping.tracking import Tracker
+from teaser_ros.mapping.tracking import PairRegistrar
 
 SCENES = {
     "kitchen": "7-scenes-redkitchen",
@@ -158,9 +158,9 @@ def chain_row(name, count=400):
     """As `teaser bag` and the node chain the scans under `previous_scan`."""
     drive = load(name)
     for odometry in (drive.T_odom_sensor, None):
-        tracker, scans, poses = Tracker(), [0], [np.eye(4)]
+        tracker, scans, poses = PairRegistrar(), [0], [np.eye(4)]
         for k in range(count):
-            scan = Scan(drive.scans[k], round(drive.stamps[k] * 1e9))
+            scan = StreamScan(drive.scans[k], round(drive.stamps[k] * 1e9))
             scan.T_odom_cloud = None if odometry is None else odometry[k]
             tracked = tracker.register(ScanPair(scan, None, 0), Settings(certifier="none"), NodeSettings())
             if tracked and tracked.result.accepted:

@@ -197,7 +197,7 @@ def trial(seed):
     work = int(10 ** rng.uniform(4.3, 5.9))  # so that some searches stop at every stage
     # A rival is usually found before any bound is put to the test. So half of the searches go on after that,
     # and their bounds must then keep the rival within the region.
-    going_on = mock.patch.object(pose_search._Search, "stop_if_refuted", lambda _: None)
+    going_on = mock.patch.object(pose_search._PoseSearch, "stop_if_refuted", lambda _: None)
     with going_on if rng.random() < 0.5 else contextlib.nullcontext():
         proof = teaser_ros.certify_pose(
             *arguments, motion=motion, pose_certificate_work=work, threads=1, **limits

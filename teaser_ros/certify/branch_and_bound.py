@@ -17,7 +17,7 @@ from ..budget import Budget
 from ..geometry import rotation_from_vector
 from ..kernels.threads import ranges, spread
 from ..settings import Settings
-from .objective import STAGE, Candidate, Objective, Proof, bound_to_prove
+from .objective import STAGE, CostedRotation, Objective, Proof, bound_to_prove
 
 _PAIRS_PER_CALL = 1 << 17  # regions times vectors: a millisecond compiled, some twenty in NumPy
 # After this many boxes, or a twentieth of max_boxes if that is more, collinear inliers end the search.
@@ -44,7 +44,7 @@ class _Stopped(Exception):
 
 
 def branch_and_bound(
-    objective: Objective, start: Candidate, claimed: float, settings: Settings, budget: Budget
+    objective: Objective, start: CostedRotation, claimed: float, settings: Settings, budget: Budget
 ) -> Proof:
     """Prove the cost `claimed`, or find the best rotation and prove that. `start` is a local minimum."""
     search = _Search(objective, start, claimed, settings, budget)
@@ -70,7 +70,7 @@ class _Search:
     """Regions are in rotation-vector space, whose origin is the first estimate."""
 
     def __init__(
-        self, objective: Objective, start: Candidate, claimed: float, settings: Settings, budget: Budget
+        self, objective: Objective, start: CostedRotation, claimed: float, settings: Settings, budget: Budget
     ) -> None:
         self.objective, self.claimed, self.settings, self.budget = objective, claimed, settings, budget
         self.origin = start.rotation
@@ -203,7 +203,7 @@ class _Search:
             if found.cost < self.best.cost:
                 self._adopt(found)
 
-    def _adopt(self, best: Candidate) -> None:
+    def _adopt(self, best: CostedRotation) -> None:
         self.best = best
         wanted = bound_to_prove(self.claimed, best.cost, self.settings.certificate_gap)
         self.cutoff = self.objective.before_rounding(wanted)

@@ -12,7 +12,7 @@ from ..result import Certificate, CertificateStatus, RotationProblem
 from ..settings import Settings
 from .branch_and_bound import branch_and_bound
 from .douglas_rachford import douglas_rachford
-from .objective import Candidate, Objective, Proof, relative_gap
+from .objective import CostedRotation, Objective, Proof, relative_gap
 from .sdp import semidefinite
 
 _CERTIFIERS = {
@@ -39,7 +39,7 @@ def certify_problem(
     objective = _build_objective(problem, settings)
     given = objective.at(problem.rotation)
 
-    def choose(found: Candidate, otherwise: Candidate) -> Candidate:
+    def choose(found: CostedRotation, otherwise: CostedRotation) -> CostedRotation:
         allowed = adopt == "always" or (adopt == "nearby" and objective.within_noise(given, found))
         return found if allowed else otherwise
 
@@ -87,7 +87,7 @@ def refuse_oversized(vectors: int, settings: Settings) -> None:
 
 
 def _make_certificate(
-    problem: RotationProblem, objective: Objective, claim: Candidate, proof: Proof, settings: Settings
+    problem: RotationProblem, objective: Objective, claim: CostedRotation, proof: Proof, settings: Settings
 ) -> Certificate:
     gap = relative_gap(claim.cost, proof.lower_bound)
     refuted = relative_gap(claim.cost, proof.best.cost) > settings.certificate_gap

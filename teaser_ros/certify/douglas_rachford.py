@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..budget import Budget
 from ..settings import Settings
-from .objective import Candidate, Objective, Proof, bound_to_prove
+from .objective import CostedRotation, Objective, Proof, bound_to_prove
 from .relaxation import StepTimer, blocks, cost_matrix, dual_bound
 
 
@@ -78,7 +78,7 @@ class DualSpace:
 
 
 def douglas_rachford(
-    objective: Objective, start: Candidate, claimed: float, settings: Settings, budget: Budget
+    objective: Objective, start: CostedRotation, claimed: float, settings: Settings, budget: Budget
 ) -> Proof:
     """Bound the cost from the dual of `start`, which must be a local minimum for the bound to close."""
     wanted = bound_to_prove(claimed, start.cost, settings.certificate_gap)

@@ -17,7 +17,7 @@ LEAST_COST = 1e-6
 _POLISH_ROUNDS = 50
 
 
-class Candidate(NamedTuple):
+class CostedRotation(NamedTuple):
     rotation: Array
     cost: float  # over the vectors whose cost depends on the rotation
     inliers: Array  # a flag for each of those vectors
@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
 class Proof(NamedTuple):
     """The best rotation and the lower bound that a certifier found, even if the gap between them is open."""
 
-    best: Candidate
+    best: CostedRotation
     lower_bound: float
     iterations: int
     limit: str = ""  # why it stopped early, in words
@@ -72,12 +72,12 @@ class Objective:
         self.yaw = yaw
         self._rounding = math.sqrt(rounding @ rounding)
 
-    def at(self, rotation: Array) -> Candidate:
+    def at(self, rotation: Array) -> CostedRotation:
         residuals = self.target - rotation @ self.source
         squares = np.einsum("ik,ik->k", residuals, residuals)
-        return Candidate(rotation, float(np.minimum(squares, 1).sum()), squares < 1)
+        return CostedRotation(rotation, float(np.minimum(squares, 1).sum()), squares < 1)
 
-    def polished(self, start: Candidate) -> Candidate:
+    def polished(self, start: CostedRotation) -> CostedRotation:
         """The local minimum that is reached by refitting the inliers until they stay the same."""
         for _ in range(_POLISH_ROUNDS):
             moment = (self.target * start.inliers) @ self.source.T
@@ -89,7 +89,7 @@ class Objective:
                 break
         return start
 
-    def descend_from(self, rotation: Array, slack_rad: float) -> Candidate:
+    def descend_from(self, rotation: Array, slack_rad: float) -> CostedRotation:
         """Descend from a rough rotation: fit the vectors within `slack_rad` of it, and shrink that angle."""
         for _ in range(_POLISH_ROUNDS):
             excess = (np.linalg.norm(self.target - rotation @ self.source, axis=0) - 1) / self.lengths[0]
@@ -104,12 +104,12 @@ class Objective:
         """The allowed rotation R that maximises trace(Rᵀ matrix)."""
         return nearest_yaw(matrix) if self.yaw else nearest_rotation(matrix)
 
-    def within_noise(self, first: Candidate, second: Candidate) -> bool:
+    def within_noise(self, first: CostedRotation, second: CostedRotation) -> bool:
         """Whether no vector that either explains lands more than its bound from where the other puts it."""
         shift = (first.rotation - second.rotation) @ self.source
         return not ((np.einsum("ik,ik->k", shift, shift) > 1) & (first.inliers | second.inliers)).any()
 
-    def has_collinear_inliers(self, candidate: Candidate) -> bool:
+    def has_collinear_inliers(self, candidate: CostedRotation) -> bool:
         """Whether most vectors are inliers, and those lie within their bounds of one line."""
         inliers = self.source[:, candidate.inliers]
         if 2 * inliers.shape[1] <= self.count:

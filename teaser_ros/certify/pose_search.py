@@ -47,7 +47,7 @@ class _Refuted(Exception):
 
 def search_poses(scoring: Scoring, claim: Region, gap: float, work: Work) -> Findings:
     """Confine all poses that score as well as ours to `claim`, and then to less while that is cheap."""
-    search, obstacle = _Search(scoring, claim, work), None
+    search, obstacle = _PoseSearch(scoring, claim, work), None
     try:
         search.try_nearby_rivals()
         if scoring.least > 0:
@@ -61,7 +61,7 @@ def search_poses(scoring: Scoring, claim: Region, gap: float, work: Work) -> Fin
     return Findings(search.enclosure(), search.rival, search.neighbour, obstacle, boxes)
 
 
-class _Search:
+class _PoseSearch:
     """`known` is true at every moment, so the search can be stopped at any."""
 
     def __init__(self, scoring: Scoring, claim: Region, work: Work) -> None:

@@ -17,7 +17,7 @@ from ..budget import Budget
 from ..errors import require
 from ..geometry import rotation_from_quaternion
 from ..settings import Settings
-from .objective import EPSILON, Candidate, Objective, Proof, bound_to_prove
+from .objective import EPSILON, CostedRotation, Objective, Proof, bound_to_prove
 from .relaxation import StepTimer, blocks, residual_forms
 
 RANK_ONE = 1e-4  # the largest ratio of Z's second eigenvalue to its first that counts as zero
@@ -116,7 +116,7 @@ class Relaxation:
 
 def semidefinite(
     objective: Objective,
-    start: Candidate,
+    start: CostedRotation,
     claimed: float,
     settings: Settings,
     budget: Budget,

@@ -17,13 +17,13 @@ from ..io.crs import IN_METRES, check_units
 from ..io.files import replacing
 from ..io.guard import check_outputs
 from ..io.writing import tum_line
-from ..mapping.pairing import Scan
+from ..mapping.pairing import StreamScan
 from ..mapping.parameters import NodeSettings
 from ..settings import Settings, specs
 from . import options, report
 from .console import ACCEPTED, NOT_ACCEPTED, json_line, note, printable
 from .inputs import add_columns, add_tf_topic, read_input
-from .replay import Replay, Step
+from .replay import Replay, ReplayedPair
 
 _PAIRING = ("pairing", "max_stamp_gap_s", "time_jump_s", "chain_patience", "max_queue_mb")
 _GAP = b"# break: the motion between the poses above and below is unknown\n"
@@ -97,13 +97,13 @@ def _pairing(arguments: argparse.Namespace, node: NodeSettings) -> NodeSettings:
 
 def _replay(arguments: argparse.Namespace, bag: Bag, settings: Settings, node: NodeSettings) -> Replay:
     source = bag.topic(arguments.source)
-    target: str | Scan | None = bag.topic(arguments.target) if arguments.target else None
+    target: str | StreamScan | None = bag.topic(arguments.target) if arguments.target else None
     if target == source:
         raise InputError("to register each scan against the one before, leave --target out")
     if arguments.target_file:
         cloud = read_input(arguments.target_file, settings.max_points, arguments.columns)
         check_units([("the bag", IN_METRES), (arguments.target_file, cloud.crs)])
-        target = Scan(cloud.points, viewpoint=cloud.viewpoint)
+        target = StreamScan(cloud.points, viewpoint=cloud.viewpoint)
         if node.gravity_frame:  # a file has no frame that TF could know
             note(f"the z axis of {arguments.target_file} is taken to point up")
             target.gravity = np.array([0.0, 0.0, -1.0])
@@ -144,7 +144,7 @@ def _names(arguments: argparse.Namespace, replay: Replay) -> list[tuple[str, str
     return [("Bag", arguments.bag), ("Source", replay.source), ("Target", target)]
 
 
-def _show(drive: report.DriveView, step: Step) -> None:
+def _show(drive: report.DriveView, step: ReplayedPair) -> None:
     pair = None
     if tracked := step.tracked:
         scans = (("Source", tracked.source), ("Target", tracked.target))

@@ -22,7 +22,7 @@ from ..io.bags import Bag, is_bag, open_bag
 from ..io.crs import IN_METRES, check_units
 from ..io.files import replacing
 from ..io.guard import check_outputs
-from ..io.sweeps import Sweep
+from ..io.sweeps import TimedCloud
 from ..io.writing import tum_line
 from ..mapping.localizer import Localizer
 from ..mapping.robot import Robot, RobotFix
@@ -150,7 +150,7 @@ class _Drive:
             self.reasons[outcome["reason"]] += 1
             yield {"format_version": FORMAT_VERSION, "source": source, **outcome}, found
 
-    def _place(self, sweep: Sweep) -> RobotFix:
+    def _place(self, sweep: TimedCloud) -> RobotFix:
         if self._may_choose_odometry:
             self._choose_odometry(self._options.sensor_frame or sweep.frame)
         if sweep.stamp_ns < self._last_stamp_ns - self._options.time_jump_s * 1e9:

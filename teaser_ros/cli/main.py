@@ -53,7 +53,7 @@ class _Parser(argparse.ArgumentParser):
         return self.parse_args(words) if "--" in words else self.parse_intermixed_args(words)
 
 
-class _Stopped(KeyboardInterrupt):
+class _Signalled(KeyboardInterrupt):
     """A signal as an exception, so that drafts are removed and workers ended on the way out."""
 
 
@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return status
     except KeyboardInterrupt as stop:
         note("interrupted")
-        return _SIGNALLED + (stop.args[0] if isinstance(stop, _Stopped) else signal.SIGINT)
+        return _SIGNALLED + (stop.args[0] if isinstance(stop, _Signalled) else signal.SIGINT)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _SIGNALLED + _SIGPIPE
@@ -102,7 +102,7 @@ def _dispatch(words: list[str]) -> int:
 @contextlib.contextmanager
 def _stoppable() -> Iterator[None]:
     def stop(number: int, _: object) -> None:
-        raise _Stopped(number)
+        raise _Signalled(number)
 
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     ours = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]  # respects nohup

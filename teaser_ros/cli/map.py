@@ -19,7 +19,7 @@ from .batching import graph, running
 from .console import json_line, note, print_facts, printable
 from .inputs import add_columns, add_tf_topic
 from .maps.inputs import Inputs
-from .maps.outputs import Outputs
+from .maps.outputs import MapOutputs
 from .maps.summary import Summary
 from .maps.work import PairWork, WorkFolder
 from .progress import ProgressBars
@@ -105,7 +105,10 @@ def run(arguments: argparse.Namespace) -> int:
     reference = read_tum(arguments.reference) if arguments.reference else None
     with contextlib.ExitStack() as stack:
         inputs = Inputs(arguments, settings, stack)
-        outputs, work = Outputs(arguments, inputs), WorkFolder(arguments.work or f"{arguments.output}.work")
+        outputs, work = (
+            MapOutputs(arguments, inputs),
+            WorkFolder(arguments.work or f"{arguments.output}.work"),
+        )
         stack.enter_context(work.opened(arguments, inputs.files, settings))
         with contextlib.closing(ProgressBars()) as progress:
             build = _map_store if inputs.store else _map_drives if inputs.is_drive else _map_unordered

@@ -21,7 +21,7 @@ from .scale import teaserpp_scale
 _ENDLESS_WORK = 2**62  # an exact clique is limited by time alone
 
 
-class Run:
+class SolverRun:
     """Rows are the caller's columns. Those that are not finite join nothing."""
 
     def __init__(self, source: Array, target: Array, bound: float, settings: Settings) -> None:

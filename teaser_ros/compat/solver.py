@@ -1,4 +1,4 @@
-"""TEASER++'s `RobustRegistrationSolver`: getters over a `Run`, in that library's layouts."""
+"""TEASER++'s `RobustRegistrationSolver`: getters over a `SolverRun`, in that library's layouts."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .parameters import (
     noise_bound,
     solver_settings,
 )
-from .run import Run
+from .run import SolverRun
 
 
 @dataclass(eq=False)
@@ -48,11 +48,11 @@ class RobustRegistrationSolver:
             args = tuple(args[0])
         self._params = SolverParams(*args, **kwargs)
         self._bound, self._settings = noise_bound(self._params), solver_settings(self._params)
-        self._run = Run(np.zeros((0, 3)), np.zeros((0, 3)), self._bound, self._settings)
+        self._run = SolverRun(np.zeros((0, 3)), np.zeros((0, 3)), self._bound, self._settings)
 
     def solve(self, src: ArrayLike, dst: ArrayLike) -> RegistrationSolution:
         """Column i of the 3×N `src` matches column i of `dst`."""
-        self._run = Run(*as_rows(src, dst), self._bound, self._settings)
+        self._run = SolverRun(*as_rows(src, dst), self._bound, self._settings)
         return self.getSolution()
 
     def getParams(self) -> SolverParams:

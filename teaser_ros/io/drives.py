@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..geometry import apply
 from .bags import Bag, BagMessage
 from .pointcloud2 import frame_name
-from .sweeps import Sweep, decode_sweep
+from .sweeps import TimedCloud, decode_sweep
 from .tf import read_transforms
 from .tf_tree import TransformError
 
@@ -36,7 +36,7 @@ class BagScan:
     def origin(self) -> dict[str, Any]:
         return {"topic": self.message.topic, "index": self.index, "recorded_ns": self.message.recorded_ns}
 
-    def read(self, max_points: int, *, attributes: bool = False, keep_zero_stamp: bool = False) -> Sweep:
+    def read(self, max_points: int, *, attributes: bool = False, keep_zero_stamp: bool = False) -> TimedCloud:
         """The time of recording stands in for a missing stamp. A malformed message raises `InputError`."""
         sweep = decode_sweep(self.message.decode(), max_points, attributes=attributes)
         if sweep.stamp_ns or keep_zero_stamp:
@@ -89,7 +89,7 @@ class Recording:
     def scans(self, every: int = 1) -> Iterator[BagScan]:
         return bag_scans(self.bag, [self.topic], every)
 
-    def in_sensor_frame(self, sweep: Sweep) -> Sweep:
+    def in_sensor_frame(self, sweep: TimedCloud) -> TimedCloud:
         if self.sensor_frame in ("", sweep.frame):
             return sweep
         T_sensor_cloud = self.tree.lookup(self.sensor_frame, sweep.frame, sweep.stamp_ns)
@@ -100,7 +100,7 @@ class Recording:
             points = apply(T_sensor_cloud, np.where(sweep.points.any(1, keepdims=True), sweep.points, np.nan))
         return dataclasses.replace(sweep, points=points, frame=self.sensor_frame, attributes=attributes)
 
-    def mount(self, sweep: Sweep) -> Array | None:
+    def mount(self, sweep: TimedCloud) -> Array | None:
         """T_base_sensor, if the base has one of its usual names."""
         for base in _USUAL_BASES:
             with contextlib.suppress(TransformError):

@@ -25,7 +25,7 @@ _LONGEST_SWEEP_S = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class TimedCloud:
     points: Array  # (N, 3), with the missing returns, so that row i is the message's point i
     times: (
         Array | None
@@ -35,7 +35,9 @@ class Sweep:
     attributes: Mapping[str, Array] = field(default_factory=dict)  # as in `CloudFile`, if they were asked for
 
 
-def decode_sweep(message: Any, max_points: int = Settings.max_points, *, attributes: bool = False) -> Sweep:
+def decode_sweep(
+    message: Any, max_points: int = Settings.max_points, *, attributes: bool = False
+) -> TimedCloud:
     """A malformed message raises `InputError`."""
     decode = (
         _laser_scan
@@ -46,7 +48,7 @@ def decode_sweep(message: Any, max_points: int = Settings.max_points, *, attribu
     )
     points, times = decode(message, max_points)
     found = gather_attributes(_attribute_fields(message), ())[0] if attributes else {}
-    return Sweep(points, times, stamp_ns(message.header), frame_name(message.header.frame_id), found)
+    return TimedCloud(points, times, stamp_ns(message.header), frame_name(message.header.frame_id), found)
 
 
 def _attribute_fields(message: Any) -> dict[str, Array]:

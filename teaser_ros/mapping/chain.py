@@ -8,7 +8,7 @@ from ..arrays import Array
 from ..geometry.priors import compound_covariance
 from ..result import Result
 from ..verdict.covariance import UNKNOWN
-from .pairing import Scan
+from .pairing import StreamScan
 
 
 class Chain:
@@ -20,13 +20,13 @@ class Chain:
     """
 
     def __init__(self) -> None:
-        self.anchor: Scan | None = None
+        self.anchor: StreamScan | None = None
         self.T_fixed_anchor = np.eye(4)
         self.covariance = np.zeros((6, 6))
         self._refusals = 0
 
     def extend(
-        self, scan: Scan, result: Result, patience: int, can_anchor: bool = True
+        self, scan: StreamScan, result: Result, patience: int, can_anchor: bool = True
     ) -> tuple[Array, Array]:
         """`T_fixed_source` and its covariance, from the registration of `scan` against the anchor."""
         T_fixed_source = self.T_fixed_anchor @ result.T_target_source

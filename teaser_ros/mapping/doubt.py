@@ -87,13 +87,14 @@ class Doubt:
         answer = None
         if self._search and self._search.done():
             answer, self._search, self.has_answered = self._search.result(), None, True
-            self._guesses = [each.pose @ answer.T_searched_recent for each in answer.placement.found]
+            self._found = [each.pose for each in answer.placement.found]
+            self._guesses = [pose @ answer.T_searched_recent for pose in self._found]
         return answer
 
     def prove(self, T_map_searched: Array) -> None:
         """Begin the proof for the scans of the last answer."""
         if self._settings.pose_certificate != "never":
-            job = self._merged, T_map_searched, self._stamp_s, Budget(cancel=self._cancel)
+            job = self._merged, T_map_searched, self._found, self._stamp_s, Budget(cancel=self._cancel)
             self._proof = self._submit(self._prove, *job)
 
     def collect(self, recent: Tracker) -> None:
@@ -117,10 +118,10 @@ class Doubt:
         return done
 
     def _prove(
-        self, scan: Scan, pose: Array, stamp_s: float | None, budget: Budget
+        self, scan: Scan, pose: Array, rivals: list[Array], stamp_s: float | None, budget: Budget
     ) -> tuple[PoseCertificate, float | None]:
         pose = overlay(scan, self._site, pose, TRACKING[1:]).pose if len(scan.parts) > 1 else pose
-        return prove(scan, self._site, pose, self._settings, budget), stamp_s
+        return prove(scan, self._site, pose, rivals, self._settings, budget), stamp_s
 
     def _answer(
         self,

@@ -18,7 +18,7 @@ from ..scan_matching.search import is_same_pose
 from ..scan_matching.tracker import Tracker
 from ..settings import Settings
 from .drive import LOCAL_SCANS
-from .pairing import Scan
+from .pairing import StreamScan
 
 _PRECISE_TURN = 0.001  # radians; with a larger deviation, a chain of pairs drifts more than tracking does
 # Refusals that tracking may overrule. A deadline or a wrong setting is still the answer.
@@ -28,14 +28,14 @@ _OVERRULED = Reason.NO_CONSENSUS, Reason.AMBIGUOUS, Reason.LOW_OVERLAP, Reason.I
 class Follower:
     """It begins at a chain's anchor, and is told of each later scan's registration against the anchor."""
 
-    def __init__(self, anchor: Scan, settings: Settings) -> None:
+    def __init__(self, anchor: StreamScan, settings: Settings) -> None:
         planar = settings.motion == "planar" or is_2d(anchor.points)
         self._motion = MotionModel(planar, settings)
         sweep, self._T_local_anchor = self._advance(anchor)
         first = sweep.scan(tracking_voxel_size(sweep.points, planar, 0.0), planar)
         self._tracker = Tracker.starting_with(first, LOCAL_SCANS, precise=True)
 
-    def improve(self, given: Scan, result: Result) -> Result:
+    def improve(self, given: StreamScan, result: Result) -> Result:
         """The registration, with the tracked pose where that is the better known or the only one."""
         tracker, (sweep, T_scan_cloud) = self._tracker, self._advance(given)
         scan, before = sweep.scan(tracker.map.voxel_size, tracker.map.planar), tracker.pose
@@ -63,7 +63,7 @@ class Follower:
             tracker.resize(tracking_voxel_size(sweep.points, scan.planar, step_m, scan.voxel_size))
         return result
 
-    def _advance(self, scan: Scan) -> tuple[Sweep, Array]:
+    def _advance(self, scan: StreamScan) -> tuple[Sweep, Array]:
         """With `T_scan_cloud`, since the local map needs the sensor at the origin. Nothing is de-skewed."""
         T_cloud_sensor = transform_from(np.eye(3), np.zeros(3) if scan.viewpoint is None else scan.viewpoint)
         points = scan.points

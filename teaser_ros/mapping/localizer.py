@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections import deque
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..budget import Budget
+from ..budget import Budget, OutOfTime
 from ..geometry import as_pose, inverse
 from ..geometry.priors import Prior, as_prior
 from ..registration import warm_up
@@ -18,6 +19,7 @@ from ..result import PoseCertificate, Reason
 from ..scan_matching.deskewing import Deskewing
 from ..scan_matching.evidence import Overlay, overlay
 from ..scan_matching.motion import NO_STEP, MotionModel, Step, Sweep, flatten, level_frame, predict
+from ..scan_matching.odometry_check import OdometryCheck
 from ..scan_matching.place import MOSTLY, Placement, fits_worse, follow, place
 from ..scan_matching.proof import prove
 from ..scan_matching.scan import MOST_POINTS, Scan
@@ -119,7 +121,14 @@ class Localizer:
         sweep = MotionModel(self.planar, self.settings).advance(points, pose if self.planar else None)
         pose = flatten(pose @ inverse(level_frame(pose))) if self.planar else pose
         scan = sweep.scan(self.voxel_size, self.planar)
-        proof = prove(scan, self._map, pose, self.settings, budget or Budget())
+        budget, scan.up = budget or Budget(), pose[:3, :3].T @ self._map.up
+        rivals: list[Array] = []
+        with contextlib.suppress(OutOfTime):  # the proof then stops too, and says so
+            if not judge_scan(scan):
+                rivals = [
+                    each.pose for each in place(scan, self._map, Scope(expected=pose), 1.0, 1, budget).found
+                ]
+        proof = prove(scan, self._map, pose, rivals, self.settings, budget)
         rival = None if proof.better_pose is None else proof.better_pose @ sweep.T_scan_sensor
         return dataclasses.replace(proof, better_pose=rival)
 
@@ -138,6 +147,7 @@ class Localizer:
     def _start(self, guess: Prior | None) -> None:
         self.state, self._refusals, self._usual_fit = SEARCHING, 0, 1.0
         self._belief = guess and self._motion.in_scan_frame(guess)  # the pose of the last scan
+        self._motion.check = OdometryCheck()  # the mounting may have been mended
         self._recent: Tracker | None = None  # of the scans that lead to the last one without a break
         self._distrust()
 

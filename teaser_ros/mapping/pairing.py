@@ -1,4 +1,4 @@
-"""Which cloud is registered against which. `tracking.Tracker` then registers the pairs."""
+"""Which cloud is registered against which. `tracking.PairRegistrar` then registers the pairs."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _MOST_WAITING = 30
 
 
 @dataclass(eq=False)
-class Scan:
+class StreamScan:
     """A cloud with its time and frame. A stamp of 0 means that the publisher gave none."""
 
     points: Array
@@ -32,7 +32,7 @@ class Scan:
     T_odom_cloud: Array | None = None  # for a chain, where there is odometry
 
     @classmethod
-    def from_message(cls, message: Any, max_points: int = Settings.max_points) -> Scan:
+    def from_message(cls, message: Any, max_points: int = Settings.max_points) -> StreamScan:
         """From a PointCloud2, a LaserScan or Livox's CustomMsg. A malformed one raises `InputError`."""
         sweep = decode_sweep(message, max_points)
         return cls(sweep.points, sweep.stamp_ns, sweep.frame)
@@ -40,9 +40,9 @@ class Scan:
 
 @dataclass(frozen=True, eq=False)
 class ScanPair:
-    source: Scan
+    source: StreamScan
     # None for previous_scan: the tracker chooses, as only it knows which scans were dropped or refused.
-    target: Scan | None
+    target: StreamScan | None
     epoch: int  # changes when the stream starts afresh
 
 
@@ -54,8 +54,8 @@ class Pairer:
         self.epoch = 0
         self.time_jumps = 0
         self.unpaired = 0  # sources that never found a target
-        self._sources: deque[Scan] = deque()
-        self._targets: deque[Scan] = deque()
+        self._sources: deque[StreamScan] = deque()
+        self._targets: deque[StreamScan] = deque()
         self._last_stamps: dict[str, int] = {}
 
     @property
@@ -68,14 +68,14 @@ class Pairer:
             self._start_afresh()
         self.options = options
 
-    def add_source(self, scan: Scan) -> list[ScanPair]:
+    def add_source(self, scan: StreamScan) -> list[ScanPair]:
         pairs = self.follow_time("source", scan.stamp_ns)
         if self.options.pairing == "previous_scan":
             return [*pairs, ScanPair(scan, None, self.epoch)]
         self._sources.append(scan)
         return pairs + self._complete(patient=True)
 
-    def add_target(self, scan: Scan) -> list[ScanPair]:
+    def add_target(self, scan: StreamScan) -> list[ScanPair]:
         """An empty map raises `InputError`, and the one before it stays in use."""
         pairs = []
         if self.options.pairing == "nearest_stamp":
@@ -141,7 +141,7 @@ class Pairer:
         return pairs
 
     def _by_stamp(self, patient: bool) -> list[ScanPair]:
-        pairs, undecided = [], deque[Scan]()
+        pairs, undecided = [], deque[StreamScan]()
         newest = max(target.stamp_ns for target in self._targets)
         for source in self._sources:
             gaps = [abs(target.stamp_ns - source.stamp_ns) for target in self._targets]
@@ -165,7 +165,7 @@ class Pairer:
         self._targets.clear()
         return [pair]
 
-    def _trim(self, scans: deque[Scan]) -> int:
+    def _trim(self, scans: deque[StreamScan]) -> int:
         """Drop the oldest scans beyond the limits, and count them. The newest always stays."""
         most = _MOST_WAITING if self.options.pairing == "nearest_stamp" else 1
         before, size = len(scans), sum(scan.points.nbytes for scan in scans)

@@ -17,7 +17,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..geometry import apply, inverse, rotation_from_vector, skew, transform_from
-from ..io.sweeps import Sweep
+from ..io.sweeps import TimedCloud
 from ..result import CertificateStatus, PoseCertificate
 from .localizer import Fix, Localizer
 from .robot_settings import RobotSettings
@@ -134,7 +134,7 @@ class Robot:
         known = options.base_frame or self._found_base or self._first_sensor
         return [known] if known else list(_USUAL_BASES)
 
-    def update(self, engine: Engine, sweep: Sweep, options: RobotSettings) -> RobotFix:
+    def update(self, engine: Engine, sweep: TimedCloud, options: RobotSettings) -> RobotFix:
         sensor = options.sensor_frame or sweep.frame
         points = sweep.points if sensor == sweep.frame else self._seen_from(sensor, sweep)
         frames = self._consult_tf(sensor, sweep.stamp_ns, options)
@@ -176,7 +176,7 @@ class Robot:
         self._engine_base = frames.base
         return frames.T_base_sensor
 
-    def _seen_from(self, sensor: str, sweep: Sweep) -> Array:
+    def _seen_from(self, sensor: str, sweep: TimedCloud) -> Array:
         try:
             T_sensor_cloud = self._lookup(sensor, sweep.frame, sweep.stamp_ns)
         except InputError as error:

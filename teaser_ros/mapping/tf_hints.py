@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
-from .pairing import Scan, ScanPair
+from .pairing import ScanPair, StreamScan
 from .parameters import NodeSettings
 
 # From (target, source, stamp_ns, whether to wait for it) to T_target_source. It reports a failure itself.
@@ -23,7 +23,7 @@ def consult_tf(pair: ScanPair, options: NodeSettings, lookup: OptionalLookup) ->
     if not options.gravity_frame:
         return
 
-    def find_gravity(scan: Scan, wait: bool) -> None:
+    def find_gravity(scan: StreamScan, wait: bool) -> None:
         T_cloud_upright = lookup(scan.frame, options.gravity_frame, scan.stamp_ns, wait)
         if T_cloud_upright is not None:
             scan.gravity = -T_cloud_upright[:3, 2]

@@ -17,16 +17,16 @@ from ..verdict.preconditions import is_empty
 from .cache import CloudCache
 from .chain import Chain
 from .following import Follower
-from .pairing import Scan, ScanPair
+from .pairing import ScanPair, StreamScan
 from .parameters import NodeSettings
 
 
 @dataclass(frozen=True, eq=False)
-class Tracked:
+class RegisteredPair:
     """`result` maps the source into the target. The pose is the same, except in a chain."""
 
-    source: Scan
-    target: Scan
+    source: StreamScan
+    target: StreamScan
     result: Result
     T_parent_source: Array  # in a chain, the parent is the first scan's frame
     covariance: Array
@@ -35,7 +35,7 @@ class Tracked:
     broke: bool = False  # the chain gave up on its anchor, and goes on from this scan
 
 
-def with_size_for(settings: Settings, *scans: Scan) -> Settings:
+def with_size_for(settings: Settings, *scans: StreamScan) -> Settings:
     """The settings with the voxel size that `register_clouds` would choose for these scans together."""
     if settings.voxel_size is not None:
         return settings
@@ -46,27 +46,27 @@ def with_size_for(settings: Settings, *scans: Scan) -> Settings:
     return resolve(settings, {"voxel_size": common_size([scan.size_ranges[planar] for scan in scans])})
 
 
-def prepare_scan(scan: Scan, settings: Settings, cancel: threading.Event | None) -> PreparedCloud:
+def prepare_scan(scan: StreamScan, settings: Settings, cancel: threading.Event | None) -> PreparedCloud:
     """Only cancelling stops this: under a deadline, a large map would be begun again for every scan."""
     return prepare_cloud(
         scan.points, viewpoint=scan.viewpoint, settings=settings, budget=Budget(cancel=cancel)
     )
 
 
-def gravity_of(source: Scan, target: Scan) -> dict[str, Any]:
+def gravity_of(source: StreamScan, target: StreamScan) -> dict[str, Any]:
     """The keywords of a registration. One cloud's gravity is no use without the other's."""
     if source.gravity is None or target.gravity is None:
         return {}
     return {"source_gravity": source.gravity, "target_gravity": target.gravity}
 
 
-def _may_follow(settings: Settings, *scans: Scan) -> bool:
+def _may_follow(settings: Settings, *scans: StreamScan) -> bool:
     """Tracking cannot honour refine=False, motion="yaw" or a raised strictness, so those turn it off."""
     usual = settings.refine and settings.motion != "yaw" and settings.strictness <= 1
     return usual and not any(is_empty(scan.points) for scan in scans)
 
 
-class Tracker:
+class PairRegistrar:
     """Give it the pairs of a `Pairer` in order; any may be left out. For one thread."""
 
     def __init__(self, cancel: threading.Event | None = None) -> None:
@@ -77,7 +77,7 @@ class Tracker:
         self._epoch = 0
         self._follower: Follower | None = None
 
-    def register(self, pair: ScanPair, settings: Settings, options: NodeSettings) -> Tracked | None:
+    def register(self, pair: ScanPair, settings: Settings, options: NodeSettings) -> RegisteredPair | None:
         """None for the first scan of a chain, whose pose is the identity."""
         if pair.epoch != self._epoch:
             self._epoch, self.chain, self._follower = pair.epoch, Chain(), None
@@ -118,7 +118,7 @@ class Tracker:
         broke = chained and not result.accepted and self.chain.anchor is source
         self.breaks += broke
         self._follower = None if broke else self._follower
-        return Tracked(source, target, result, *pose, chained, budget, broke)
+        return RegisteredPair(source, target, result, *pose, chained, budget, broke)
 
-    def _prepare(self, scan: Scan, settings: Settings) -> PreparedCloud:
+    def _prepare(self, scan: StreamScan, settings: Settings) -> PreparedCloud:
         return self.cache.get(scan.name, settings, lambda: prepare_scan(scan, settings, self._cancel))

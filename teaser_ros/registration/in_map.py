@@ -84,7 +84,9 @@ def register_in_map(pair: CloudPair, settings: Settings, budget: Budget) -> Resu
         alternatives=placement.alternatives(lambda rival: pair.frames.transform(local(rival))),
         warnings=pair.warnings,
         rotation_problem=rotation_problem(estimate, pair.upright, len(matches.bounds)),
-        pose_problem=MapProblem(functools.partial(_prove, scan, site, winner.pose, *frames)),
+        pose_problem=MapProblem(
+            functools.partial(_prove, scan, site, [each.pose for each in placement.found], *frames)
+        ),
         **pose_fields(pose, 1.0, points, size * matches.bounds, precision, pair.frames, settings, budget),
     )
 
@@ -135,7 +137,7 @@ def _nearest_matches(pair: CloudPair, scan: Scan, winner: Overlay) -> tuple[Matc
 def _prove(
     scan: Scan,
     site: Map,
-    pose: Array,
+    poses: list[Array],
     T_cloud_scan: Array,
     T_whole_map: Array,
     swapped: bool,
@@ -143,10 +145,10 @@ def _prove(
     budget: Budget,
 ) -> PoseCertificate:
     """In the caller's frames. The anchor is the sensor's position."""
-    proof = prove(scan, site, pose, settings, budget)
+    proof = prove(scan, site, poses[0], poses[1:], settings, budget)
     rival = None if proof.better_pose is None else T_whole_map @ proof.better_pose @ inverse(T_cloud_scan)
     return dataclasses.replace(
         proof,
-        anchor=(T_whole_map @ pose if swapped else T_cloud_scan)[:3, 3],
+        anchor=(T_whole_map @ poses[0] if swapped else T_cloud_scan)[:3, 3],
         better_pose=inverse(rival) if swapped and rival is not None else rival,
     )

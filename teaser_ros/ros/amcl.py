@@ -26,7 +26,7 @@ from ..mapping.localizer import Localizer
 from ..mapping.parameters import NodeSettings
 from .geometry import header
 from .localization import LocalizationNode
-from .maps import Map, grid_message
+from .maps import LoadedMap, grid_message
 from .outputs import LATCHED
 
 _BOND_TIMEOUT_S = 4.0  # only informs the other side
@@ -168,7 +168,7 @@ class AmclNode(LifecycleNodeMixin, LocalizationNode):
             )
             super().load_map_file()
 
-    def on_new_map(self, old: Map | None, new: Map) -> None:
+    def on_new_map(self, old: LoadedMap | None, new: LoadedMap) -> None:
         if new.grid is not None and not isinstance(new.source.content, OccupancyGrid):
             self._map_topic.publish(new.grid)
         super().on_new_map(old, new)

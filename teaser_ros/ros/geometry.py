@@ -12,7 +12,7 @@ from std_msgs.msg import Header
 from ..arrays import Array
 from ..errors import InputError
 from ..geometry import nearest_rotation, quaternion_from_rotation, rotation_from_quaternion, transform_from
-from ..mapping.pairing import Scan
+from ..mapping.pairing import StreamScan
 
 
 def header(stamp_ns: int, frame: str) -> Header:
@@ -20,7 +20,7 @@ def header(stamp_ns: int, frame: str) -> Header:
     return Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame)
 
 
-def header_of(scan: Scan) -> Header:
+def header_of(scan: StreamScan) -> Header:
     return header(scan.stamp_ns, scan.frame)
 
 

@@ -22,7 +22,7 @@ from ..mapping.robot import RobotFix
 from ..mapping.robot_settings import LOCALIZATION
 from ..result import Reason
 from . import geometry
-from .maps import Map, Maps
+from .maps import LoadedMap, Maps
 from .robot_node import LOST, NO_MAP, TRACKING, RobotNode
 from .saved_pose import SavedPose, default_path, map_id
 
@@ -159,7 +159,7 @@ class LocalizationNode(RobotNode):
 
     # The rest runs on the solver's thread.
 
-    def on_new_map(self, old: Map | None, new: Map) -> None:
+    def on_new_map(self, old: LoadedMap | None, new: LoadedMap) -> None:
         self._map_id = map_id(new.localizer.points)
         saved = self.saved_pose.read(self._map_id) if old is None and self.remembers_pose else None
         if saved is not None and self.robot.suggest(saved):

@@ -25,7 +25,7 @@ from ..budget import Budget, OutOfTime
 from ..errors import InputError
 from ..mapping.keyframes import Keyframes, Loop
 from ..mapping.loops.keyframe import Keyframe
-from ..mapping.pairing import Scan
+from ..mapping.pairing import StreamScan
 from ..mapping.parameters import MEGABYTE, for_clouds
 from ..mapping.refusals import NO_CANDIDATES, Refusal
 from ..registration import register_clouds
@@ -70,7 +70,7 @@ class Loops:
         for key in options.keys() - {"run", "odometry", "replace"}:
             raise InputError(f"unknown option {key!r}; add_keyframe has run, odometry and replace")
         replace = _true_or_false("replace", options.get("replace", "false"))
-        scan = Scan.from_message(request.cloud, call.settings.max_points)
+        scan = StreamScan.from_message(request.cloud, call.settings.max_points)
         added = self._store.add(
             request.id,
             scan.points,

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from ..errors import InputError
-from ..io.sweeps import Sweep
+from ..io.sweeps import TimedCloud
 from ..mapping.building.graph import require_gtsam
 from ..mapping.mapper import Mapper
 from ..mapping.mapping_settings import MAPPING, MappingSettings
@@ -102,7 +102,7 @@ class MappingNode(RobotNode):
 
     # This runs on the solver's thread.
 
-    def locate(self, engine: Engine, sweep: Sweep) -> RobotFix:
+    def locate(self, engine: Engine, sweep: TimedCloud) -> RobotFix:
         if self.state != TRACKING:
             self._live.forget_proof()
         found = super().locate(engine, sweep)

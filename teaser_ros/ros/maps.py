@@ -33,7 +33,7 @@ class MapSource:
 
 
 @dataclass(frozen=True, eq=False)
-class Map:
+class LoadedMap:
     source: MapSource
     frame: str
     localizer: Localizer
@@ -44,12 +44,12 @@ class Maps:
     """`current` changes only on the solver's thread, between scans, and only to a map that is good."""
 
     def __init__(
-        self, shared: Shared, on_change: Callable[[Map | None, Map], None], uses_frames: bool
+        self, shared: Shared, on_change: Callable[[LoadedMap | None, LoadedMap], None], uses_frames: bool
     ) -> None:
         """Unless it `uses_frames` of the messages, each map is in map_frame."""
         self._uses_frames = uses_frames
         self._lock, self._drops = threading.Lock(), 0
-        self.current: Map | None = None
+        self.current: LoadedMap | None = None
         self.loaded = 0
         self.trouble = ""  # why the latest map is not in use
         self._shared, self._on_change = shared, on_change
@@ -118,7 +118,7 @@ class Maps:
         frame = source.frame or options.map_frame
         header = geometry.header(self._shared.node.get_clock().now().nanoseconds, frame)
         grid = grid_message(content, header) if isinstance(content, nav2.OccupancyGrid) else None
-        new = Map(source, frame, localizer, grid)
+        new = LoadedMap(source, frame, localizer, grid)
         self._show(new, header)
         if on_solver:
             self._adopt(new, drops)
@@ -127,7 +127,7 @@ class Maps:
                 "adopt", Job(one_step(lambda: self._adopt(new, drops)), self._shared.fault)
             )
 
-    def _adopt(self, new: Map, drops: int) -> None:
+    def _adopt(self, new: LoadedMap, drops: int) -> None:
         with self._lock:
             if drops != self._drops:
                 new.localizer.close()
@@ -156,7 +156,7 @@ class Maps:
         if self._arriving is source:
             self._arriving = None
 
-    def _show(self, new: Map, header: Header) -> None:
+    def _show(self, new: LoadedMap, header: Header) -> None:
         self._cloud.publish(visuals.map_cloud(header, new.localizer.points))
         if new.grid is not None:
             self._grid.publish(new.grid)

@@ -35,7 +35,7 @@ class Attempt:
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class Parentage:
     """The source in the frame that the node publishes under: the target's, or a chain's."""
 
     parent: str
@@ -64,7 +64,7 @@ class Outputs:
             self._frames.forget()
             self._correction.forget()
 
-    def solved(self, attempt: Attempt, solved: Solved, placement: Placement, points: Array | None) -> None:
+    def solved(self, attempt: Attempt, solved: Solved, placement: Parentage, points: Array | None) -> None:
         header, result = self._header(attempt, placement.parent), solved.result
         if result.accepted and result.scale == 1:
             self._place(attempt, header, placement)
@@ -81,7 +81,7 @@ class Outputs:
         now_ns = self._shared.node.get_clock().now().nanoseconds
         return geometry.header(stamp_ns(attempt.source) or now_ns, parent)
 
-    def _place(self, attempt: Attempt, header: Header, placement: Placement) -> None:
+    def _place(self, attempt: Attempt, header: Header, placement: Parentage) -> None:
         options, parent, pose = self._shared.options, placement.parent, placement.T_parent_source
         if options.correct_odometry and attempt.epoch == self._epoch:
             fix = self._correction.measure(pose, parent, attempt.source.frame_id, stamp_ns(attempt.source))
@@ -98,7 +98,7 @@ class Outputs:
         self._pose.publish(PoseWithCovarianceStamped(header=header, pose=stamped))
 
     def _report(
-        self, attempt: Attempt, header: Header, item: Solved | Refusal, placement: Placement | None
+        self, attempt: Attempt, header: Header, item: Solved | Refusal, placement: Parentage | None
     ) -> None:
         options, health = self._shared.options, self._shared.health
         on_tf = options.publish_tf and not options.correct_odometry
@@ -124,7 +124,7 @@ class Outputs:
 
         self._shared.certifier.submit([item], publish, options.max_waiting_certificates, in_order=True)
 
-    def _show(self, header: Header, result: Result, placement: Placement, points: Array | None) -> None:
+    def _show(self, header: Header, result: Result, placement: Parentage, points: Array | None) -> None:
         try:
             if result.accepted and points is not None and self._aligned.get_subscription_count():
                 self._aligned.publish(visuals.aligned_cloud(header, points, placement.T_parent_source))

@@ -15,7 +15,7 @@ from std_msgs.msg import String
 from std_srvs.srv import Trigger
 
 from ..errors import InputError
-from ..io.sweeps import Sweep, decode_sweep
+from ..io.sweeps import TimedCloud, decode_sweep
 from ..mapping.parameters import ParameterSet
 from ..mapping.robot import Engine, LateTransform, Robot, RobotFix
 from ..mapping.robot_settings import RobotSettings
@@ -71,7 +71,7 @@ class RobotNode(TeaserNode):
         """The state while there is no engine."""
         return NO_MAP
 
-    def locate(self, engine: Engine, sweep: Sweep) -> RobotFix:
+    def locate(self, engine: Engine, sweep: TimedCloud) -> RobotFix:
         """Called on the solver's thread, for each scan."""
         return self.robot.update(engine, sweep, self.options)
 
@@ -209,7 +209,7 @@ class RobotNode(TeaserNode):
 
     # The rest runs on the solver's thread.
 
-    def _place(self, sweep: Sweep, arrived: float) -> None:
+    def _place(self, sweep: TimedCloud, arrived: float) -> None:
         health = self.shared.health
         self.frames.wait_for_tree()
         with self.lock:
@@ -236,7 +236,7 @@ class RobotNode(TeaserNode):
             else:  # a search refuses scans until it has ended
                 self.get_logger().info(text)
 
-    def _follow_state(self, found: RobotFix, sweep: Sweep) -> None:
+    def _follow_state(self, found: RobotFix, sweep: TimedCloud) -> None:
         """The engine knows nothing of the watchdog, so only an accepted scan brings `tracking` back."""
         fix = found.fix
         if fix.accepted:

@@ -14,16 +14,16 @@ from teaser_ros_interfaces.msg import Correspondences
 
 from ..errors import InputError
 from ..io.pointcloud2 import stamp_ns
-from ..mapping.pairing import Pairer, Scan, ScanPair
+from ..mapping.pairing import Pairer, ScanPair, StreamScan
 from ..mapping.parameters import NodeSettings, for_clouds
 from ..mapping.tf_hints import consult_tf
-from ..mapping.tracking import Tracker
+from ..mapping.tracking import PairRegistrar
 from ..registration import register_correspondences
 from . import geometry, requests
 from .certifying import Solved, solve, without_certificate
 from .correction import Correction
 from .frames import Frames
-from .outputs import Attempt, Outputs, Placement
+from .outputs import Attempt, Outputs, Parentage
 from .proofs import Proofs
 from .queues import Job, one_step
 from .shared import Shared
@@ -39,7 +39,7 @@ class Topics:
         self._shared, self._frames = shared, frames
         self._outputs = Outputs(shared, frames, correction, proofs)
         self._pairer = Pairer(shared.options)
-        self._tracker = Tracker(shared.cancel)
+        self._tracker = PairRegistrar(shared.cancel)
         self._epoch = 0
         self._last_cloud = time.monotonic()
         self.inputs = [
@@ -83,7 +83,7 @@ class Topics:
         self._last_cloud = time.monotonic()
         add = self._pairer.add_source if topic == "source" else self._pairer.add_target
         try:
-            self._pair(lambda: add(Scan.from_message(message, self._shared.settings.max_points)))
+            self._pair(lambda: add(StreamScan.from_message(message, self._shared.settings.max_points)))
         except InputError as error:  # a bad target leaves the good one before it in place
             own, other = requests.tidy(message.header), Header()
             source, target = (own, other) if topic == "source" else (other, own)
@@ -145,7 +145,7 @@ class Topics:
         self._outputs.solved(
             dataclasses.replace(attempt, target=geometry.header_of(tracked.target)),
             Solved(tracked.result, settings, tracked.budget.remaining_s()),
-            Placement(parent, tracked.T_parent_source, tracked.covariance),
+            Parentage(parent, tracked.T_parent_source, tracked.covariance),
             pair.source.points,
         )
 
@@ -153,7 +153,7 @@ class Topics:
         settings = self._shared.settings
         matches = requests.matches_in(message, settings)
         solved = solve(register_correspondences, settings, self._shared.cancel, **matches)
-        placement = Placement(
+        placement = Parentage(
             attempt.target.frame_id, solved.result.T_target_source, solved.result.covariance
         )
         self._outputs.solved(attempt, solved, placement, None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _MARGIN, _LEAST_SHARE = 0.03, 0.5  # of the points: by which rivals must trail, 
 # In 3D and in 2D, in metres. Each is held within so many voxels, for maps of another scale.
 _TOLERANCE, _TOLERANCE_VOXELS = {False: 0.35, True: 0.1}, (1.0, 1.5)
 _RADIUS, _RADIUS_VOXELS = {False: 1.5, True: 0.5}, (4.0, 10.0)
+_TWIN_TOLERANCE, _TWIN_RADII = 1.5, 3.0  # for a known rival that is so many radii away
 _ANGLE = math.radians(5)
 _FURTHEST = 500.0  # voxels; a stray return from further off would only widen the search
 _COLUMN = 1.5  # voxels; a point is on an upright surface if another lies above or below it in such a column
@@ -33,9 +35,19 @@ _AREA_PER_WORK = 2e6  # squared tolerances; a larger map may take more work in p
 
 
 def prove(
-    scan: Scan, site: Map, T_map_scan: Array, settings: Settings, budget: Budget, searched: str = "the map"
+    scan: Scan,
+    site: Map,
+    T_map_scan: Array,
+    rivals: Sequence[Array],
+    settings: Settings,
+    budget: Budget,
+    searched: str = "the map",
 ) -> PoseCertificate:
-    """The scan's up direction is the one that the pose gives it. `searched` names the map in `covers`."""
+    """The scan's up direction is the one that the pose gives it. `searched` names the map in `covers`.
+
+    `rivals` are poses that a search has found. They get a wider tolerance, so that a second copy of the place
+    is not ruled out for being sampled more sparsely.
+    """
     size, local = site.voxel_size, site.to_local(T_map_scan)
     tolerance = float(np.clip(_TOLERANCE[site.planar] / size, *_TOLERANCE_VOXELS))
     radius = float(np.clip(_RADIUS[site.planar] / size, *_RADIUS_VOXELS))
@@ -49,6 +61,21 @@ def prove(
     if misses > (1 - _LEAST_SHARE) * count:
         return dataclasses.replace(proof, detail=f"only {count - misses} of {count} points lie on the map")
 
+    def rivalled(pose: Array, own_misses: int) -> PoseCertificate:
+        detail = (
+            f"{count - misses} of {count} points lie on the map, and {count - own_misses} at another pose"
+        )
+        return dataclasses.replace(proof, better_pose=pose, better_cost=own_misses, detail=detail)
+
+    for rival in rivals:
+        if math.dist(rival[:3, 3], T_map_scan[:3, 3]) > _TWIN_RADII * radius * size:
+            nearest = np.full(count, -1)
+            site.surfaces.tree.nearest(
+                (points @ turn).astype(np.float32), site.to_local(rival), _TWIN_TOLERANCE * tolerance, nearest
+            )
+            if (own := int(np.count_nonzero(nearest < 0))) <= misses + margin:
+                return rivalled(rival, own)
+
     area = float(np.prod(np.ptp(site.bounds[:, :2], axis=0))) / tolerance**2
     most_work = settings.pose_certificate_work / _TESTS_PER_BOX * max(area / _AREA_PER_WORK, 1)
     try:
@@ -60,10 +87,8 @@ def prove(
     proof = dataclasses.replace(proof, boxes=outcome.boxes, work=_TESTS_PER_BOX * outcome.work)
     if outcome.rival is not None:
         rotation = site.level.T @ rotation_from_vector([0, 0, outcome.rival[3]]) @ turn
-        rivalling = count - outcome.rival_misses
         rival = site.from_local(transform_from(rotation, site.level.T @ outcome.rival[:3]))
-        detail = f"{count - misses} of {count} points lie on the map, and {rivalling} at another pose"
-        return dataclasses.replace(proof, better_pose=rival, better_cost=outcome.rival_misses, detail=detail)
+        return rivalled(rival, outcome.rival_misses)
     if not outcome.ruled_out:
         return dataclasses.replace(proof, detail="the work ran out before every other pose was ruled out")
     covers = (

@@ -15,7 +15,7 @@ import pytest
 from teaser_ros import register_clouds, simulation
 from teaser_ros.cli import register
 from teaser_ros.cli.report import PairView, views
-from teaser_ros.cli.report.views import Scene
+from teaser_ros.cli.report.views import PairScene
 from teaser_ros.result import Alternative
 
 NASTY = "<img src=x onerror=document.title='hit'>$\\frac$&amp;"
@@ -130,7 +130,7 @@ def test_the_plot_shows_both_clouds_and_keeps_names_as_text(teaser, drive):
 
 def test_map_coordinates_and_strays_are_made_drawable(drive):
     source, target = np.vstack([drive.scans[1], [[1e6, 0, 0]]]), drive.scans[0] + [500_000, 5_400_000, 0]
-    scene = Scene.of(PairView(source, target, register_clouds(source, target, voxel_size=0.4), []))
+    scene = PairScene.of(PairView(source, target, register_clouds(source, target, voxel_size=0.4), []))
     assert (
         max(np.abs(points).max() for points in (scene.before, scene.target, scene.matches, scene.poses[0]))
         < 300

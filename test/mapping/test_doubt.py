@@ -28,7 +28,9 @@ def see(scene, place, seed=0):
 def two_floors():
     places = [pose(x, 0, 0.8) for x in range(-9, 10, 2)]
     return Localizer(
-        np.vstack([apply(pose(0, 0, 3.4 * k) @ each, see(floor(k), each)) for k in range(2) for each in places]),
+        np.vstack(
+            [apply(pose(0, 0, 3.4 * k) @ each, see(floor(k), each)) for k in range(2) for each in places]
+        ),
         pose_certificate="never",
     )
 
@@ -51,7 +53,9 @@ def test_a_hung_driver_gives_no_pose_and_the_robot_is_found_again():
 
 def test_a_sensor_that_is_turned_against_its_odometry_is_named():
     two_floors().reset()
-    fixes = [two_floors().update(see(floor(0), pose(x / 2, 0, 0.8, 90), x), pose(x / 2, 0, 0)) for x in range(8)]
+    fixes = [
+        two_floors().update(see(floor(0), pose(x / 2, 0, 0.8, 90), x), pose(x / 2, 0, 0)) for x in range(8)
+    ]
     assert not any(fix.accepted for fix in fixes[1:]) and "90° from the odometry" in fixes[-1].message
 
 
@@ -69,5 +73,7 @@ def test_a_lift_parts_two_floors():
     pytest.importorskip("gtsam")
     places = [pose(x, 0, 0.8) for x in (-2, -1, 0, 0, 0, 0, 0, 1, 2)]
     scenes = [floor(0)] * 3 + [simulation.room(2, 1.6, 2.3)] * 3 + [floor(1)] * 3
-    built = build_map([see(*each, seed) for seed, each in enumerate(zip(scenes, places, strict=True))], odometry=places)
+    built = build_map(
+        [see(*each, seed) for seed, each in enumerate(zip(scenes, places, strict=True))], odometry=places
+    )
     assert built.groups[0] == built.groups[2] != built.groups[6] == built.groups[8]

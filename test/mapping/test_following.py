@@ -6,22 +6,22 @@ from map_scenes import drifting, street_drive, worst_error
 
 from teaser_ros import Mapper, Reason, Settings
 from teaser_ros.mapping import tracking
-from teaser_ros.mapping.pairing import Scan, ScanPair
+from teaser_ros.mapping.pairing import ScanPair, StreamScan
 from teaser_ros.mapping.parameters import NodeSettings
 from teaser_ros.simulation import pose
 
 
 def chain(monkeypatch, reason, scans, odometry):
     """Every pair is refused for this reason, as pairs of sparse scans often are."""
-    first = Scan(scans[0], T_odom_cloud=odometry[0])
+    first = StreamScan(scans[0], T_odom_cloud=odometry[0])
     template = tracking.register_clouds(scans[0], scans[0], voxel_size=1.0, certifier="none")
     monkeypatch.setattr(
         tracking, "register_clouds", lambda *_, **__: dataclasses.replace(template, reason=reason)
     )
-    tracker = tracking.Tracker()
+    tracker = tracking.PairRegistrar()
     given = [
         first,
-        *(Scan(scan, T_odom_cloud=pose) for scan, pose in zip(scans[1:], odometry[1:], strict=True)),
+        *(StreamScan(scan, T_odom_cloud=pose) for scan, pose in zip(scans[1:], odometry[1:], strict=True)),
     ]
     return [
         tracker.register(ScanPair(scan, None, 0), Settings(voxel_size=1.0), NodeSettings()) for scan in given

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from teaser_ros.mapping.pairing import Pairer, Scan
+from teaser_ros.mapping.pairing import Pairer, StreamScan
 from teaser_ros.mapping.parameters import NodeSettings
 
 MS = 1_000_000
@@ -14,7 +14,7 @@ def feed(pairer, events):
     pairs = []
     for event in events.split():
         add = pairer.add_source if event[0] == "s" else pairer.add_target
-        pairs += add(Scan(np.arange(3000.0).reshape(-1, 3), int(event[1:]) * MS))
+        pairs += add(StreamScan(np.arange(3000.0).reshape(-1, 3), int(event[1:]) * MS))
     return in_ms(pairs)
 
 

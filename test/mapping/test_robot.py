@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from teaser_ros import InputError, Localizer, simulation
 from teaser_ros.geometry import apply
-from teaser_ros.io.sweeps import Sweep
+from teaser_ros.io.sweeps import TimedCloud
 from teaser_ros.mapping.robot import LateTransform, Robot
 from teaser_ros.mapping.robot_settings import RobotSettings
 from teaser_ros.simulation import pose
@@ -40,7 +40,7 @@ def lookup(target, source, stamp_ns):
 
 
 def test_the_bases_covariance_matches_sampled_errors_of_the_sensor():
-    found = Robot(lookup).update(Recorder(), Sweep(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
+    found = Robot(lookup).update(Recorder(), TimedCloud(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
     errors = np.random.default_rng(0).multivariate_normal(np.zeros(6), COVARIANCE, 40_000)
     lever = found.T_map_base[:3, 3] - T_MAP_LIDAR[:3, 3]
     errors[:, :3] += Rotation.from_rotvec(errors[:, 3:]).apply(lever) - lever
@@ -52,7 +52,7 @@ def test_the_bases_covariance_matches_sampled_errors_of_the_sensor():
 def test_an_initial_pose_is_brought_forward_by_the_odometry_and_leaves_the_height_open():
     robot, localizer, then = Robot(lookup), Recorder(), T_ODOM_FRAME["base_link"] @ pose(-3, 0, 0)
     robot.place(pose(10, 0, 0, 90), np.diag([0.25, 0.25, 0, 0, 0, 0.07]), then)
-    robot.update(localizer, Sweep(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
+    robot.update(localizer, TimedCloud(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
     assert np.allclose(localizer.guess[0], pose(10, 3, 0, 90) @ T_BASE_LIDAR)
     assert localizer.guess[1][2, 2] > 50**2
     with pytest.raises(InputError, match="finite"):
@@ -69,7 +69,7 @@ def test_an_arrow_chooses_the_floor_that_it_lies_on_and_else_reaches_the_ground(
     wall = rng.uniform([5, 1, floors[0]], [15, 1.02, floors[0] + 7], (20_000, 3))
     localizer.points = np.vstack([*level, wall])
     robot.place(pose(10, 0, z), np.diag([0.25, 0.25, 0, 0, 0, 0.07]))
-    robot.update(localizer, Sweep(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
+    robot.update(localizer, TimedCloud(np.ones((3, 3)), None, 1, "lidar"), RobotSettings())
     assert least < np.sqrt(localizer.guess[1][2, 2]) < most
 
 
@@ -81,7 +81,9 @@ def test_an_arrow_decides_between_two_floors_that_look_the_same(z):
     localizer = Localizer(np.vstack([floor, floor + [0, 0, 3.2]]), pose_certificate="never")
     frames = {"odom": np.eye(4), "base_link": np.eye(4), "lidar": T_base_lidar}
     robot = Robot(lambda target, source, _: np.linalg.inv(frames[target]) @ frames[source])
-    sweep = Sweep(simulation.scan(office, pose(1, 0.3, 0.8, 20), beams=16, columns=450), None, 0, "lidar")
+    sweep = TimedCloud(
+        simulation.scan(office, pose(1, 0.3, 0.8, 20), beams=16, columns=450), None, 0, "lidar"
+    )
     assert not robot.update(localizer, sweep, RobotSettings()).fix.accepted
     robot.place(pose(1.2, 0.1, z, 25), np.diag([0.25, 0.25, 0, 0, 0, 0.07]))
     found = robot.update(localizer, sweep, RobotSettings())
@@ -98,7 +100,11 @@ def two_lasers(joined):
             raise InputError("not connected")
         return np.linalg.inv(poses[target]) @ poses[source]
 
-    return Robot(lookup), Recorder(), [Sweep(np.ones((3, 3)), None, 1, name) for name in ("lidar", "rear")]
+    return (
+        Robot(lookup),
+        Recorder(),
+        [TimedCloud(np.ones((3, 3)), None, 1, name) for name in ("lidar", "rear")],
+    )
 
 
 def test_several_lasers_are_one_robot_and_each_scan_has_its_own_mounting():
@@ -120,7 +126,9 @@ def test_a_laser_that_tf_does_not_join_is_named_until_it_is_the_only_one():
 
 def test_a_scan_in_another_frame_is_moved_into_the_sensors_with_its_times():
     localizer, times = Recorder(), np.array([0.0, 0.1])
-    sweep = Sweep(np.array([T_BASE_LIDAR[:3, 3] + T_BASE_LIDAR[:3, 0], [0, 0, 0]]), times, 10**9, "base_link")
+    sweep = TimedCloud(
+        np.array([T_BASE_LIDAR[:3, 3] + T_BASE_LIDAR[:3, 0], [0, 0, 0]]), times, 10**9, "base_link"
+    )
     Robot(lookup).update(localizer, sweep, RobotSettings(sensor_frame="lidar"))
     assert np.allclose(localizer.scan[0], [1, 0, 0]) and np.isnan(localizer.scan[1]).all()
     assert localizer.given["times"] is times and localizer.given["stamp_s"] == 1
@@ -134,7 +142,7 @@ def test_a_map_leaves_out_scans_for_which_tf_is_late_unless_that_lasts():
         return lookup(target, source, stamp_ns)
 
     robot, mapper = Robot(only_in_the_past, builds_map=True), Recorder()
-    early, late = (Sweep(np.ones((3, 3)), None, stamp_ns, "lidar") for stamp_ns in (1, 2))
+    early, late = (TimedCloud(np.ones((3, 3)), None, stamp_ns, "lidar") for stamp_ns in (1, 2))
     for lost in (1, 10):
         for _ in range(lost):
             with pytest.raises(LateTransform, match="'odom' -> 'lidar'"):
@@ -155,7 +163,7 @@ def test_a_map_goes_on_when_the_base_appears_after_the_first_scans():
     robot, mapper, sweep = (
         Robot(growing, builds_map=True),
         Recorder(),
-        Sweep(np.ones((3, 3)), None, 1, "lidar"),
+        TimedCloud(np.ones((3, 3)), None, 1, "lidar"),
     )
     assert robot.update(mapper, sweep, RobotSettings()).base_frame == "lidar"
     known |= {"odom", "base_link"}

@@ -5,9 +5,9 @@ from teaser_ros import InputError, Settings, choose_voxel_size, simulation
 from teaser_ros.geometry import apply
 from teaser_ros.mapping.cache import CloudCache
 from teaser_ros.mapping.keyframes import Keyframes
-from teaser_ros.mapping.pairing import Pairer, Scan, ScanPair
+from teaser_ros.mapping.pairing import Pairer, ScanPair, StreamScan
 from teaser_ros.mapping.parameters import NodeSettings
-from teaser_ros.mapping.tracking import Tracker
+from teaser_ros.mapping.tracking import PairRegistrar
 from teaser_ros.registration import prepare_cloud
 
 STREET, QUICK = simulation.street(), Settings(certifier="none")
@@ -19,7 +19,9 @@ def scan_at(x):
 
 def test_a_scan_and_a_map_get_the_voxel_size_that_the_library_would_choose():
     whole = np.vstack([apply(simulation.pose(x, 0, 1.8), scan_at(x)) for x in range(-60, 61, 10)])
-    tracked = Tracker().register(ScanPair(Scan(scan_at(3)), Scan(whole), 0), QUICK, NodeSettings())
+    tracked = PairRegistrar().register(
+        ScanPair(StreamScan(scan_at(3)), StreamScan(whole), 0), QUICK, NodeSettings()
+    )
     assert (
         tracked.result.settings.voxel_size == choose_voxel_size(scan_at(3), whole) < choose_voxel_size(whole)
     )
@@ -42,10 +44,10 @@ def test_the_cache_drops_the_least_recently_used_beyond_its_limit():
 
 @pytest.mark.parametrize("empty", [np.zeros((0, 3)), np.zeros((500, 3)), np.full((500, 3), np.nan)])
 def test_an_empty_cloud_anchors_nothing_and_replaces_nothing(empty):
-    tracker, options, good = Tracker(), NodeSettings(chain_patience=1), Scan(scan_at(0))
+    tracker, options, good = PairRegistrar(), NodeSettings(chain_patience=1), StreamScan(scan_at(0))
     steps = [
         tracker.register(ScanPair(scan, None, 0), QUICK, options)
-        for scan in (Scan(empty), good, Scan(empty), Scan(empty), Scan(scan_at(2)))
+        for scan in (StreamScan(empty), good, StreamScan(empty), StreamScan(empty), StreamScan(scan_at(2)))
     ]
     assert [step and step.result.reason for step in steps] == [
         "too_few_points",
@@ -58,12 +60,15 @@ def test_an_empty_cloud_anchors_nothing_and_replaces_nothing(empty):
     pairer = Pairer(options)
     pairer.add_target(good)
     with pytest.raises(InputError, match="too few usable points"):
-        pairer.add_target(Scan(empty))
-    assert pairer.add_source(Scan(scan_at(2)))[0].target is good
+        pairer.add_target(StreamScan(empty))
+    assert pairer.add_source(StreamScan(scan_at(2)))[0].target is good
 
 
 def test_breaks_are_still_counted_after_time_has_gone_back():
-    tracker, elsewhere = Tracker(), simulation.scan(simulation.room(), simulation.pose(0, 0, 1), columns=300)
+    tracker, elsewhere = (
+        PairRegistrar(),
+        simulation.scan(simulation.room(), simulation.pose(0, 0, 1), columns=300),
+    )
     for points, epoch in ((scan_at(0), 0), (elsewhere, 0), (scan_at(0), 1)):
-        tracker.register(ScanPair(Scan(points), None, epoch), QUICK, NodeSettings(chain_patience=1))
+        tracker.register(ScanPair(StreamScan(points), None, epoch), QUICK, NodeSettings(chain_patience=1))
     assert tracker.breaks == 1

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...io import CloudFile
 from ...io.bags import Bag
 from ...io.drives import BagScan
-from ...io.sweeps import Sweep
+from ...io.sweeps import TimedCloud
 from ...io.tf_tree import TransformError
 from ...mapping.building.scans import MapScan, Reader
 from ...settings import Settings
@@ -50,7 +50,7 @@ class BagDrive:
         cloud = CloudFile(sweep.points, attributes=sweep.attributes)
         return MapScan(cloud, odometry, sweep.stamp_ns, sweep.times, mount)
 
-    def _odometry(self, sweep: Sweep, index: int) -> Array | None:
+    def _odometry(self, sweep: TimedCloud, index: int) -> Array | None:
         fixed = self._arguments.odom_frame or self._recording.odometry_frame(sweep.frame)
         if not fixed:
             self._notes[f"it has no odometry of {sweep.frame!r}"] = None

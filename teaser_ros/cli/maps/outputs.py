@@ -39,7 +39,7 @@ _FLAGS = ("output", "nav2", "trajectory", "poses", "g2o", "keyframes", "report",
 _SMALL_SHARE, _MOST_GROUPS = 0.05, 6  # of the scans, under which a group gets no files; and how many do
 
 
-class Outputs:
+class MapOutputs:
     """The constructor checks that every output can be written, so that a mistake shows before the work."""
 
     def __init__(self, arguments: argparse.Namespace, inputs: Inputs) -> None:

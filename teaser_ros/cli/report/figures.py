@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from .views import BREAKS, MATCH_COLOUR, SOURCE_COLOUR, TARGET_COLOUR, Scene, match_lines
+from .views import BREAKS, MATCH_COLOUR, SOURCE_COLOUR, TARGET_COLOUR, PairScene, match_lines
 
 _CONFIG = {"displaylogo": False, "responsive": True, "scrollZoom": True, "showSendToCloud": False}
 
@@ -18,7 +18,7 @@ def library() -> str:
     return get_plotlyjs()
 
 
-def before(scene: Scene) -> str:
+def before(scene: PairScene) -> str:
     lines = _trace(
         match_lines(scene.matches), "inlier matches", mode="lines", line={"color": MATCH_COLOUR, "width": 2}
     )
@@ -30,7 +30,7 @@ def before(scene: Scene) -> str:
     return _html("before", traces)
 
 
-def after(scene: Scene) -> str:
+def after(scene: PairScene) -> str:
     labels = ["Result", *(f"Rival {place}" for place in range(1, len(scene.poses)))]
     traces = [_dots(scene.target, "target", TARGET_COLOUR)]
     traces += [_dots(points, "source", SOURCE_COLOUR, visible=i == 0) for i, points in enumerate(scene.poses)]

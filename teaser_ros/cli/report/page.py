@@ -11,7 +11,7 @@ from ...result import CertificateStatus, Result
 from .. import wording
 from . import figures
 from .markup import columns, document, facts, paragraph, section, table, text
-from .views import DriveView, PairView, Scene
+from .views import DriveView, PairScene, PairView
 
 
 def render(pair: PairView, drive: DriveView | None) -> str:
@@ -33,7 +33,7 @@ def _drive(drive: DriveView, pair: PairView) -> str:
 
 
 def _pair(pair: PairView) -> str:
-    result, scene = pair.result, Scene.of(pair)
+    result, scene = pair.result, PairScene.of(pair)
     drawn = (
         f"Drag to turn, scroll to zoom. Drawn: {len(scene.before):,} source points, {len(scene.target):,} "
     )

@@ -17,8 +17,8 @@ from .views import (
     SOURCE_COLOUR,
     TARGET_COLOUR,
     DriveView,
+    PairScene,
     PairView,
-    Scene,
     bulk_of,
     match_lines,
     view_axes,
@@ -28,7 +28,7 @@ from .views import (
 def save(stream: BinaryIO, kind: str, pair: PairView, drive: DriveView | None) -> None:
     from matplotlib.figure import Figure
 
-    scene = Scene.of(pair)
+    scene = PairScene.of(pair)
     figure = Figure(figsize=(18 if drive else 12, 8.5), constrained_layout=True)
     grid = figure.add_gridspec(2, 3 if drive else 2, height_ratios=(3, 1))
     after = "After" if pair.result.accepted else "After, under the best guess"
@@ -67,7 +67,7 @@ def _path(axes: Any, drive: DriveView, plane: list[int]) -> None:
     _label(axes, f"Trajectory: {drive.tally}", plane)
 
 
-def _caption(pair: PairView, scene: Scene) -> str:
+def _caption(pair: PairView, scene: PairScene) -> str:
     names = "   ".join(f"{label}: {printable(name)[-60:]}" for label, name in pair.names)
     verdict = f"{wording.verdict(pair.result)}: {wording.motion(pair.result)}; {wording.support(pair.result)}"
     lines = [*textwrap.wrap(verdict, 140), names, *scene.remarks]

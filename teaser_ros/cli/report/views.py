@@ -31,7 +31,7 @@ class PairView:
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class PairScene:
     """Points for drawing. `origin` has been taken off them, since graphics cards work in float32."""
 
     target: Array
@@ -42,7 +42,7 @@ class Scene:
     shifted: bool  # whether `before` was brought next to a target that is too far away to see both
 
     @classmethod
-    def of(cls, pair: PairView) -> Scene:
+    def of(cls, pair: PairView) -> PairScene:
         source, target = _drawn(pair.source), _drawn(pair.target)
         (source_centre, source_size), (target_centre, target_size) = _extent(source), _extent(target)
         origin = target_centre.round() if np.abs(target_centre).max() > 100 * target_size else np.zeros(3)

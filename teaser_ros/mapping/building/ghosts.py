@@ -26,7 +26,7 @@ _THINNED_CELLS = 13, 5  # a scan that fills few columns was thinned, so each ret
 _LONGEST = 6e4  # that float16 holds
 
 
-class _View(NamedTuple):
+class _RangeImage(NamedTuple):
     sensor: Array
     first_row: int
     ranges: Array  # in voxels: the nearest return in each cell, by elevation and azimuth
@@ -37,7 +37,7 @@ class Ghosts:
 
     def __init__(self, voxel_size: float) -> None:
         self._size, self._waited = voxel_size, 0
-        self._views: list[_View] = []
+        self._views: list[_RangeImage] = []
 
     def add(self, points: Array, sensor: Array) -> None:
         self._waited += 1
@@ -52,7 +52,7 @@ class Ghosts:
                 seen = np.add.reduceat(np.isfinite(ranges), np.arange(0, len(ranges), 4)) > 0
                 if np.count_nonzero(seen & np.roll(seen, 1, axis=1)) > _CONTINUOUS * np.count_nonzero(seen):
                     break
-            self._views.append(_View(sensor, first, ranges))
+            self._views.append(_RangeImage(sensor, first, ranges))
 
     def among(self, points: Array) -> Array:
         """For each of a map's points, whether it has gone."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ...result import Result
 from ...settings import Settings
 from ..cache import CloudCache
-from ..pairing import Scan
+from ..pairing import StreamScan
 from ..tracking import gravity_of, prepare_scan, with_size_for
 from .keyframe import Keyframe
 
@@ -41,7 +41,7 @@ def prepare_pair(
     settings: Settings,
     cancel: threading.Event | None,
 ) -> KeyframePair:
-    scans = [Scan(each.points, viewpoint=each.viewpoint, gravity=each.gravity) for each in keyframes]
+    scans = [StreamScan(each.points, viewpoint=each.viewpoint, gravity=each.gravity) for each in keyframes]
     sized = with_size_for(settings, *scans)
     source, target = (
         cache.get(name, sized, functools.partial(prepare_scan, scan, sized, cancel), _CACHE_BYTES)

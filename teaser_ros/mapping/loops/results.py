@@ -39,7 +39,7 @@ def loop_result(
     )
     if not ruling.accepted or settings.pose_certificate == "never":
         return result
-    proof = prove(scan, trial.target.map, trial.measured[0], settings, budget, "the candidate's submap")
+    proof = prove(scan, trial.target.map, trial.measured[0], (), settings, budget, "the candidate's submap")
     rival = None if proof.better_pose is None else between_clouds(proof.better_pose)
     proof = dataclasses.replace(proof, anchor=-source[:3, 3], better_pose=rival)
     return dataclasses.replace(result, pose_certificate=proof)
