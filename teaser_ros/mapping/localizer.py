@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..arrays import Array
 from ..budget import Budget, OutOfTime
 from ..geometry import as_pose, inverse
 from ..geometry.priors import Prior, as_prior
