@@ -18,18 +18,19 @@ from teaser_ros.scan_matching.rule import Rule
 from teaser_ros.scan_matching.verdict import values_of
 
 WRONG_COST = 30  # of an accepted wrong pose, in refused right ones
-CARRIED_COST = 3  # no rule can tell one corridor from the next, so the odometry must
-SAFETY = 0.8  # a wrong pose counts from this share of the lead that is needed
+# With nothing to predict a step, no rule can tell one corridor or bay from the next, so these cost less.
+UNPREDICTED, UNPREDICTED_COST = ("carried", "free step"), 10
+SAFETY = 0.7  # a wrong pose counts from this share of the lead that is needed
 START = Rule(0.1, 1.0, 2.0, 2.0, 0.5, 0.4, 1.5, 0.3)
 CHOICES = Rule(
     unmapped=(0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4),
-    missed=(0.3, 0.45, 0.6, 0.8, 1.0, 1.5),
+    missed=(0.45, 0.6, 0.8, 1.0, 1.5),
     in_free_space=(1.0, 1.5, 2.0, 3.0, 4.0),
     through=(1.5, 2.0, 3.0, 4.0, 6.0),
     one_sided=(0.0, 0.25, 0.5, 0.75, 1.0),
     repeat_share=(0.3, 0.4, 0.5, 0.6),
     margin=(0.5, 1.0, 1.5, 2.0),
-    per_doubling=(0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5),
+    per_doubling=(0.2, 0.25, 0.3, 0.4, 0.5),
 )
 LEAST_GAIN = 1.0  # in refused right poses, for each step away from the start
 POSES, OTHERS = 6, 18
@@ -78,7 +79,7 @@ class Trials:
         )
         accepted = confidence >= 1
         return (
-            np.where(self.kinds[among] == "carried", CARRIED_COST, WRONG_COST)
+            np.where(np.isin(self.kinds[among], UNPREDICTED), UNPREDICTED_COST, WRONG_COST)
             @ (wrong & (confidence >= SAFETY))
             - np.sum(right & accepted)
             + LEAST_GAIN * steps
@@ -91,8 +92,14 @@ def _nats(differences, weights):
 
 
 def fit(trials, among):
+    """From the start, and from the strictest margins with the mildest and the harshest costs."""
+    starts = [START, *(Rule(*(each[end] for each in CHOICES[:6]), 2.0, 0.5) for end in (0, -1))]
+    return min((descend(trials, among, each) for each in starts), key=lambda each: trials.cost(each, among))
+
+
+def descend(trials, among, rule):
     """One number at a time takes the value of least cost."""
-    rule, before = START, None
+    before = None
     while rule != before:
         before = rule
         for name, values in CHOICES._asdict().items():

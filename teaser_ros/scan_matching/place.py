@@ -165,7 +165,7 @@ def _judged(
 
     rivals, places = rivalling((each, each.pose) for each in found[1:]), count_places(scan, site, prior)
     ruling = judge(scan, winner, rivals, (), scope.places or places, strictness)
-    if ruling.confidence > PROMISING and (not prior or scope.radius and places > _FEW_PLACES):
+    if ruling.confidence > PROMISING and (not prior or scope.partial and places > _FEW_PLACES):
         copies = repeats_of(scan, site, winner, budget)
         repeats = rivalling((copy, winner.pose @ way) for copy in copies for way in _both_ways(copy.pose))
         if scope.radius and not prior and scan.parts[0][1].field_of_view < _NARROW_VIEW:

@@ -43,6 +43,7 @@ class Scope(NamedTuple):
     admits: Callable[[Array], bool] = lambda pose: True
     # For a submap, which shows only its own surroundings: the distance from its origin that is searched.
     radius: float | None = None
+    partial: bool = False  # the map may lack the true place, even within the prior
     places: float | None = None  # how many poses there were to choose from, if more than this search sees
     expected: Array | None = None  # if the best pose is this one, it need not be judged
 

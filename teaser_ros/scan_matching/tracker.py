@@ -138,7 +138,9 @@ class Tracker:
         fits = near.accepted and not fits_worse(near.found[0], self._usual_fit)
         if not step.jumped and (fits or np.allclose(prior.covariance, anywhere.covariance)):
             return near, False
-        wide = place(scan, site, Scope(anywhere, [each.pose for each in near.found[:1]]))
+        wide = place(
+            scan, site, Scope(anywhere, [each.pose for each in near.found[:1]], partial=not scan.planar)
+        )
         if step.jumped or not (near.accepted or step.measured):
             return near if near.sure and not wide.accepted and not self._blind else wide, True
         elsewhere = wide.measured and not agrees(prior, prior.fused(wide.measured)[0], scan)

@@ -79,7 +79,7 @@ class Verifier:
     def _place(self, target: Submap, expected: Prior | None, guess: Array | None) -> tuple[Placement, bool]:
         """Where it is expected. A candidate that only looks alike is also searched all over."""
         scan, strictness = self._query.scan, self._settings.strictness
-        scope = Scope(expected, [] if guess is None else [guess])
+        scope = Scope(expected, [] if guess is None else [guess], partial=True)
         scope = scope._replace(radius=_SEARCHED_REACHES * self._candidates.reach_m)
         if expected and expected.deviation < self._candidates.reach_m / 4:
             placement = follow(scan, target.map, expected, _USUAL_FIT, strictness, MOSTLY)
