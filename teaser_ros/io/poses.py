@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ..arrays import Array
 from ..errors import InputError
@@ -53,6 +52,8 @@ def has_vertical_y(poses: Array) -> bool:
     """Whether a camera drives about in a frame with y down. A LiDAR in a lift moves along z too."""
     if len(poses) < 2 or not moves_along_z(poses):
         return False
+    from scipy.spatial.transform import Rotation  # slow to import
+
     turns = Rotation.from_matrix(poses[1:, :3, :3] @ poses[:-1, :3, :3].transpose(0, 2, 1)).as_rotvec()
     x, y, z = np.abs(turns).sum(axis=0)
     width, depth, length = np.ptp(poses[:, :3, 3], axis=0)
