@@ -112,3 +112,15 @@ def test_pairs_near_the_limit_are_settled_in_full_precision(unit):
     )
     matches = Matches(source, target, np.full(900, bound), np.zeros((0, 2), np.int64))
     assert (unpack(distance_graph(matches, 2.0, 0, Budget()), 900) == wanted).all()
+
+
+def test_an_oriented_graph_holds_its_limit_in_a_wide_scene():
+    """Along one line with equal normals, only the lengths can part two matches."""
+    rng, along = np.random.default_rng(0), np.array([1.0, 0, 0])
+    source = np.arange(-150, 150)[:, None] * along
+    target = source + 0.25 * rng.integers(0, 8, (300, 1)) * along + rng.uniform(0, 0.002, (300, 1)) * along
+    normals, matches = np.tile([0.0, 0, 1], (300, 1)), matches_of(source, target, 2.0)
+    found = unpack(oriented_graph(matches, (normals, normals), 0.25, True, 0, Budget()), 300)
+    excess = np.abs(cdist(source, source) - cdist(target, target)) - 1.5
+    clear = (np.abs(excess) > 1e-4) & (cdist(target, target) > 0.1)
+    assert (found == (excess < 0))[clear].all()

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from ..bitsets import pack, sizes, unpack, words_for
 from ..types import Bits2, Doubles, Doubles2, Flags, Floats2, Floats3, Ints, Ints2
+from .lists import dots
 
 _UPPER = np.triu(np.ones((64, 64), bool), 1)
 _SQUARE_ERROR = 4e-6  # of a squared distance in float32, as a share of its two ends' squared radii
@@ -116,7 +117,9 @@ def connect_oriented(
     table = np.ascontiguousarray(ends[:, :, :3].transpose(0, 2, 1)).reshape(12, -1)
     points = [(side - side.mean(axis=0))[:, :3].astype(float) for side in ends[::2]]
     factors = np.vstack([_factors(side) for side in points])
-    exact = _length_error(factors) > reach / 2  # in a large map
+    error = _length_error(factors)
+    exact = error > reach / 2  # in a large map
+    screen = reach if exact else reach + error  # the pairs that pass it are measured again
     for block in range(start, stop):
         rows, rest = slice(64 * block, min(64 * block + 64, len(graph))), slice(64 * block, len(graph))
         lengths = [
@@ -124,15 +127,16 @@ def connect_oriented(
             for side, line in zip(points, (0, 10), strict=True)
         ]
         between = [normals[:, rows].T @ normals[:, rest] for normals in (table[3:6], table[9:])]
-        agree = (np.abs(lengths[0] - lengths[1]) < reach) & _close(between[0], between[1], slack, signed)
+        agree = (np.abs(lengths[0] - lengths[1]) < screen) & _close(between[0], between[1], slack, signed)
         pairs = np.flatnonzero(agree)
         first, second = (64 * block + part for part in np.divmod(pairs, agree.shape[1]))
-        a, b = (length.ravel()[pairs] for length in lengths)
         near, far = table.take(first, axis=1), table.take(second, axis=1)
         lines = far[:3] - near[:3], far[6:9] - near[6:9]
+        a, b = (np.sqrt(dots(line, line)) for line in lines)
+        passed = np.abs(a - b) < reach
         for end in (near, far):
-            along = (lines[0] * end[3:6]).sum(axis=0) * b, (lines[1] * end[9:]).sum(axis=0) * a
-            agree.ravel()[pairs[~_close(along[0], along[1], slack * a * b, signed)]] = False
+            passed &= _close(dots(lines[0], end[3:6]) * b, dots(lines[1], end[9:]) * a, slack * a * b, signed)
+        agree.ravel()[pairs] = passed
         _store_block(graph, block, agree)
 
 
