@@ -17,6 +17,7 @@ from benchmarks.soak_localizer import RATE_HZ, Drive, Stretch, drive_figures
 from examples.common import private_node, spin_until
 from teaser_ros import simulation
 from teaser_ros.geometry import inverse
+from teaser_ros.mapping.loops.file import describe_store
 from teaser_ros.ros.outputs import LATCHED
 
 STEPS, SAVE_EVERY_S = 100, 15.0
@@ -40,12 +41,15 @@ def soak_mapper(duration_s: float) -> tuple[list[float], list[tuple[str, float, 
         watched, saver = psutil.Process(process.pid), node.create_client(SaveMap, "teaser/save_map")
         request = SaveMap.Request(output=f"{folder}/street.pcd")
         drive = Drive(node, [stretch], scans_a_stay=1 + round(duration_s * RATE_HZ))
+
+        def save() -> None:
+            if all(earlier.done() for earlier in saves):
+                saves.append(saver.call_async(request))
+
         timers = [
             node.create_timer(1 / RATE_HZ, drive.publish),
             node.create_timer(1.0, lambda: memory_mb.append(watched.memory_info().rss / 1e6)),
-            node.create_timer(
-                min(SAVE_EVERY_S, duration_s / 2), lambda: saves.append(saver.call_async(request))
-            ),
+            node.create_timer(min(SAVE_EVERY_S, duration_s / 2), save),
         ]
         spin_until(node, lambda: len(drive.scans) >= duration_s * RATE_HZ, 2 * duration_s + 60)
         ended_s = time.perf_counter()
@@ -56,7 +60,8 @@ def soak_mapper(duration_s: float) -> tuple[list[float], list[tuple[str, float, 
         )
         process.terminate()
         process.wait()
-    print(f"Saved the map {len(saves)} times")
+        keyframes = describe_store(f"{folder}/street.db")["keyframes"]
+    print(f"Saved the map {len(saves)} times; it ended with {keyframes} keyframes")
     return memory_mb, [
         *drive_figures(list(drive.scans.values()), drive.corrections_s),
         ("Saves that failed", sum(not save.result().success for save in saves), 1),
