@@ -15,7 +15,7 @@ from benchmarks.calibrate.placements import SITES, STATES, recorded_at
 from teaser_ros.scan_matching import rule as rule_file
 from teaser_ros.scan_matching.evidence import ON, UNMAPPED
 from teaser_ros.scan_matching.rule import Rule
-from teaser_ros.scan_matching.verdict import values_of
+from teaser_ros.scan_matching.verdict import WHOLE_MAP_BITS, values_of
 
 WRONG_COST = 30  # of an accepted wrong pose, in refused right ones
 # With nothing to predict a step, no rule can tell one corridor or bay from the next, so these cost less.
@@ -69,8 +69,11 @@ class Trials:
         leads = _nats(differences, weights) + self.surprises - self.surprises[rows, best, None]
         repeats = self.patches[..., ON] > rule.repeat_share * own[:, ON, None]
         lead = np.where(self.rivals[rows, best] & (repeats | ~self.is_copy), leads, np.inf).min(axis=1)
+        costs = np.tile(values, (len(rows), 1))
+        costs[:, UNMAPPED] *= np.minimum(np.log2(self.places) / WHOLE_MAP_BITS, 1)
+        elsewhere = _nats(costs, own)
         needed = rule.margin + rule.per_doubling * np.log2(self.places)
-        return np.minimum(lead, _nats(values, own)) / needed, self.right[rows, best], self.wrong[rows, best]
+        return np.minimum(lead, elsewhere) / needed, self.right[rows, best], self.wrong[rows, best]
 
     def cost(self, rule, among):
         confidence, right, wrong = (part[among] for part in self.judged(rule))
@@ -87,8 +90,8 @@ class Trials:
 
 
 def _nats(differences, weights):
-    total = weights @ differences
-    return total * np.abs(total) / (2 * (weights @ differences**2 + 1))
+    total = (weights * differences).sum(axis=-1)
+    return total * np.abs(total) / (2 * ((weights * differences**2).sum(axis=-1) + 1))
 
 
 def fit(trials, among):

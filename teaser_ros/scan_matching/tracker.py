@@ -14,9 +14,10 @@ from .evidence import overlay, polish
 from .map import Z_UP, Map
 from .motion import Step, odometry_step, predict, step_between
 from .place import MOSTLY, Placement, agrees, fits_worse, follow, place
+from .rule import RULES
 from .scan import Scan
 from .search import Scope, count_places
-from .verdict import beats, is_contradicted
+from .verdict import beats, is_contradicted, score_of
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion,
 _KEY_EXPLAINED = 0.6  # or if less of it lies on the map
@@ -146,7 +147,11 @@ class Tracker:
         elsewhere = wide.measured and not agrees(prior, prior.fused(wide.measured)[0], scan)
         if not elsewhere and (near.accepted or wide.accepted):
             return near if near.accepted else wide, False
-        expected = near.found[0] if near.found else overlay(scan, site, prior[0], (), rays=True)
+        # With little in common, ICP may have strayed from a prediction that nothing speaks against.
+        expected = max(
+            [*near.found[:1], overlay(scan, site, prior[0], (), rays=True)],
+            key=lambda each: score_of(each, RULES[scan.planar]),
+        )
         if not near.accepted and is_contradicted(expected, scan.planar):
             self._blind = is_contradicted(expected, scan.planar, occluded=True)
             return wide, True

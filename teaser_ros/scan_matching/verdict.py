@@ -19,6 +19,7 @@ from .evidence import MISSED, THROUGH, UNMAPPED, Overlay
 from .rule import RULES, Rule
 from .scan import Scan
 
+WHOLE_MAP_BITS = 18  # doublings of the poses to choose from, in a search of a small map
 _LEAST_VOXELS = 10
 _CONTRADICTING = 1.0  # nats
 _ELSEWHERE = "The evidence that the scan lies on the map"
@@ -51,9 +52,13 @@ def score_of(found: Overlay, rule: Rule) -> float:
     return float(found.patches @ values_of(rule))
 
 
-def evidence_for(found: Overlay, rule: Rule) -> float:
-    """The lead over "not in this map", under which every patch is worth nothing."""
-    return _nats(values_of(rule), found.patches)
+def evidence_for(found: Overlay, rule: Rule, places: float) -> float:
+    """The lead over "not in this map", under which every patch is worth nothing.
+
+    Among many poses, some part of a scan fits somewhere by chance. So only then does the rest cost in full.
+    """
+    share = min(math.log2(places) / WHOLE_MAP_BITS, 1.0)
+    return _nats(values_of(rule._replace(unmapped=share * rule.unmapped)), found.patches)
 
 
 def lead_over(winner: Overlay, rival: Overlay, weights: Array, rule: Rule) -> float:
@@ -75,7 +80,7 @@ def beats(found: Overlay, expected: Overlay, scan: Scan, places: float) -> bool:
         values_of(rule).take(found.states) - values_of(rule).take(expected.states),
         scan.weights * (expected.states != UNMAPPED),
     )
-    return min(lead, evidence_for(found, rule)) >= lead_needed(places, rule, 1.0)
+    return min(lead, evidence_for(found, rule, places)) >= lead_needed(places, rule, 1.0)
 
 
 def is_contradicted(found: Overlay, planar: bool, occluded: bool = False) -> bool:
@@ -99,7 +104,7 @@ def judge(
     """
     rule = RULES[scan.planar]
     lacking = Reason.LOW_OVERLAP if winner.patches[UNMAPPED] > winner.misses else Reason.NO_CONSENSUS
-    leads = [(lacking, _ELSEWHERE, evidence_for(winner, rule))]
+    leads = [(lacking, _ELSEWHERE, evidence_for(winner, rule, places))]
     leads += [
         (Reason.AMBIGUOUS, _RIVAL, lead_over(winner, rival, scan.weights, rule) + handicap)
         for rival, handicap in rivals
