@@ -81,6 +81,8 @@ class Atlas:
 
     def add_live(self, new: NewKeyframe, search: bool) -> None:
         """The same, and keep the poses and the stored scans up to date."""
+        if new.placed.how == START and self._recent:
+            self._drop_if_alone(self._recent[-1])
         key, loops = Key(new.placed.run, new.number), self.add(new, search)
         if key.run in self.corrections:
             self._poses[key] = self.corrections[key.run] @ new.placed.pose
@@ -177,6 +179,16 @@ class Atlas:
         if ends[0] is None or ends[1] is None:
             return ends[0] is not None or ends[1] is not None
         return not is_same_pose(scan, ends[1], ends[0] @ loop.T_candidate_query, 0.5)
+
+    def _drop_if_alone(self, key: Key) -> None:
+        """Where nothing can be tracked, each scan begins a run. If it was the whole map, that begins anew."""
+        alone = self.store.ids(key.run) == [key.id]
+        if alone and (key not in self._poses or len(self.store) == 1):
+            self.store.remove(run=key.run)
+            self._recent.pop()
+            del self._latest[key.run]
+            if key == self._anchor:
+                self._anchor, self._poses, self.corrections = None, {}, {}
 
     def _renew(self, key: Key) -> None:
         with self.store.reading() as site:

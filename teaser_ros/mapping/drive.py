@@ -70,6 +70,7 @@ class Drive:
         self._settings, self._new_run, self._deskewing = settings, new_run, Deskewing(settings.deskew)
         self._segments: list[_Segment] = []  # the latest, and after a recent break the one before it first
         self._misses = self._cabin_scans = 0
+        self._step_m = 0.0  # the last that was tracked
 
     def advance(self, points: Any, *more: Any) -> Sweep:
         """As `MotionModel.advance`. A scan of no use raises `KeyframeError`, and the drive goes on."""
@@ -146,6 +147,7 @@ class Drive:
     ) -> tuple[Placed, Scan]:
         tracker, (motion, covariance), size = segment.tracker, tracked.step.motion, scan.voxel_size
         self.motion.observe(sweep, motion, tracked.by_scans)
+        self._step_m = math.hypot(*motion[:3, 3])
         if segment.first is not None:
             self._deskew_first(segment, tracked.step)
             scan = sweep._replace(step=tracked.step).scan(size, self.planar, self._deskewing.direction)
@@ -193,7 +195,7 @@ class Drive:
         return not self._segments
 
     def _voxel_size(self, sweep: Sweep, before: float | None) -> float:
-        step_m = math.hypot(*sweep.step.motion[0][:3, 3])
+        step_m = math.hypot(*sweep.step.motion[0][:3, 3]) or self._step_m
         return self._settings.voxel_size or tracking_voxel_size(sweep.points, self.planar, step_m, before)
 
 

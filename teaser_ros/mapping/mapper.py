@@ -105,15 +105,16 @@ class Mapper:
         except KeyframeError as error:
             self.records.append(ScanRecord(self._drives, error=str(error)))
             return self._fix(None, Reason(error.reason), f"{str(error).rstrip('.').capitalize()}.")
+        founding = not len(self.atlas.store) and not self._jobs
         if new.placed.is_keyframe:
-            founding = not len(self.atlas.store) and not self._jobs
             self._run(self._add, new, wait=founding)
         assert self.drive is not None
         if self.drive.motion.check.is_suspect:
             return self._fix(
                 new.placed, Reason.INCONSISTENT, "The scans and the odometry move different ways."
             )
-        if new.placed.run not in self.atlas.corrections:
+        begins_anew = new.placed.how == START and not founding and len(self.atlas.store) == 1
+        if begins_anew or new.placed.run not in self.atlas.corrections:
             return self._fix(new.placed, Reason.NO_CONSENSUS, _ELSEWHERE)
         return self._fix(new.placed, Reason.OK, self.drive.motion.check.complaint or "The scan was tracked.")
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..geometry import angle_between, inverse, nearest_rotation, transform_from
+from ..geometry import angle_between, inverse, nearest_rotation, rotation_from_vector, transform_from
 from ..geometry.priors import Prior
 from .evidence import overlay, polish
 from .map import Z_UP, Map
@@ -16,7 +16,7 @@ from .motion import Step, odometry_step, predict, step_between
 from .place import MOSTLY, Placement, agrees, fits_worse, follow, place
 from .rule import RULES
 from .scan import Scan
-from .search import Scope, count_places
+from .search import Scope, count_places, is_same_pose
 from .verdict import beats, is_contradicted, score_of
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion,
@@ -25,6 +25,7 @@ _DRIFT = 0.03  # of a poor odometry's covariance: the errors of the local map it
 _MEMORY = 0.2  # the weight of each new step in the usual fit, and in the slip
 _SLIP_MARGIN, _LEAST_SLIP = 4.0, 0.01
 _ANY_SHIFT_M, _ANY_TURN, _ANY_TILT = 1.5, 2.0, 0.1  # deviations of a step that nothing predicts
+_NUDGE = 0.8  # voxels along a free direction
 _CERTAIN = np.zeros((6, 6))
 
 
@@ -87,6 +88,8 @@ class Tracker:
         if not placement.sure or self._blind:
             placement, overruled = self._search(scan, step, placement)
         believed = step.measured and not step.jumped and not overruled
+        if placement.accepted and placement.free_directions and not step.measured and not overruled:
+            placement = self._held_weakly(scan, placement, predicted)
         if placement.accepted and placement.measured and (believed or not placement.free_directions):
             measured = placement.measured
             if self._precise and not scan.planar:
@@ -159,6 +162,34 @@ class Tracker:
             self._blind = True
             return wide, True
         return near, False
+
+    def _held_weakly(self, scan: Scan, placement: Placement, predicted: Prior) -> Placement:
+        """A few small surfaces may still fix what counts as free. ICP then comes back from both sides.
+
+        It also comes back to where the last scan was taken, since their beams meet, so that is no proof.
+        """
+        site, size = self.map, scan.voxel_size
+        assert placement.measured and placement.observability
+        pose = polish(scan.dense, site, placement.measured).T_target_source
+        if not agrees(predicted, pose, scan) or math.dist(pose[:3, 3], self.pose[:3, 3]) < _NUDGE * size / 2:
+            return placement
+        for kind, axis in placement.free_directions:
+            for sign in (-_NUDGE, _NUDGE):
+                nudge, start = sign * axis / np.linalg.norm(axis), pose.copy()
+                if kind == "rotation":
+                    start[:3, :3] = rotation_from_vector(nudge / scan.reach) @ pose[:3, :3]
+                else:
+                    start[:3, 3] += nudge * size
+                if not is_same_pose(
+                    scan, pose, polish(scan.dense, site, Prior(start, _CERTAIN))[0], _NUDGE / 3
+                ):
+                    return placement
+        measured = Prior(pose, (_NUDGE / 3) ** 2 * scan.slack).fused(
+            Prior(pose, placement.measured.covariance)
+        )
+        return placement._replace(
+            measured=measured, observability=placement.observability._replace(free_directions=())
+        )
 
     def _learn(self, placement: Placement, predicted: Prior | None) -> None:
         winner = placement.found[0]

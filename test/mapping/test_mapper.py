@@ -135,3 +135,15 @@ def test_teaser_map_takes_a_store(tmp_path, monkeypatch):
         live = mapper.map().points()
     assert main(["map", "site.db", "--output", "map.pcd"]) == 0
     assert np.abs(read_cloud_file("map.pcd").points - live).max() < 1e-3
+
+
+def test_scans_that_nothing_ties_do_not_fill_the_store_and_the_map_begins_after_them():
+    corridor = [
+        simulation.scan(simulation.corridor(), pose(k, 0, 1), beams=16, reach=8, seed=k) for k in range(4)
+    ]
+    with Mapper() as mapper:
+        fixes = [mapper.update(scan) for scan in (*corridor, *map(see, along([0, 1, 2])))]
+        built = mapper.map()
+    assert [fix.accepted for fix in fixes] == [True, False, False, False, False, True, True]
+    assert list(built.skipped) == [0, 1, 2, 3] and built.group_count == 1
+    assert_at(fixes[-1], pose(2, 0, 0))

@@ -25,6 +25,8 @@ from .edges import Edge
 from .graph import PoseGraph
 from .scans import MapScan, Run
 
+_UNTIED = "nothing ties the scan to any other"
+
 
 class ScanRecord(NamedTuple):
     """All that is learnt from one scan. With the store, a list of these is enough to resume the work."""
@@ -49,6 +51,10 @@ def map_of_scans(
         raise InputError("there is no map yet, since no scan could be used")
     mounts = np.array([each.placed.T_scan_sensor if each.placed else np.eye(4) for each in records])
     stored = {key: node for node, key in enumerate(graph.keys)}
+    skipped = {scan: each.error for scan, each in enumerate(records) if each.error is not None}
+    runs_left = {key.run for key in graph.keys} | {key.run for key in atlas.renewed}
+    skipped |= {scan: _UNTIED for scan, each in placed.items() if each.run not in runs_left}
+    placed = {scan: each for scan, each in placed.items() if scan not in skipped}
     nodes = {scan: stored[key] for scan, each in placed.items() if (key := Key(each.run, scan)) in stored}
     leaves = {scan: _edge_from_keyframe(scan, each) for scan, each in placed.items() if scan not in nodes}
     extra = [
@@ -72,7 +78,6 @@ def map_of_scans(
             poses[scan], groups[scan] = solved.poses[node] @ offset, solved.groups[node]
         else:
             poses[scan], groups[scan] = poses[each.keyframe] @ each.step[0], groups[each.keyframe]
-    skipped = {scan: each.error for scan, each in enumerate(records) if each.error is not None}
     keyframes = None if runs else map_of_keyframes(atlas, graph, solved, settings)
     if not keyframes:  # the groups are numbered by their scans
         order = np.argsort(-np.bincount(groups[groups >= 0]), kind="stable")
