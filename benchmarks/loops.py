@@ -23,7 +23,7 @@ from teaser_ros.geometry.priors import Prior
 from teaser_ros.simulation import pose
 
 SPACING_M, REVISIT_M, TRAVEL_M = 2.0, 5.0, 30.0
-PROVED_EVERY = 8  # of the keyframes that close a loop
+PROVED_EVERY = 12  # of the keyframes that close a loop
 RIGHT, RIGHT_2D = (5.0, 1.0), (5.0, 0.5)  # degrees and metres
 ELSEWHERE = pose(3000, -700, 12, 131)  # where a second run's odometry starts
 OTHER_MOUNT = pose(0, 0, 0, 90, 20)
@@ -102,8 +102,12 @@ def revisits(stored, frames):
         yield frame.site == earlier[0].site and bool((near & old).any())
 
 
+def error_of(T_candidate_query, candidate, query):
+    return pose_error(T_candidate_query, inverse(candidate.T_world_sensor) @ query.T_world_sensor)
+
+
 def is_right(T_candidate_query, candidate, query):
-    error = pose_error(T_candidate_query, inverse(candidate.T_world_sensor) @ query.T_world_sensor)
+    error = error_of(T_candidate_query, candidate, query)
     return candidate.site == query.site and bool(
         np.less(error, RIGHT if query.points[:, 2].any() else RIGHT_2D).all()
     )
@@ -135,7 +139,15 @@ def measure(stored, frames):
                 held += [holds_truth(loop, known[loop.candidate_id], frame) for loop in found]
                 right = [is_right(loop.T_candidate_query, known[loop.candidate_id], frame) for loop in found]
                 wrong += [
-                    (id, loop.candidate_id) for loop, good in zip(found, right, strict=True) if not good
+                    (
+                        id,
+                        loop.candidate_id,
+                        *np.round(
+                            error_of(loop.T_candidate_query, known[loop.candidate_id], frame), 1
+                        ).tolist(),
+                    )
+                    for loop, good in zip(found, right, strict=True)
+                    if not good
                 ]
                 loops += len(found)
                 closed.append(any(right))

@@ -15,7 +15,7 @@ from benchmarks.calibrate.placements import SITES, STATES, recorded_at
 from teaser_ros.scan_matching import rule as rule_file
 from teaser_ros.scan_matching.evidence import ON, UNMAPPED
 from teaser_ros.scan_matching.rule import Rule
-from teaser_ros.scan_matching.verdict import WHOLE_MAP_BITS, values_of
+from teaser_ros.scan_matching.verdict import REPEAT_RATIO, WHOLE_MAP_BITS, values_of
 
 WRONG_COST = 30  # of an accepted wrong pose, in refused right ones
 # With nothing to predict a step, no rule can tell one corridor or bay from the next, so these cost less.
@@ -66,6 +66,8 @@ class Trials:
         own, differences = self.patches[rows, best], np.subtract.outer(values, values).ravel()
         one_sided = np.where(self.is_copy, 0.0, rule.one_sided)[..., None]
         weights = self.tables[rows, best] * np.where(_OFF_MAP, one_sided, 1.0)
+        harsher = np.subtract.outer(np.where(values < 0, REPEAT_RATIO * values, values), values).ravel()
+        differences = np.where(self.is_copy[..., None], harsher, differences)
         leads = _nats(differences, weights) + self.surprises - self.surprises[rows, best, None]
         repeats = self.patches[..., ON] > rule.repeat_share * own[:, ON, None]
         lead = np.where(self.rivals[rows, best] & (repeats | ~self.is_copy), leads, np.inf).min(axis=1)

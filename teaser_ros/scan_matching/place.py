@@ -28,7 +28,8 @@ _FEW_PLACES = 8  # a prior that leaves no more has no room for a repeat of the s
 _BASIN = 3.0  # voxels of predicted deviation, within which ICP alone finds the pose
 _FIT_MARGIN = 0.1  # by which a scan may fit worse than usual, before other poses are tried
 MOSTLY = 0.8  # with less of a scan on the map, a wrong pose nearby can fit as well
-_NARROW_VIEW = 1 / 3  # of a full turn
+NARROW_VIEW = 1 / 3  # of a full turn
+_USUAL_SURPRISE = 3.0  # nats, of a true pose under its prior
 _UPS = 3  # directions that are tried where the vertical is unknown
 _NORMAL_VOXELS = 28  # within a scan's reach, on the grid where even a sparse one has normals
 _LEVEL_ENOUGH = math.cos(math.radians(12))  # the search finds a scan whose vertical is this far off
@@ -164,13 +165,20 @@ def _judged(
         ]
 
     rivals, places = rivalling((each, each.pose) for each in found[1:]), count_places(scan, site, prior)
-    ruling = judge(scan, winner, rivals, (), scope.places or places, strictness)
+    predicted = bool(prior and scope.radius)
+    if prior and predicted:  # an unlikely pose needs as much more as the prior takes from it
+        places *= 2 ** (
+            max(prior.surprise(winner.pose, scan.slack) - _USUAL_SURPRISE, 0)
+            / RULES[scan.planar].per_doubling
+        )
+    limits = scope.places or places, strictness, predicted
+    ruling = judge(scan, winner, rivals, (), *limits)
     if ruling.confidence > PROMISING and (not prior or scope.partial and places > _FEW_PLACES):
         copies = repeats_of(scan, site, winner, budget)
         repeats = rivalling((copy, winner.pose @ way) for copy in copies for way in _both_ways(copy.pose))
-        if scope.radius and not prior and scan.parts[0][1].field_of_view < _NARROW_VIEW:
+        if scope.radius and not prior and scan.parts[0][1].field_of_view < NARROW_VIEW:
             repeats.append((any_corner(scan, site, winner), 0.0))
-        ruling = judge(scan, winner, rivals, repeats, scope.places or places, strictness)
+        ruling = judge(scan, winner, rivals, repeats, *limits)
     if ruling.accepted and not prior and (observability is None or observability.free_directions):
         ruling = DEGENERATE
     return Placement(prior.fused(measured) if prior else measured, ruling, found, measured, observability)

@@ -20,6 +20,7 @@ from .rule import RULES, Rule
 from .scan import Scan
 
 WHOLE_MAP_BITS = 18  # doublings of the poses to choose from, in a search of a small map
+REPEAT_RATIO = 3.0
 _LEAST_VOXELS = 10
 _CONTRADICTING = 1.0  # nats
 _ELSEWHERE = "The evidence that the scan lies on the map"
@@ -68,6 +69,16 @@ def lead_over(winner: Overlay, rival: Overlay, weights: Array, rule: Rule) -> fl
     return _nats(values.take(winner.states) - values.take(rival.states), shares)
 
 
+def lead_over_repeat(winner: Overlay, copy: Overlay, weights: Array, rule: Rule) -> float:
+    """Only within the scan's reach, beyond which the scene may go on repeating.
+
+    Another bay, too, misses less than some copy does. So the winner must miss far less.
+    """
+    values, both = values_of(rule), (winner.states != UNMAPPED) & (copy.states != UNMAPPED)
+    own = np.where(values < 0, REPEAT_RATIO * values, values)
+    return _nats(own.take(winner.states) - values.take(copy.states), weights * both)
+
+
 def lead_needed(places: float, rule: Rule, strictness: float) -> float:
     return strictness * (rule.margin + rule.per_doubling * math.log2(places))
 
@@ -97,21 +108,22 @@ def judge(
     repeats: Sequence[tuple[Overlay, float]],
     places: float,
     strictness: float,
+    predicted: bool = False,
 ) -> Ruling:
     """Each rival comes with the nats by which the prior makes it less likely than the winner.
 
     So do `repeats`, the poses of the scan on itself. `places` is how many poses the winner was chosen from.
+    A submap that was `predicted` need not hold much of the scan.
     """
     rule = RULES[scan.planar]
     lacking = Reason.LOW_OVERLAP if winner.patches[UNMAPPED] > winner.misses else Reason.NO_CONSENSUS
-    leads = [(lacking, _ELSEWHERE, evidence_for(winner, rule, places))]
+    leads = [(lacking, _ELSEWHERE, evidence_for(winner, rule, 1.0 if predicted else places))]
     leads += [
         (Reason.AMBIGUOUS, _RIVAL, lead_over(winner, rival, scan.weights, rule) + handicap)
         for rival, handicap in rivals
     ]
-    within_view = rule._replace(one_sided=0.0)  # the scene may go on repeating beyond the scan's reach
     leads += [
-        (Reason.AMBIGUOUS, _REPEAT, lead_over(winner, copy, scan.weights, within_view) + handicap)
+        (Reason.AMBIGUOUS, _REPEAT, lead_over_repeat(winner, copy, scan.weights, rule) + handicap)
         for copy, handicap in repeats
         if copy.support > rule.repeat_share * winner.support
     ]
@@ -125,9 +137,14 @@ def judge(
     return Ruling(Reason.OK, "The scan lies on the map, and no other pose comes close.", confidence, needed)
 
 
-def with_rival_place(ruling: Ruling, scan: Scan, winner: Overlay, rival: Overlay) -> Ruling:
-    """For a rival in another submap, which cannot be right if the winner is."""
-    lead = lead_over(winner, rival, scan.weights, RULES[scan.planar])
+def with_rival_place(ruling: Ruling, scan: Scan, winner: Overlay, rival: Overlay, handicap: float) -> Ruling:
+    """For a rival in another submap, which cannot be right if the winner is.
+
+    If it could stand alone, it does not lose for being in a submap that holds less of the scan.
+    """
+    rule = RULES[scan.planar]
+    credible = evidence_for(rival, rule, 1.0) >= ruling.needed
+    lead = handicap + (lead_over_repeat if credible else lead_over)(winner, rival, scan.weights, rule)
     if lead >= ruling.needed * min(ruling.confidence, 1.0):
         return ruling
     message = f"The lead over another place is {lead:.1f} nats, and {ruling.needed:.1f} are needed."

@@ -11,7 +11,9 @@ from ...budget import Budget
 from ...geometry import inverse, transform_from
 from ...registration.results import refusal
 from ...result import Result
+from ...scan_matching.evidence import UNMAPPED
 from ...scan_matching.proof import prove
+from ...scan_matching.scan import Scan
 from ...scan_matching.verdict import Ruling
 from ...settings import Settings, resolve
 from .candidates import Candidates
@@ -39,6 +41,9 @@ def loop_result(
     )
     if not ruling.accepted or settings.pose_certificate == "never":
         return result
+    if scan.planar:  # a laser's submaps share only a part, and the rest could lie anywhere
+        shared = scan.rows[placement.found[0].states != UNMAPPED]
+        scan = Scan(scan.cloud[shared], scan.voxel_size, True)
     proof = prove(scan, trial.target.map, trial.measured[0], (), settings, budget, "the candidate's submap")
     rival = None if proof.better_pose is None else between_clouds(proof.better_pose)
     proof = dataclasses.replace(proof, anchor=-source[:3, 3], better_pose=rival)

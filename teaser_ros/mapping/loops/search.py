@@ -100,9 +100,10 @@ def _among_places(candidates: Candidates, trial: Trial, trials: list[Trial]) -> 
     placement = trial.placement
     for other in trials:
         if other is not trial and other.expected >= trial.expected and not _agree(candidates, trial, other):
+            handicap = other.surprise - trial.surprise if trial.expected else 0.0
             overlays = placement.found[0], other.placement.found[0]
             placement = placement._replace(
-                ruling=with_rival_place(placement.ruling, candidates.submap.scan, *overlays)
+                ruling=with_rival_place(placement.ruling, candidates.submap.scan, *overlays, handicap)
             )
     return placement.ruling
 

@@ -13,7 +13,7 @@ from ...geometry import inverse, transform_from
 from ...geometry.priors import Prior
 from ...scan_matching.map import Z_UP
 from ...scan_matching.motion import Step, flatten, odometry_step
-from ...scan_matching.place import guess_ups
+from ...scan_matching.place import NARROW_VIEW, guess_ups
 from ...scan_matching.scan import Scan, voxel_size_for
 from ...scan_matching.tracker import Tracker, any_step
 from ...settings import Settings, resolve
@@ -28,6 +28,7 @@ from .submaps import ENOUGH_POINTS, Submap, choose_members, scan_of
 _NAMES = itertools.count()
 _CACHE_BYTES = 100e6
 _STEP_VOXEL_M = 0.4
+_NARROW_STRETCH = 2.5
 _AROUND_M = 10.0  # of travel
 _SAME_UP = 0.9  # the cosine within which a guessed vertical may differ from that of the keyframe before
 
@@ -170,13 +171,15 @@ class Site:
         path = self.paths[key.run]
         index = path.index(key.id)
         within = range(index + 1) if within is None else within
-        members = choose_members(path, index, within[0], within[-1])
+        # Two passes in opposite directions share surfaces only where each has looked back at the other.
+        stretch = _NARROW_STRETCH if self.scan(key, voxel_size).field_of_view < NARROW_VIEW else 1.0
+        members = choose_members(path, index, within[0], within[-1], stretch)
         keys = [Key(key.run, path.ids[member]) for member in members]
 
         def merge() -> Submap:
             parts, back = list[tuple[Array, Scan]](), inverse(path.poses[index])
             for member, member_key in zip(members, keys, strict=True):
-                if sum(len(scan.dense) for _, scan in parts) < ENOUGH_POINTS:
+                if sum(len(scan.dense) for _, scan in parts) < stretch * ENOUGH_POINTS:
                     parts.append((back @ path.poses[member], self.scan(member_key, voxel_size)))
             return Submap(parts, path.stations[index].up)
 

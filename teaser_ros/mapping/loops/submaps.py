@@ -73,20 +73,24 @@ def scan_of(keyframe: Keyframe, position: Array, voxel_size: float) -> Scan:
     return Scan.seen_from(sensor if sensor.any() else None, points, voxel_size, keyframe.planar, keyframe.up)
 
 
-def choose_members(path: Path, index: int, first: int, last: int) -> list[int]:
-    """The keyframes between `first` and `last` that make the submap of `index`, the nearest first."""
+def choose_members(path: Path, index: int, first: int, last: int, stretch: float) -> list[int]:
+    """The keyframes between `first` and `last` that make the submap of `index`, the nearest first.
+
+    `stretch` multiplies its length, and the distance between its members.
+    """
     poses, travel, segments = path.poses, path.travel, path.segments
     members = [index]
     for side in (np.arange(index - 1, first - 1, -1), np.arange(index + 1, last + 1)):
         side, chosen = side[:_MOST_SKIPPED], [index]
         side = side[
-            (np.abs(travel[side] - travel[index]) <= _LONGEST_M) & (segments[side] == segments[index])
+            (np.abs(travel[side] - travel[index]) <= stretch * _LONGEST_M)
+            & (segments[side] == segments[index])
         ]
         bends = np.einsum("kii->ki", path.drift(index, side, np.zeros(3)))[:, 3:].max(axis=1, initial=0)
         for other in side[bends < _MOST_BEND_RAD**2].tolist():
             motion = inverse(poses[chosen[-1]]) @ poses[other]
             turned = angle_between(motion[:3, :3], np.eye(3)) > _NEW_VIEW_RAD
-            if len(chosen) < MOST_MEMBERS and (turned or math.hypot(*motion[:3, 3]) > _NEW_VIEW_M):
+            if len(chosen) < MOST_MEMBERS and (turned or math.hypot(*motion[:3, 3]) > stretch * _NEW_VIEW_M):
                 chosen.append(other)
         members += chosen[1:]
     return sorted(members, key=lambda member: abs(member - index))

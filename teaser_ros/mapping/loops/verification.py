@@ -21,11 +21,12 @@ from .keyframe import Key
 from .submaps import Submap
 
 _SEARCHED_REACHES = 1.5
+_PINNING_M = 0.7
 _USUAL_FIT = 0.85
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
 _DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
 _BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
-_SUBMAP_SLACK = 0.002  # of the scan's slack: the errors of the steps that the two submaps are made of
+_SUBMAP_SLACK = 0.01  # of the scan's slack: the errors of the steps that the two submaps are made of
 _CHANGED_RATIO, _CHANGED_PATCHES = 1.4, 1.5  # that have moved: times the contents that stayed, and at least
 
 _CONTRADICTED = Ruling(Reason.INCONSISTENT, "The candidate's surfaces lie where the query saw free space.")
@@ -38,6 +39,8 @@ class Trial(NamedTuple):
     placement: Placement  # from these two submaps, and the prediction if it is `expected`
     measured: Prior  # T_candidate_query
     expected: bool  # it lies where the odometry and the accepted loops put it
+    pinned: bool  # and those leave no room for another place
+    surprise: float  # in nats, under that prediction
 
     @property
     def confidence(self) -> float:
@@ -61,10 +64,15 @@ class Verifier:
         path = site.paths[candidate.run]
         index = path.index(candidate.id)
         target = site.submap(candidate, candidates.voxel_size, candidates.stretch(candidate.run, index))
-        placement, expected = self._place(target, candidates.routes[candidate.run].expect(index), guess)
+        prior = candidates.routes[candidate.run].expect(index)
+        placement, expected = self._place(target, prior, guess)
         if placement.measured is None:
             return None
-        trial = Trial(candidate, target, placement, placement.measured, expected)
+        pinned = bool(expected and prior and prior.deviation < _PINNING_M)
+        surprise = (
+            prior.surprise(placement.measured[0], self._query.scan.slack) if expected and prior else 0.0
+        )
+        trial = Trial(candidate, target, placement, placement.measured, expected, pinned, surprise)
         if not trial.is_promising:
             return trial
         pose, apart = path.poses[index] @ trial.measured[0], math.hypot(*trial.measured[0][:3, 3])
@@ -108,7 +116,8 @@ class Verifier:
         back = overlay(target.scan, query.map, inverse(winner.pose), (), rays=True)
         if is_contradicted(back, query.scan.planar):
             return _CONTRADICTED
-        if query.scan.planar or self._candidates.is_on_own_path(trial.candidate):
+        pinned = trial.pinned and self._candidates.is_on_own_path(trial.candidate)
+        if query.scan.planar or pinned:
             return None
         return OTHER_CONTENTS if _have_other_contents((query, winner), (target, back)) else None
 
