@@ -178,13 +178,13 @@ def test_clouds_are_certified_on_all_their_matches_and_another_place_is_not():
     assert wrong.pose_certificate.better_cost < wrong.pose_certificate.cost
 
 
-def test_a_scan_that_was_placed_in_a_map_is_told_that_it_has_no_matches():
+def test_a_scan_that_was_placed_in_a_map_is_proved_on_the_maps_surfaces():
     places = [pose(x, 0, 1.8) for x in range(-40, 41, 8)]
     site = np.vstack([apply(place, scan(street(), place, columns=300)) for place in places])
     source = scan(street(), pose(3, 1, 1.5), beams=16, columns=450, reach=20)
     result = teaser_ros.register_clouds(source, site, pose_certificate="accepted")
-    assert result.accepted and result.pose_certificate.status == "inconclusive"
-    assert "found from surfaces" in result.pose_certificate.detail
+    assert result.accepted and result.pose_certificate.status == "certified"
+    assert "yaw in the map" in result.pose_certificate.covers
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 30])

@@ -209,8 +209,9 @@ def test_hostile_files_get_one_line_each_under_a_memory_cap(start, refused, tmp_
             files[f"{count}{suffix}"] = whole[:107] + struct.pack("<I", count) + whole[111:], cause
     for name, (content, _) in files.items():
         (tmp_path / name).write_bytes(content)
+    (tmp_path / "folder").mkdir()
     causes = {name: cause for name, (_, cause) in files.items()} | {
-        ".": "a folder",
+        "folder": "a folder",
         "gone.pcd": "No such file",
     }
     process = start(

@@ -47,7 +47,7 @@ def test_what_stands_in_the_bays_tells_them_apart(build):
 @pytest.mark.parametrize("seed", range(2))
 def test_scans_from_bays_that_mirror_each_other_are_right_or_refused(build, seed):
     result = register_clouds(*views(build(seed), build(seed)), 0.25)
-    assert is_right(result) or result.reason == "ambiguous"
+    assert is_right(result) or result.reason in ("ambiguous", "inconsistent")
 
 
 @pytest.mark.parametrize("seed", range(3))

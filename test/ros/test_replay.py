@@ -69,6 +69,7 @@ def test_the_players_clock_may_jump_back_after_its_delay_and_nothing_is_lost(tea
     teaser.set(pairing="previous_scan", lossless=True, use_sim_time=True)
     ticks = teaser.listen("/clock", Clock)
     play(teaser, bag)
+    teaser.until(lambda: ticks and ticks[-1].clock.sec < 105)
     times = [tick.clock.sec for tick in ticks]
     assert times[0] >= 105 and times[-1] < 105
     for index in (0, 1):
