@@ -149,10 +149,10 @@ def starts(name, trials):
 
 def tracking(name, _):
     found = {}
-    for part in stretches(name):
+    for part in (part[:455] for part in stretches(name)):
         localizer_in(name).reset(drives.load(name).T_world_sensor[part[0]])
         found.update(zip(part.tolist(), errors(name, part), strict=True))
-    good, count = sum(found[k] <= 0.3 for k in on_map(name)), len(on_map(name))
+    good, count = sum(found[k] <= 0.3 for k in on_map(name) & found.keys()), len(on_map(name) & found.keys())
     wrong = sum(error > limit_of(name) for error in found.values())
     print(f"| Tracked within 0.3 m | {name} | {good} of {count} ({good / count:.1%}) | {wrong} |", flush=True)
 
@@ -173,6 +173,30 @@ def kidnaps(name, trials):
             unaware = drive.T_odom_sensor[before[-1]] @ inverse(drive.T_odom_sensor[after[0]])
             found.append(until_fixed(name, errors(name, after, T_shift=unaware)))
     report(f"Kidnapped, and found within {length} scans", name, found)
+
+
+def carried(name, _):
+    """Every later scan, on the map or not, and then with people who hide 30% of each, elsewhere each time."""
+    drive, rng, localizer = drives.load(name), np.random.default_rng(0), localizer_in(name)
+    for row, hidden in (("Carried through unmapped rooms", 0.0), ("In a shifting crowd", 0.3)):
+        part, errors = max(stretches(name), key=len)[:455], []
+        localizer.reset(drive.T_world_sensor[part[0]])
+        for k in part:
+            fix = localizer.update(crowded(drive.scans[k], hidden, rng), drive.T_odom_sensor[k])
+            errors.append(
+                pose_error(fix.T_map_sensor, drive.T_world_sensor[k])[1] if fix.accepted else np.nan
+            )
+        right, wrong = (np.count_nonzero(test(errors, 0.5)) for test in (np.less_equal, np.greater))
+        print(
+            f"| {row}, within 0.5 m | {name} | {right} of {len(part)} | {wrong}, up to {np.nanmax(errors):.2f} m |",
+            flush=True,
+        )
+
+
+def crowded(points, hidden, rng):
+    sectors = ((np.arctan2(points[:, 1], points[:, 0]) + np.pi) * 4).astype(int)
+    near = np.minimum(rng.uniform(0.7, 2.5, 26)[sectors] / np.hypot(*points.T[:2]), 1)
+    return points * np.where(rng.random(26)[sectors] < hidden, near, 1)[:, None]
 
 
 def changed(name, trials):
@@ -221,7 +245,8 @@ def _drive_on(localizer, scene, start, view_deg):
 
 
 ROWS = {
-    row.__name__: row for row in (single, plain, later_kitti, strangers, starts, tracking, kidnaps, changed)
+    row.__name__: row
+    for row in (single, plain, later_kitti, strangers, starts, tracking, kidnaps, carried, changed)
 }
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import drives, loop_drives
-from benchmarks.localization import map_of, narrowed, spaced
+from benchmarks.localization import crowded, map_of, narrowed, spaced
 from teaser_ros import Budget, Settings
 from teaser_ros.geometry import inverse, pose_error, rotation_from_vector, transform_from
 from teaser_ros.geometry.priors import Prior
@@ -72,10 +72,7 @@ def trials_at(site):
 
     def scan_at(k, size, view=360, hidden=0):
         points = narrowed(drive.scans[k], view)
-        if hidden:  # people stand round the sensor
-            sectors = ((np.arctan2(points[:, 1], points[:, 0]) + np.pi) * 4).astype(int)
-            near = np.minimum(rng.uniform(0.7, 2.5, 26)[sectors] / np.hypot(*points.T[:2]), 1)
-            points = points * np.where(rng.random(26)[sectors] < hidden, near, 1)[:, None]
+        points = crowded(points, hidden, rng) if hidden else points
         return Scan(points, size, planar, poses[k, 2, :3])
 
     def parts(k, size, steps, **view):
