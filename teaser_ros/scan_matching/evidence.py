@@ -139,6 +139,16 @@ def any_corner(scan: Scan, site: Map, found: Overlay) -> Overlay:
     return found._replace(states=states, patches=np.bincount(states, scan.weights, THROUGH + 1))
 
 
+def sides_seen(scan: Scan, site: Map, found: Overlay) -> tuple[float, float]:
+    """The patches on surfaces that the map saw only from the scan's side, and only from the other."""
+    rows, surfaces = np.flatnonzero(found.states == ON), site.surfaces
+    points, normals = (each.take(found.nearest[rows], 0) for each in (surfaces.smoothed, surfaces.normals))
+    towards = apply(site.to_local(found.pose), scan.origins[rows]) - points
+    offsets = _NEAR * normals * np.sign(np.einsum("ij,ij->i", normals, towards))[:, None]
+    front, back = site.is_empty_at(points + offsets), site.is_empty_at(points - offsets)
+    return float(scan.weights[rows] @ (front & ~back)), float(scan.weights[rows] @ (back & ~front))
+
+
 def polish(points: Array, site: Map, measured: Prior) -> Prior:
     """The last ICP, on more points, for a pose that a map keeps. The points are in the map's unit."""
     voxels, start = (points / site.voxel_size).astype(np.float32), site.to_local(measured.T_target_source)

@@ -69,6 +69,11 @@ def lead_over(winner: Overlay, rival: Overlay, weights: Array, rule: Rule) -> fl
     return _nats(values.take(winner.states) - values.take(rival.states), shares)
 
 
+def is_repeat(copy: Overlay, winner: Overlay, rule: Rule) -> bool:
+    """Whether the scan fits a shifted copy of itself nearly as well as it fits the map."""
+    return copy.support > rule.repeat_share * winner.support
+
+
 def lead_over_repeat(winner: Overlay, copy: Overlay, weights: Array, rule: Rule) -> float:
     """Only within the scan's reach, beyond which the scene may go on repeating.
 
@@ -125,7 +130,7 @@ def judge(
     leads += [
         (Reason.AMBIGUOUS, _REPEAT, lead_over_repeat(winner, copy, scan.weights, rule) + handicap)
         for copy, handicap in repeats
-        if copy.support > rule.repeat_share * winner.support
+        if is_repeat(copy, winner, rule)
     ]
     needed = lead_needed(places, rule, strictness)
     confidence = max(min(lead for _, _, lead in leads) / needed, 0.0)

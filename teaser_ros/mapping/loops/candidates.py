@@ -12,6 +12,7 @@ from ...geometry.priors import GATE, Prior
 from .consistency import Routes
 from .keyframe import Key
 from .site import Site
+from .submaps import Submap
 
 _LOOKED_THROUGH = 40  # of the keyframes that look most like the query
 _LIKENESS_SHARE = 0.85  # of the best one's similarity, which a further candidate needs
@@ -120,11 +121,11 @@ class Candidates:
         a, b = path.index(first.id), path.index(second.id)
         return bool(path.segments[a] == path.segments[b] and abs(path.travel[a] - path.travel[b]) < within_m)
 
-    def stretch(self, run: str, index: int) -> range:
-        """The unbroken range of eligible keyframes around one, which its submap may draw on."""
-        gaps = np.flatnonzero(~self._eligible[run])
-        end = gaps[gaps > index].min(initial=len(self._eligible[run]))
-        return range(gaps[gaps < index].max(initial=-1) + 1, end)
+    def submap_of(self, key: Key, voxel_size: float) -> Submap:
+        """It draws on the unbroken range of eligible keyframes around the candidate."""
+        gaps, index = np.flatnonzero(~self._eligible[key.run]), self.site.paths[key.run].index(key.id)
+        end = gaps[gaps > index].min(initial=len(self._eligible[key.run]))
+        return self.site.submap(key, voxel_size, range(gaps[gaps < index].max(initial=-1) + 1, end))
 
     def is_on_own_path(self, key: Key) -> bool:
         """Whether steps alone lead from the query to this keyframe."""

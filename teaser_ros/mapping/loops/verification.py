@@ -10,11 +10,12 @@ from ...budget import Budget
 from ...geometry import inverse
 from ...geometry.priors import Prior
 from ...result import Reason
-from ...scan_matching.evidence import ON, TRACKING, Overlay, measure, overlay, polish
+from ...scan_matching.evidence import ON, TRACKING, Overlay, measure, overlay, polish, sides_seen
 from ...scan_matching.motion import even_covariance
-from ...scan_matching.place import MOSTLY, PROMISING, Placement, follow, place
+from ...scan_matching.place import MOSTLY, PROMISING, Placement, follow, place, repeats_of
+from ...scan_matching.rule import RULES
 from ...scan_matching.search import Scope, count_places
-from ...scan_matching.verdict import DEGENERATE, Ruling, is_contradicted, with_min_overlap
+from ...scan_matching.verdict import DEGENERATE, Ruling, is_contradicted, is_repeat, with_min_overlap
 from ...settings import Settings
 from .candidates import Candidates
 from .keyframe import Key
@@ -22,7 +23,7 @@ from .submaps import Submap
 
 _SEARCHED_REACHES = 1.5
 _PINNING_M = 0.7
-_USUAL_FIT = 0.85
+_USUAL_FIT, _SAME_BAY_FIT = 0.85, 0.96
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
 _DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
 _BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
@@ -30,6 +31,7 @@ _SUBMAP_SLACK = 0.01  # of the scan's slack: the errors of the steps that the tw
 _CHANGED_RATIO, _CHANGED_PATCHES = 1.4, 1.5  # that have moved: times the contents that stayed, and at least
 
 _CONTRADICTED = Ruling(Reason.INCONSISTENT, "The candidate's surfaces lie where the query saw free space.")
+_OTHER_SIDE = Ruling(Reason.INCONSISTENT, "The two saw opposite faces of what they seem to share.")
 OTHER_CONTENTS = Ruling(Reason.INCONSISTENT, "The walls agree, but what stands between them does not.")
 
 
@@ -60,10 +62,10 @@ class Verifier:
 
     def verify(self, candidate: Key, guess: Array | None = None, *, final: bool = False) -> Trial | None:
         """None if no pose is found at all. Unless `final`, a nearer neighbour may replace the candidate."""
-        candidates, site = self._candidates, self._candidates.site
-        path = site.paths[candidate.run]
+        candidates = self._candidates
+        path = candidates.site.paths[candidate.run]
         index = path.index(candidate.id)
-        target = site.submap(candidate, candidates.voxel_size, candidates.stretch(candidate.run, index))
+        target = candidates.submap_of(candidate, candidates.voxel_size)
         prior = candidates.routes[candidate.run].expect(index)
         placement, expected = self._place(target, prior, guess)
         if placement.measured is None:
@@ -113,13 +115,29 @@ class Verifier:
         ).accepted:
             return ruling
         query, target = self._query, trial.target
+        same_side, other_side = sides_seen(query.scan, target.map, winner)
+        if other_side > max(same_side / 2, _CHANGED_PATCHES):
+            return _OTHER_SIDE
         back = overlay(target.scan, query.map, inverse(winner.pose), (), rays=True)
         if is_contradicted(back, query.scan.planar):
             return _CONTRADICTED
         pinned = trial.pinned and self._candidates.is_on_own_path(trial.candidate)
         if query.scan.planar or pinned:
             return None
-        return OTHER_CONTENTS if _have_other_contents((query, winner), (target, back)) else None
+        differ = _have_other_contents((query, winner), (target, back)) or self._is_another_bay(trial)
+        return OTHER_CONTENTS if differ else None
+
+    def _is_another_bay(self, trial: Trial) -> bool:
+        """In a scene that repeats, only small things tell its bays apart, so look at half the voxel size."""
+        candidates, winner = self._candidates, trial.placement.found[0]
+        copies = repeats_of(self._query.scan, trial.target.map, winner, self._budget)
+        if not any(is_repeat(copy, winner, RULES[False]) for copy in copies):
+            return False
+        size, pose = candidates.voxel_size / 2, winner.pose
+        query = candidates.site.submap(candidates.query, size)
+        target = candidates.submap_of(trial.candidate, size)
+        ways = (query, target, pose), (target, query, inverse(pose))
+        return all(overlay(a.scan, b.map, T, (), rays=True).fit < _SAME_BAY_FIT for a, b, T in ways)
 
     def _refined(self, trial: Trial) -> Prior:
         scan, site, measured = self._query.scan, trial.target.map, trial.measured
