@@ -48,7 +48,7 @@ _STEP_M, _HALF_VIEW_DEG = 2.0, 35
 
 
 @functools.cache
-def generated(kind, seed):
+def generated(kind, seed, count=None):
     """The odometry is 2% too long, and turns by 0.03° a metre."""
     build, corners, later = ROUTES[kind]
     rng, scene, corners = np.random.default_rng(seed), build(seed), np.array(corners, float)
@@ -64,7 +64,7 @@ def generated(kind, seed):
         step = inverse(before) @ after @ pose(0, 0, 0, 0.03 * _STEP_M + rng.normal(0, 0.1))
         step[:3, 3] *= 1.02
         odometry.append(odometry[-1] @ step)
-    scans = [_ahead(scene, place, index) for index, place in enumerate(places)]
+    scans = [_ahead(scene, place, index) for index, place in enumerate(places[:count])]
     indices, legs = np.arange(len(places)), np.array(legs)
     passes = indices[legs < later], indices[legs >= later]
     return Drive(scans, indices * 1.0, np.array(places), np.array(odometry), *passes)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import teaser_ros
+from benchmarks.loop_drives import generated
 from teaser_ros import Keyframes, simulation
 from teaser_ros.geometry import apply, inverse, pose_error, rotation_from_vector, transform_from
 from teaser_ros.simulation import pose
@@ -110,6 +111,15 @@ def test_a_look_alike_is_withheld_by_other_loops_that_were_found_before_a_restar
         assert [loop.candidate_id for loop in loops if loop.contradicted] == [5]
         store.remove([0, 1], run="second")
         assert [loop.candidate_id for loop in store.find_loops(4, run="second")] == [5]
+
+
+def test_a_new_aisle_is_no_loop_with_the_next_one_though_the_racks_fit_and_the_drift_allows_it():
+    drive, store = generated("warehouse", 0, 86), Keyframes(timeout_s=60)
+    for id, points in enumerate(drive.scans):
+        store.add(id, points, T_odom_sensor=drive.T_odom_sensor[id])
+    loops = store.find_loops(85, include_refused=True)
+    assert 10 in [loop.candidate_id for loop in loops]
+    assert not any(loop.result.accepted for loop in loops)
 
 
 def test_a_narrow_view_of_a_halls_corner_does_not_close_a_loop_with_the_opposite_corner():

@@ -27,7 +27,7 @@ _USUAL_FIT, _SAME_BAY_FIT = 0.85, 0.96
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
 _DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
 _BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
-_SUBMAP_SLACK = 0.01  # of the scan's slack: the errors of the steps that the two submaps are made of
+_SUBMAP_SLACK = 0.015  # of the scan's slack: the errors of the steps that the two submaps are made of
 _CHANGED_RATIO, _CHANGED_PATCHES = 1.4, 1.5  # that have moved: times the contents that stayed, and at least
 
 _CONTRADICTED = Ruling(Reason.INCONSISTENT, "The candidate's surfaces lie where the query saw free space.")
@@ -147,7 +147,10 @@ class Verifier:
             measured = Prior(measured[0], even_covariance(*_BEND_VARIANCES, True)).fused(alone)
         else:
             measured = polish(scan.cloud, site, measured)
-        return Prior(measured[0], measured.covariance + _SUBMAP_SLACK * scan.slack)
+        same_side, other_side = sides_seen(scan, site, trial.placement.found[0])
+        pull = scan.voxel_size * other_side / max(same_side + other_side, 1.0)  # of thin things' far faces
+        spread = _SUBMAP_SLACK * scan.slack + even_covariance(pull**2, 0.0, scan.planar)
+        return Prior(measured[0], measured.covariance + spread)
 
 
 def _have_other_contents(*sides: tuple[Submap, Overlay]) -> bool:
