@@ -12,6 +12,7 @@ from .downsample import evenly
 _SAMPLE, _TRIALS = 1500, 120
 _LEVEL, _UPRIGHT = 0.985, 0.1  # cosines with the vertical, of a floor's normal and a wall's
 _NEAR_Z = 0.8  # the cosine within which an axis is taken to be the frame's own vertical
+LEANING = 0.5  # and that within which it may be the vertical of a tilted sensor
 _DISTINCT = 0.9
 _Z = np.array([0.0, 0.0, 1.0])
 
@@ -28,7 +29,8 @@ def likely_ups(cloud: Sampled, most: int) -> list[Array]:
     axes = vertical_axes(normals.astype(float), most)
     signed = [_above_floor(axis, points, normals) for axis in axes]
     upright = [axis * np.sign(axis[2]) for axis in axes if abs(axis[2]) > _NEAR_Z] or [_Z]
-    return _distinct([upright[0], *signed, *(-axis for axis in signed)], most)
+    leaning = [axis * np.sign(axis[2]) for axis in axes if abs(axis[2]) > LEANING]
+    return _distinct([upright[0], *leaning, *signed, *(-axis for axis in signed)], most)
 
 
 def up_of_map(cloud: Sampled) -> Array:
@@ -69,7 +71,7 @@ def _polish(axis: Array, normals: Array) -> Array:
     for _ in range(3):
         cosines = np.abs(normals @ axis)
         floors, walls = normals[cosines > _LEVEL], normals[cosines < _UPRIGHT]
-        axis = np.linalg.eigh(floors.T @ floors - walls.T @ walls + np.outer(axis, axis))[1][:, 2]
+        axis = np.linalg.eigh(floors.T @ floors - walls.T @ walls + np.outer(axis, axis))[1][:, 2].copy()
     return axis
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..budget import Budget
-from ..clouds.gravity import likely_ups, may_be_inverted
+from ..clouds.gravity import LEANING, likely_ups, may_be_inverted
 from ..geometry import inverse
 from ..geometry.priors import GATE, Prior
 from ..result import Alternative, Evidence, Reason
@@ -214,5 +214,5 @@ def _ups(scan: Scan, site: Map, prior: Prior | None) -> Iterator[Array]:
             if may_be_inverted(site.surfaces, site.up):
                 yield -first
             if scan.up is not None:
-                others = [up for up in guess_ups(scan)[:1] if abs(up @ first) < _LEVEL_ENOUGH]
+                others = [up for up in guess_ups(scan) if up[2] > LEANING and abs(up @ first) < _LEVEL_ENOUGH]
         yield from others

@@ -73,6 +73,15 @@ def test_without_odometry_it_finds_gravity_and_keeps_up_with_a_fast_car(localize
         assert_at(localizer.update(see(STREET, truth)), truth)
 
 
+def test_the_map_and_the_odometry_may_both_be_in_the_frame_of_a_pitched_sensor():
+    truth, T_map_world = pose(2, 1, 1.5, 30, 42), inverse(pose(-9, 0, 1.5, 0, 42))
+    localizer = Localizer(apply(T_map_world, mapped(STREET, range(-16, 17, 4))))
+    assert_at(
+        localizer.update(see(STREET, truth, beams=48, elevation_deg=(-10, 55)), np.eye(4)),
+        T_map_world @ truth,
+    )
+
+
 def test_a_map_may_be_upside_down():
     hung, truth = np.diag([1.0, -1, -1, 1]), pose(2, 1, 1.5, 30)
     localizer = Localizer(apply(hung, mapped(STREET, range(-16, 17, 4))))
