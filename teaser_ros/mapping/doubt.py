@@ -141,8 +141,10 @@ class Doubt:
                 placement = alone if alone.accepted else placement
             return Answer(placement, False, False, False, back)
         own = overlay(merged, site, believed, TRACKING, rays=True)
-        merged.up = believed[:3, :3].T @ site.up
-        placement = place(merged, site, Scope(guesses=[*guesses, own.pose], expected=own.pose), *limits)
+        merged.up, guesses = believed[:3, :3].T @ site.up, [*guesses, own.pose]
+        if not is_same_pose(merged, own.pose, believed):  # ICP has left it, so that pose is a rival
+            own = overlay(merged, site, believed, (), rays=True)
+        placement = place(merged, site, Scope(guesses=guesses, expected=own.pose), *limits)
         best = placement.found[0] if placement.found else own
         if placement.measured is None or is_same_pose(merged, own.pose, best.pose):
             return Answer(placement, True, False, False, back)

@@ -46,7 +46,7 @@ _BLIND_VOXELS = 30  # of travel along a free direction, after which the pose is 
 _PENDING = Ruling(Reason.NO_CONSENSUS, "The search of the whole map has not ended yet.")
 _CONTESTED = Ruling(Reason.AMBIGUOUS, "Another place in the map fits somewhat better than the expected one.")
 _UNMEASURED = Ruling(
-    Reason.DEGENERATE, "The surfaces leave a direction free, and there is no odometry for it."
+    Reason.DEGENERATE, "The surfaces leave a direction free, and no odometry has measured the motion along it."
 )
 _CARRIED = Ruling(
     Reason.OK, "The map cannot tell here, so the pose is carried on the last scans and the odometry."
@@ -150,17 +150,19 @@ class Localizer:
         self._belief = guess and self._motion.in_scan_frame(guess)  # the pose of the last scan
         self._motion.check = OdometryCheck()  # the mounting may have been mended
         self._recent: Tracker | None = None  # of the scans that lead to the last one without a break
+        self._blind_travel = 0.0  # in voxels, since the map last held the pose; infinite if it is not known
         self._distrust()
 
     def _distrust(self) -> None:
         """Make the belief a guess, which is not accepted until the whole map has been searched."""
-        self._tested, self._blind_travel = False, 0.0
+        self._tested = False
         self._last_word = Placement(Prior(np.eye(4), UNKNOWN), _PENDING)
         self._doubt.restart(self._recent)
 
     def _coast(self, step: Step, predicted: Prior | None, ruling: Ruling) -> Placement:
         """Go on by the predicted motion alone."""
         self._belief = predicted
+        self._blind_travel = math.inf if step.jumped else self._blind_travel
         if self._recent:
             self._recent.coast(step)
         if self._refusals + 1 >= _PATIENCE and self._tested:
@@ -185,6 +187,7 @@ class Localizer:
         if not tracked:
             coarse = scan.at_size(self.voxel_size * (1 if self.planar else 2))
             self._recent = Tracker.starting_with(coarse, _KEY_SCANS[self.planar])
+            self._blind_travel = math.inf if step.jumped else self._blind_travel
             self._distrust()
         if not before:
             return self._last_word
@@ -202,16 +205,14 @@ class Localizer:
         """Take an accepted pose, and note any cause for doubt."""
         self._belief, found = placement.belief, placement.found[0]
         if placement.free_directions:
-            self._blind_travel += (
-                math.hypot(*step.motion[0][:3, 3]) / self.voxel_size if step.measured else math.inf
-            )
-        elif self._tested and self._blind_travel > _BLIND_VOXELS:
-            self._distrust()
+            length = math.hypot(*step.motion[0][:3, 3]) / self.voxel_size
+            self._blind_travel += length if step.measured and not step.jumped else math.inf
         else:
+            if self._tested and self._blind_travel > _BLIND_VOXELS:
+                self._distrust()
             self._blind_travel = 0.0
         self._watch_fit(found)
-        unmeasured = placement.free_directions and (not step.measured or step.jumped)
-        return placement._replace(ruling=_UNMEASURED) if unmeasured else placement
+        return placement._replace(ruling=_UNMEASURED) if self._blind_travel == math.inf else placement
 
     def _watch_fit(self, found: Overlay) -> None:
         """A sudden fall may be a crowd, or another place. A search of the whole map tells which."""
@@ -226,7 +227,7 @@ class Localizer:
         if self._tested and is_contradicted(found, self.planar, occluded=True):
             self._distrust()
         self._watch_fit(found)
-        known = belief.deviation < max(_CARRIED_DEVIATION_M, self.voxel_size)
+        known = belief.deviation < max(_CARRIED_DEVIATION_M, self.voxel_size) and self._blind_travel < math.inf
         if self._tested and known and scan.reach * self.voxel_size > _ENCLOSED_M:
             return Placement(belief, _CARRIED, [found])
         return Placement(belief, refused.ruling)

@@ -29,6 +29,7 @@ _BASIN = 3.0  # voxels of predicted deviation, within which ICP alone finds the 
 _FIT_MARGIN = 0.1  # by which a scan may fit worse than usual, before other poses are tried
 MOSTLY = 0.8  # with less of a scan on the map, a wrong pose nearby can fit as well
 NARROW_VIEW = 1 / 3  # of a full turn
+_HELD_BACK = 0.01  # of a scan's slack: how far a prior may keep a pose from where the surfaces put it
 _USUAL_SURPRISE = 3.0  # nats, of a true pose under its prior
 _LOOP_PLACES = 256  # at least, since a loop stays in a map and a tracked pose does not
 _UPS = 3  # directions that are tried where the vertical is unknown
@@ -120,7 +121,7 @@ def follow(
     """
     found = overlay(scan, site, prior.T_target_source, TRACKING, rays=scan.planar)
     measured, observability = measure(scan, site, found)
-    belief = prior.fused(measured)
+    belief = corrected(prior, measured, scan)
     if prior.surprise(belief.T_target_source, scan.slack) > GATE:
         return Placement(prior, NOT_NEAR, [found], measured, observability)
     ruling = judge(scan, found, (), (), count_places(scan, site, prior), strictness)
@@ -131,6 +132,14 @@ def follow(
     trusted = shift < _BASIN**2 and not (loose and found.explained < explained)
     sure = ruling.accepted and trusted and not fits_worse(found, usual_fit)
     return Placement(belief, ruling, [found], measured, observability, sure)
+
+
+def corrected(prior: Prior, measured: Prior, scan: Scan) -> Prior:
+    """A prior that the surfaces contradict was too sure, as stalled wheels are. It must not hold the pose."""
+    belief = prior.fused(measured)
+    if measured.surprise(belief.T_target_source, _HELD_BACK * scan.slack) < GATE:
+        return belief
+    return Prior(prior.T_target_source, prior.covariance + scan.slack).fused(measured)
 
 
 def fits_worse(found: Overlay, usual_fit: float) -> bool:
@@ -182,7 +191,8 @@ def _judged(
         ruling = judge(scan, winner, rivals, repeats, *limits)
     if ruling.accepted and not prior and (observability is None or observability.free_directions):
         ruling = DEGENERATE
-    return Placement(prior.fused(measured) if prior else measured, ruling, found, measured, observability)
+    belief = corrected(prior, measured, scan) if prior else measured
+    return Placement(belief, ruling, found, measured, observability)
 
 
 def repeats_of(scan: Scan, site: Map, winner: Overlay, budget: Budget) -> list[Overlay]:

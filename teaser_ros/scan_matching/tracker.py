@@ -13,7 +13,7 @@ from ..geometry.priors import Prior
 from .evidence import overlay, polish
 from .map import Z_UP, Map
 from .motion import Step, odometry_step, predict, step_between
-from .place import MOSTLY, Placement, agrees, fits_worse, follow, place
+from .place import MOSTLY, Placement, agrees, corrected, fits_worse, follow, place
 from .rule import RULES
 from .scan import Scan
 from .search import Scope, count_places, is_same_pose
@@ -94,7 +94,7 @@ class Tracker:
             measured = placement.measured
             if self._precise and not scan.planar:
                 measured = polish(scan.dense, self.map, measured)
-            belief = predicted.fused(measured) if believed else measured
+            belief = corrected(predicted, measured, scan) if believed else measured
             self._learn(placement, predicted if believed else None)
             pose, covariance = step_between(self.pose, belief)
             drift = 0.0 if self._precise and placement.sure and not scan.planar else _DRIFT
