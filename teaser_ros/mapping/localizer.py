@@ -235,6 +235,8 @@ class Localizer:
     def _weigh(self, answer: Answer, placement: Placement, sweep: Sweep, recent: Tracker) -> Placement:
         """What a search of the whole map means for the belief. The search may have been for earlier scans."""
         found, poses = answer.placement, answer.poses(recent)
+        if placement.ruling is _CARRIED and answer.contested:
+            self._tested, placement = False, placement._replace(ruling=_CONTESTED)
         if (
             self._belief
             and answer.believed
