@@ -25,6 +25,8 @@ _WIDENING = 1.7
 _SCALE_ERROR = 0.03  # of the distance; unlike noise, it adds up linearly
 # A step of the odometry is a jump if it is this many times the longest of the last steps, and this long.
 _JUMP_FACTOR, _JUMP_MEMORY, _LEAST_JUMP, _LONGEST_FIRST_STEP = 2.5, 50, 1.5, 15.0
+# So is one that differs this much from a last step of at least this length, or shrinks to this share of it.
+_SWERVE_FACTOR, _LEAST_STOP, _STOPPED_SHARE, _MOST_DOUBTED = 1.5, 0.5, 0.02, 10
 # Without odometry: how much a step may differ from the one before, and how long a first step may be.
 _SHIFT_CHANGE, _TURN_CHANGE, _RELATIVE_CHANGE = 0.2, 0.15, 0.3
 _FIRST_SHIFT, _FIRST_TURN = 2.5, 0.3
@@ -42,7 +44,7 @@ class Step(NamedTuple):
 
     motion: Prior
     measured: bool  # by odometry or by scans, rather than extrapolated
-    jumped: bool = False  # the odometry's step is far longer than its last ones
+    jumped: bool = False  # the odometry's step is far longer than its last ones, or abruptly different
 
     def widened(self) -> Step:
         """For a second try: wheels slip and clocks drift, so errors have far longer tails than a Gaussian."""
@@ -92,6 +94,7 @@ class MotionModel:
         self._interval_s: float | None = None
         self._twist: Array | None = None  # of the last step
         self._lengths: deque[float] = deque(maxlen=_JUMP_MEMORY)  # of the odometry's last steps
+        self._shift, self._doubted = np.zeros(3), 0  # the last that was believed, and the steps since
         self._fingerprint, self._moved_since = b"", 0.0
 
     def advance(
@@ -155,6 +158,8 @@ class MotionModel:
         With `by_scans`, the scans fixed all of it, so it is a test of the odometry.
         """
         self.assume(motion)
+        if by_scans and motion is not None:
+            self._shift = motion[:3, 3]
         self.check.compare(sweep.odometry, motion if by_scans else None)
 
     def assume(self, motion: Array | None) -> None:
@@ -187,7 +192,7 @@ class MotionModel:
             )
             jumped = distance > max(longest, _LEAST_JUMP)
             self._lengths.append(min(distance, max(longest, _LEAST_JUMP) / 2) if jumped else distance)
-            return odometry_step(moved, self.planar)._replace(jumped=jumped)
+            return odometry_step(moved, self.planar)._replace(jumped=self._is_abrupt(moved, ratio) or jumped)
         if self._twist is None:
             return Step(Prior(np.eye(4), self.covariance(_FIRST_SHIFT**2, _FIRST_TURN**2)), False)
         ratio = min(ratio, _MOST_EXTRAPOLATED)
@@ -196,6 +201,17 @@ class MotionModel:
         shift = max(ratio, 1) * _SHIFT_CHANGE + _RELATIVE_CHANGE * distance
         turn = max(ratio, 1) * _TURN_CHANGE + _RELATIVE_CHANGE * angle
         return Step(Prior(motion_of(self._twist), self.covariance(shift**2, turn**2)), False)
+
+    def _is_abrupt(self, moved: Array, ratio: float) -> bool:
+        """Whether the odometry stops dead, or reverses at full speed. It is doubted until it resumes."""
+        shift, before = moved[:3, 3], ratio * self._shift
+        speed = math.hypot(*before)
+        stopped = speed > _LEAST_STOP and sum(_lengths(twist_of(moved))) < _STOPPED_SHARE * speed
+        swerved = speed > _LEAST_STOP and math.dist(shift, before) > max(_SWERVE_FACTOR * speed, _LEAST_JUMP)
+        self._doubted = self._doubted + 1 if stopped or swerved else 0
+        if not 0 < self._doubted < _MOST_DOUBTED:
+            self._shift = shift
+        return bool(self._doubted)
 
     def _is_repeated(self, cloud: Array, moved: Array | None) -> bool:
         """A hung driver sends its last cloud again. So may a simulator, but only while the robot stands."""
