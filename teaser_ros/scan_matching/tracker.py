@@ -85,7 +85,9 @@ class Tracker:
         step, predicted = step._replace(jumped=step.jumped or self._blind), predict(self.belief, step)
         explained = MOSTLY if scan.planar else MOSTLY * self._usual_explained
         placement, overruled = follow(scan, self.map, predicted, self._usual_fit, 1.0, explained), False
-        if not placement.sure or self._blind:
+        # In 3D `follow` casts no rays, so a wrong pose shows mostly in what it leaves unexplained.
+        strayed = not scan.planar and placement.found[0].explained < MOSTLY * explained
+        if not placement.sure or step.jumped or strayed:
             placement, overruled = self._search(scan, step, placement)
         believed = step.measured and not step.jumped and not overruled
         if placement.accepted and placement.free_directions and not step.measured and not overruled:

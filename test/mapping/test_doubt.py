@@ -51,6 +51,47 @@ def test_a_hung_driver_gives_no_pose_and_the_robot_is_found_again():
     assert fixes[-1].accepted and pose_error(fixes[-1].T_map_sensor, pose(2, 0, 0.8))[1] < 0.1
 
 
+def test_stalled_wheels_do_not_hold_the_pose_back():
+    two_floors().reset(pose(-3, 0, 0.8))
+    for k, x in enumerate(np.arange(-3, 0, 0.3)):
+        fix = two_floors().update(see(floor(0), pose(x, 0, 0.8), k), pose(min(x, -2.4), 0, 0))
+        assert fix.accepted and pose_error(fix.T_map_sensor, pose(x, 0, 0.8))[1] < 0.05
+
+
+def bare_corridor():
+    scene = simulation.room(100, 3, 3)
+    for x, y, size in ((-44, 1.2, 0.6), (-42, -1.3, 0.4), (-47, -1.1, 0.8)):
+        scene.add_box(x, y, 0, [size, size, 3])
+    return scene
+
+
+def along_the_corridor(xs):
+    sensor = {"beams": 1, "elevation_deg": (0, 0), "columns": 360, "reach": 8, "sigma": 0.01}
+    return [simulation.scan(bare_corridor(), pose(x, 0, 0.5), seed=k, **sensor) for k, x in enumerate(xs)]
+
+
+def test_after_a_jump_in_a_bare_corridor_no_pose_is_accepted_though_the_odometry_goes_on_well():
+    xs = np.arange(-46.0, -20)
+    scans = along_the_corridor(xs)
+    walls = np.vstack([apply(pose(x, 0, 0), scan) for x, scan in zip(xs, scans, strict=True)])
+    localizer = Localizer(walls, pose_certificate="never")
+    localizer.reset(pose(xs[0], 0, 0))
+    fixes = [localizer.update(scans[k], pose(xs[k] + 5 * (k > 15), 0, 0)) for k in range(20)]
+    assert fixes[15].accepted and not any(fix.accepted for fix in fixes[16:])
+
+
+@pytest.mark.parametrize("speed", [0, -1], ids=["stalls", "runs backwards"])
+def test_an_odometry_that_fails_in_a_bare_corridor_splits_the_map(speed):
+    pytest.importorskip("gtsam")
+    xs = np.arange(-46.0, -24)
+    counted = np.cumsum([speed if 15 < k < 19 else 1 for k in range(len(xs))])
+    built = build_map(along_the_corridor(xs), odometry=[pose(x, 0, 0) for x in counted])
+    first = built.groups == built.groups[0]
+    assert first[:16].all()
+    travelled = np.linalg.norm(built.poses[first, :3, 3] - built.poses[0, :3, 3], axis=1)
+    np.testing.assert_allclose(travelled, xs[first] - xs[0], atol=0.3)
+
+
 def test_a_sensor_that_is_turned_against_its_odometry_is_named():
     two_floors().reset()
     fixes = [
