@@ -103,8 +103,8 @@ def trials_at(site):
             yield trial(site, f"scan in {name} map", scan_at(k, size, view), where, Scope(), poses[k])
             merged = Scan.merged(parts(k, size, behind, view=view))
             yield trial(site, f"scans in {name} map", merged, where, Scope(), poses[k])
-            crowded = scan_at(k, size, view, rng.choice([0, 0.3]))
-            yield trial(site, "tracked", crowded, where, near(poses[k], usual), poses[k])
+            hidden = scan_at(k, size, view, rng.choice([0, 0.3]))
+            yield trial(site, "tracked", hidden, where, near(poses[k], usual), poses[k])
 
     others = [
         each for each in SITES if (each in SITES[-8:]) == planar and each.split("-")[0] != site.split("-")[0]
