@@ -17,7 +17,7 @@ from .place import MOSTLY, Placement, agrees, corrected, fits_worse, follow, pla
 from .rule import RULES
 from .scan import Scan
 from .search import Scope, count_places, is_same_pose
-from .verdict import beats, is_contradicted, score_of
+from .verdict import beats, has_opened, is_contradicted, score_of
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion,
 _KEY_EXPLAINED = 0.6  # or if less of it lies on the map
@@ -153,11 +153,11 @@ class Tracker:
         if not elsewhere and (near.accepted or wide.accepted):
             return near if near.accepted else wide, False
         # With little in common, ICP may have strayed from a prediction that nothing speaks against.
-        expected = max(
-            [*near.found[:1], overlay(scan, site, prior[0], (), rays=True)],
-            key=lambda each: score_of(each, RULES[scan.planar]),
-        )
-        if not near.accepted and is_contradicted(expected, scan.planar):
+        accounts = [*near.found[:1], overlay(scan, site, prior[0], (), rays=True)]
+        expected = max(accounts, key=lambda each: score_of(each, RULES[scan.planar]))
+        if not wide.accepted and any(map(has_opened, accounts)):
+            return near, False
+        if not near.accepted and is_contradicted(expected, scan.planar) and not has_opened(expected):
             self._blind = is_contradicted(expected, scan.planar, occluded=True)
             return wide, True
         if elsewhere and beats(wide.found[0], expected, scan, count_places(scan, site, anywhere)):

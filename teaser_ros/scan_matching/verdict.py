@@ -23,6 +23,7 @@ WHOLE_MAP_BITS = 18  # doublings of the poses to choose from, in a search of a s
 REPEAT_RATIO = 3.0
 _LEAST_VOXELS = 10
 _CONTRADICTING = 1.0  # nats
+_OPENED, _APPEARED = 0.3, 0.15
 _ELSEWHERE = "The evidence that the scan lies on the map"
 _RIVAL = "The lead over another pose"
 _REPEAT = "The scene repeats itself, and the lead over a shifted copy of the scan"
@@ -104,6 +105,12 @@ def is_contradicted(found: Overlay, planar: bool, occluded: bool = False) -> boo
     rule, patches = RULES[planar], found.patches.copy()
     patches[UNMAPPED : THROUGH if occluded else MISSED] = 0.0
     return _nats(values_of(rule), patches) < -_CONTRADICTING
+
+
+def has_opened(found: Overlay) -> bool:
+    """Whether surfaces have only gone, as a door does: a fair share still fits, and nothing new is there."""
+    appeared = found.misses - found.patches[THROUGH]
+    return bool(found.support > max(_OPENED * found.patches[THROUGH], appeared / _APPEARED))
 
 
 def judge(
