@@ -96,9 +96,9 @@ def _nats(differences, weights):
     return total * np.abs(total) / (2 * ((weights * differences**2).sum(axis=-1) + 1))
 
 
-def fit(trials, among):
-    """From the start, and from the strictest margins with the mildest and the harshest costs."""
-    starts = [START, *(Rule(*(each[end] for each in CHOICES[:6]), 2.0, 0.5) for end in (0, -1))]
+def fit(trials, among, *more):
+    """From the start, from the strictest margins with the mildest and the harshest costs, and from `more`."""
+    starts = [START, *more, *(Rule(*(each[end] for each in CHOICES[:6]), 2.0, 0.5) for end in (0, -1))]
     return min((descend(trials, among, each) for each in starts), key=lambda each: trials.cost(each, among))
 
 
@@ -145,7 +145,7 @@ def main():
     for planar in sorted({each.planar for records in known.values() for each in records}):
         trials = Trials([each for records in known.values() for each in records if each.planar == planar])
         families = np.array([site if "-" not in site else site[:-2] + "s" for site in trials.sites])
-        rule, total = fit(trials, np.ones(len(families), bool)), 0
+        rule, total = fit(trials, np.ones(len(families), bool), rule_file.RULES[planar]), 0
         print(f"{rule}\n| Site | Trials | Found | Fitted: accepted | Wrong | Held out: accepted | Wrong |")
         for site in dict.fromkeys(families):
             own = families == site

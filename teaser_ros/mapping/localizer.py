@@ -39,7 +39,7 @@ _FIT_MEMORY = 0.1  # the weight of each new fit in the usual one
 _UNTESTED_PLACES = 100  # times as many poses count as searched, while the belief is only a guess
 _FOUND_DEVIATION = 1.0, 0.03  # of a search's pose, in voxels and radians
 _GUESS_DEVIATION = 0.5, 0.26  # of a pose given without a covariance, in metres and radians
-_CARRIED_DEVIATION_M = 0.2  # or a voxel: up to this, a pose is carried where the map cannot tell
+_CARRIED_DEVIATION_M = 0.15  # or a voxel: up to this, a pose is carried where the map cannot tell
 _ENCLOSED_M = 2.0  # a sensor that sees no further may be in a lift, which moves with all that it sees
 _BLIND_VOXELS = 30  # of travel along a free direction, after which the pose is a guess again
 
@@ -191,7 +191,7 @@ class Localizer:
             self._distrust()
         if not before:
             return self._last_word
-        if tracked and (tracked.overruled or not step.measured):
+        if tracked and (tracked.by_scans or tracked.overruled or not step.measured):
             step = tracked.step
         prior = predict(before, step.widened())
         places = count_places(scan, self._map, prior) * (1 if self._tested else _UNTESTED_PLACES)
