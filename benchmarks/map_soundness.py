@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from teaser_ros import Budget
 from teaser_ros.clouds.downsample import downsample
-from teaser_ros.scan_matching.bounds import Neighbourhood, PoseBounds
+from teaser_ros.scan_matching.bounds import _CELL, _SLAB, Neighbourhood, PoseBounds
 from teaser_ros.scan_matching.map import Map
 
 RADIUS, ANGLE, POSES = 4.0, np.radians(5), 300
@@ -35,10 +35,10 @@ def problem(seed):
     kind = rng.integers(5)
     if kind == 1:  # the heights of a cell wrap round after 64 slabs
         rival = np.array(
-            [0, 0, rng.choice([10, 64 * 1.4 * tolerance, 130]) * (not planar), rng.choice([0, np.pi])]
+            [0, 0, rng.choice([10, 64 * _SLAB * tolerance, 130]) * (not planar), rng.choice([0, np.pi])]
         )
     elif kind == 2:
-        rival[:3] = np.round(rival[:3] / (0.8 * tolerance)) * 0.8 * tolerance
+        rival[:3] = np.round(rival[:3] / (_CELL * tolerance)) * _CELL * tolerance
     elif kind == 3:
         rival = np.append(rival[:3] * rng.uniform(1.001, 1.2) * RADIUS / np.linalg.norm(rival[:3]), 0)
     offsets = rng.normal(size=(count, 3)) * flat

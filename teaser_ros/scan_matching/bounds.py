@@ -20,14 +20,14 @@ from ..budget import Budget
 from ..geometry import transform_from
 from .map import Map
 
-_SLAB = 1.4  # tolerances of height for each bit of a cell
-_RADIUS_CELLS = (2.5, 3.1, 4.0)  # the radii of the grids that share one size of cell
-_CELL = 0.8  # tolerances
+_SLAB = 0.8  # tolerances of height for each bit of a cell
+_RADIUS_CELLS = (2.7, 3.4, 4.3)  # the radii of the grids that share one size of cell
+_CELL = 0.6  # tolerances
 _SIZES = 6  # of cell, each twice the one before
 _TILE_BOXES = 110  # first boxes along a side of a tile, which has grids of its own
 _KEPT_TILES = 6  # a map with more has its grids made anew for each proof, so that memory does not grow
 _REACH_STEP = 256.0  # a tile's grids are made for a multiple of this reach, so that scans can share them
-_FIRST_HALF_SIDE = 8.0  # of the first boxes, in cells of the finest grid
+_FIRST_HALF_SIDE = 10.7  # of the first boxes, in cells of the finest grid
 _CHUNK, _EXACT_CHUNK = 32_768, 256  # boxes
 _EXACT_COST = 60  # of an exact box, in boxes on the grids
 _SMALLEST = 0.02  # of the tolerance: a box that moves the points less is not split
