@@ -17,7 +17,7 @@ from .place import MOSTLY, Placement, agrees, corrected, fits_worse, follow, pla
 from .rule import RULES
 from .scan import Scan
 from .search import Scope, count_places, is_same_pose
-from .verdict import beats, has_opened, is_contradicted, score_of
+from .verdict import REPEAT_RATIO, beats, has_opened, is_contradicted, score_of
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion,
 _KEY_EXPLAINED = 0.6  # or if less of it lies on the map
@@ -25,6 +25,7 @@ _DRIFT = 0.03  # of a poor odometry's covariance: the errors of the local map it
 _MEMORY = 0.2  # the weight of each new step in the usual fit, and in the slip
 _SLIP_MARGIN, _LEAST_SLIP = 4.0, 0.01
 _ANY_SHIFT_M, _ANY_TURN, _ANY_TILT = 1.5, 2.0, 0.1  # deviations of a step that nothing predicts
+_TESTED_SHIFT = 1.5  # voxels; over less, ICP corrects a wrong odometry by itself
 _NUDGE = 0.8  # voxels along a free direction
 _CERTAIN = np.zeros((6, 6))
 
@@ -50,6 +51,7 @@ class Tracker:
         # The variance of the odometry's turns, over that of a poor one. Good odometry thus earns trust for
         # the steps that no scan can check.
         self.slip = 1 / _SLIP_MARGIN
+        self._untested = False  # no search has confirmed the odometry, and ICP alone tends to agree with it
         self._blind = False  # since its last scan it has moved by no odometry that it believes
 
     @classmethod
@@ -60,7 +62,9 @@ class Tracker:
         up = Z_UP if scan.planar else pose[:3, :3] @ (Z_UP if scan.up is None else scan.up)
         site = Map(scan.voxel_size, scan.planar, up, memory)
         site.add(scan, pose)
-        return cls(site, pose, precise)
+        tracker = cls(site, pose, precise)
+        tracker._untested = True
+        return tracker
 
     @property
     def pose(self) -> Array:
@@ -87,7 +91,9 @@ class Tracker:
         placement, overruled = follow(scan, self.map, predicted, self._usual_fit, 1.0, explained), False
         # In 3D `follow` casts no rays, so a wrong pose shows mostly in what it leaves unexplained.
         strayed = not scan.planar and placement.found[0].explained < MOSTLY * explained
-        if not placement.sure or step.jumped or strayed:
+        if refuting := self._test_odometry(scan, step, placement):
+            placement, overruled = refuting, True
+        elif not placement.sure or step.jumped or strayed:
             placement, overruled = self._search(scan, step, placement)
         believed = step.measured and not step.jumped and not overruled
         if placement.accepted and placement.free_directions and not step.measured and not overruled:
@@ -132,6 +138,22 @@ class Tracker:
         back, recent = inverse(self.pose), list(self.map.scans)[::-1][:keys]
         others = [(back @ pose, scan) for pose, scan in recent if scan is not latest]
         return Scan.merged([(np.eye(4), latest), *others]) if others else latest
+
+    def _test_odometry(self, scan: Scan, step: Step, followed: Placement) -> Placement | None:
+        """A pose that clearly fits better than the odometry's. It is sought until one step has agreed."""
+        site, length = self.map, math.hypot(*step.motion[0][:3, 3]) / self.map.voxel_size
+        if not self._untested or not step.measured or step.jumped or length < _TESTED_SHIFT:
+            return None
+        expected = overlay(scan, site, followed.belief[0], (), rays=True)
+        anywhere = Prior(self.pose, any_step(site) + self.belief.covariance)
+        wide = place(scan, site, Scope(anywhere, [expected.pose]))
+        if not wide.found or wide.free_directions:
+            return None
+        if agrees(predict(self.belief, step), wide.found[0].pose, scan):
+            self._untested = not wide.accepted
+            return None
+        clearly = 1 - wide.found[0].fit < (1 - expected.fit) / REPEAT_RATIO
+        return wide if wide.accepted and clearly else None
 
     def _search(self, scan: Scan, step: Step, followed: Placement) -> tuple[Placement, bool]:
         """Around the prediction and, if that fits badly, wherever the sensor could have gone in one step.
