@@ -46,7 +46,8 @@ _BLIND_VOXELS = 30  # of travel along a free direction, after which the pose is 
 _PENDING = Ruling(Reason.NO_CONSENSUS, "The search of the whole map has not ended yet.")
 _CONTESTED = Ruling(Reason.AMBIGUOUS, "Another place in the map fits somewhat better than the expected one.")
 _UNMEASURED = Ruling(
-    Reason.DEGENERATE, "The surfaces leave a direction free, and no odometry has measured the motion along it."
+    Reason.DEGENERATE,
+    "The surfaces leave a direction free, and no odometry has measured the motion along it.",
 )
 _CARRIED = Ruling(
     Reason.OK, "The map cannot tell here, so the pose is carried on the last scans and the odometry."
@@ -227,7 +228,9 @@ class Localizer:
         if self._tested and is_contradicted(found, self.planar, occluded=True):
             self._distrust()
         self._watch_fit(found)
-        known = belief.deviation < max(_CARRIED_DEVIATION_M, self.voxel_size) and self._blind_travel < math.inf
+        known = (
+            belief.deviation < max(_CARRIED_DEVIATION_M, self.voxel_size) and self._blind_travel < math.inf
+        )
         if self._tested and known and scan.reach * self.voxel_size > _ENCLOSED_M:
             return Placement(belief, _CARRIED, [found])
         return Placement(belief, refused.ruling)

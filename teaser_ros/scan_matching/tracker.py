@@ -17,7 +17,7 @@ from .place import MOSTLY, Placement, agrees, corrected, fits_worse, follow, pla
 from .rule import RULES
 from .scan import Scan
 from .search import Scope, count_places, is_same_pose
-from .verdict import REPEAT_RATIO, beats, has_opened, is_contradicted, score_of
+from .verdict import REPEAT_RATIO, beats, has_opened, is_contradicted, lead_over, score_of
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion,
 _KEY_EXPLAINED = 0.6  # or if less of it lies on the map
@@ -98,7 +98,8 @@ class Tracker:
         believed = step.measured and not step.jumped and not overruled
         if placement.accepted and placement.free_directions and not step.measured and not overruled:
             placement = self._held_weakly(scan, placement, predicted)
-        if placement.accepted and placement.measured and (believed or not placement.free_directions):
+        usable = not self._is_stuck(scan, placement, predicted) if believed else not placement.free_directions
+        if placement.accepted and placement.measured and usable:
             measured = placement.measured
             if self._precise and not scan.planar:
                 measured = polish(scan.dense, self.map, measured)
@@ -186,6 +187,19 @@ class Tracker:
             self._blind = True
             return wide, True
         return near, False
+
+    def _is_stuck(self, scan: Scan, placement: Placement, predicted: Prior) -> bool:
+        """Whether ICP went back to the last pose, where the beams meet, with no evidence against the step."""
+        if not placement.found:
+            return False
+        winner, rule = placement.found[0], RULES[scan.planar]
+        found, told = (
+            math.dist(T[:3, 3], self.pose[:3, 3]) / scan.voxel_size for T in (winner.pose, predicted[0])
+        )
+        if found > _NUDGE or told < _TESTED_SHIFT:
+            return False
+        expected = overlay(scan, self.map, predicted[0], (), rays=True)
+        return lead_over(winner, expected, scan.weights, rule) < rule.margin
 
     def _held_weakly(self, scan: Scan, placement: Placement, predicted: Prior) -> Placement:
         """A few small surfaces may still fix what counts as free. ICP then comes back from both sides.
