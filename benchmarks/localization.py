@@ -187,10 +187,8 @@ def carried(name, _):
                 pose_error(fix.T_map_sensor, drive.T_world_sensor[k])[1] if fix.accepted else np.nan
             )
         right, wrong = (np.count_nonzero(test(errors, 0.5)) for test in (np.less_equal, np.greater))
-        print(
-            f"| {row}, within 0.5 m | {name} | {right} of {len(part)} | {wrong}, up to {np.nanmax(errors):.2f} m |",
-            flush=True,
-        )
+        counts = f"{right} of {len(part)} | {wrong}, up to {np.nanmax(errors):.2f} m"
+        print(f"| {row}, within 0.5 m | {name} | {counts} |", flush=True)
 
 
 def crowded(points, hidden, rng):
