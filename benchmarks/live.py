@@ -43,7 +43,10 @@ def whole(name):
 
 
 def continued(name):
-    """The later pass starts with its odometry at zero. A pose is judged against the nearest old scan's."""
+    """The later pass starts with its odometry at zero.
+
+    A pose is judged against the nearest old scan's, before or after new loops have corrected that.
+    """
     drive = load(name)
     first, later, truth = drive.map_scans, drive.query_scans, drive.T_world_sensor
     later = np.split(later, np.flatnonzero(np.diff(later) > 2) + 1)[0]
@@ -61,8 +64,15 @@ def continued(name):
     distances, nearest = cKDTree(truth[first[old], :3, 3]).query(truth[later, :3, 3])
     inside, limit = distances < (2 if name in LASER_LOGS else 5), 0.5 if name in LASER_LOGS else 1.0
     expected = before.poses[old[nearest]] @ np.linalg.inv(truth[first[old[nearest]]]) @ truth[later]
-    errors = np.array([pose_error(fix.T_map_sensor, T)[1] for fix, T in zip(fixes, expected, strict=True)])
     accepted, count = np.array([fix.accepted for fix in fixes]), len(before.keyframes.poses)
+    beside = cKDTree(before.keyframes.positions).query(before.poses[old[nearest], :3, 3])[1]
+    corrected = after.keyframes.poses[beside] @ np.linalg.inv(before.keyframes.poses[beside]) @ expected
+    errors = np.array(
+        [
+            min(pose_error(fix.T_map_sensor, T)[1] for T in both)
+            for fix, *both in zip(fixes, expected, corrected, strict=True)
+        ]
+    )
     moved = np.linalg.norm(after.keyframes.positions[:count] - before.keyframes.positions, axis=1)
     return (
         f"joined after {inside[: accepted.argmax()].sum()} scans in the old map; of {inside.sum()} there, "
