@@ -166,8 +166,11 @@ class Map:
     def is_empty_at(self, local: Array) -> Array:
         """Whether the map would have a surface at each of these positions, if there had been one."""
         if not self.knows_free_space:
-            parts = self.surfaces.points, self.level, self.bounds, self.planar
-            return local.dot(self.up) < self.keep("coverage", lambda: coverage_of(*parts)).at(local)
+            points = self.surfaces.points
+            coverage = self.keep(
+                "coverage", lambda: coverage_of(points, self.level, self.bounds, self.planar)
+            )
+            return local.dot(self.up) < coverage.at(local)
         if self.free_cells is not None:
             return self.free_cells.at(self.origin + self.voxel_size * local)
         return self.keep("views", self._views).saw_through(
