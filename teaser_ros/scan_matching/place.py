@@ -31,7 +31,7 @@ MOSTLY = 0.8  # with less of a scan on the map, a wrong pose nearby can fit as w
 NARROW_VIEW = 1 / 3  # of a full turn
 _HELD_BACK = 0.01  # of a scan's slack: how far a prior may keep a pose from where the surfaces put it
 _USUAL_SURPRISE = 3.0  # nats, of a true pose under its prior
-_LOOP_PLACES = 256  # at least, since a loop stays in a map and a tracked pose does not
+LOOP_PLACES = 256  # at least, since a loop stays in a map and a tracked pose does not
 _UPS = 3  # directions that are tried where the vertical is unknown
 _NORMAL_VOXELS = 28  # within a scan's reach, on the grid where even a sparse one has normals
 _LEVEL_ENOUGH = math.cos(math.radians(12))  # the search finds a scan whose vertical is this far off
@@ -181,7 +181,7 @@ def _judged(
             max(prior.surprise(winner.pose, scan.slack) - _USUAL_SURPRISE, 0)
             / RULES[scan.planar].per_doubling
         )
-    limits = scope.places or max(places, _LOOP_PLACES * predicted), strictness, predicted
+    limits = scope.places or max(places, LOOP_PLACES * predicted), strictness, predicted
     ruling = judge(scan, winner, rivals, (), *limits)
     if ruling.confidence > PROMISING and (not prior or scope.partial and places > _FEW_PLACES):
         copies = repeats_of(scan, site, winner, budget)

@@ -12,10 +12,17 @@ from ...geometry.priors import Prior
 from ...result import Reason
 from ...scan_matching.evidence import ON, TRACKING, Overlay, measure, overlay, polish, sides_seen
 from ...scan_matching.motion import even_covariance
-from ...scan_matching.place import MOSTLY, PROMISING, Placement, follow, place, repeats_of
+from ...scan_matching.place import LOOP_PLACES, MOSTLY, PROMISING, Placement, follow, place, repeats_of
 from ...scan_matching.rule import RULES
 from ...scan_matching.search import Scope, count_places
-from ...scan_matching.verdict import DEGENERATE, Ruling, is_contradicted, is_repeat, with_min_overlap
+from ...scan_matching.verdict import (
+    DEGENERATE,
+    Ruling,
+    is_contradicted,
+    is_repeat,
+    lead_needed,
+    with_min_overlap,
+)
 from ...settings import Settings
 from .candidates import Candidates
 from .keyframe import Key
@@ -93,7 +100,8 @@ class Verifier:
         scope = scope._replace(radius=_SEARCHED_REACHES * self._candidates.reach_m)
         if expected and expected.deviation < self._candidates.reach_m / 4:
             placement = follow(scan, target.map, expected, _USUAL_FIT, strictness, MOSTLY)
-            if placement.sure:
+            lead = placement.ruling.confidence * placement.ruling.needed
+            if placement.sure and lead >= lead_needed(LOOP_PLACES, RULES[scan.planar], strictness):
                 return placement, True
         if expected:
             placement = place(scan, target.map, scope, strictness, 1, self._budget)
