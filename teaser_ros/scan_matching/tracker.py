@@ -9,15 +9,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..geometry import angle_between, inverse, nearest_rotation, rotation_from_vector, transform_from
-from ..geometry.priors import Prior
-from .evidence import overlay, polish
+from ..geometry.priors import GATE, Prior
+from .evidence import Overlay, overlay, polish
 from .map import Z_UP, Map
 from .motion import Step, odometry_step, predict, step_between
 from .place import MOSTLY, Placement, agrees, corrected, fits_worse, follow, place
 from .rule import RULES
 from .scan import Scan
 from .search import Scope, count_places, is_same_pose
-from .verdict import REPEAT_RATIO, beats, has_opened, is_contradicted, lead_over, score_of
+from .verdict import NOT_NEAR, REPEAT_RATIO, beats, has_opened, is_contradicted, lead_over, score_of
 
 _KEY_SHIFT, _KEY_TURN = 2.0, math.radians(15)  # in voxels; a scan joins the map after this much motion,
 _KEY_EXPLAINED = 0.6  # or if less of it lies on the map
@@ -98,8 +98,9 @@ class Tracker:
         believed = step.measured and not step.jumped and not overruled
         if placement.accepted and placement.free_directions and not step.measured and not overruled:
             placement = self._held_weakly(scan, placement, predicted)
-        usable = not self._is_stuck(scan, placement, predicted) if believed else not placement.free_directions
-        if placement.accepted and placement.measured and usable:
+        if believed and placement.accepted and self._is_baseless(scan, placement.found[0], step):
+            placement = placement._replace(ruling=NOT_NEAR)
+        if placement.accepted and placement.measured and (believed or not placement.free_directions):
             measured = placement.measured
             if self._precise and not scan.planar:
                 measured = polish(scan.dense, self.map, measured)
@@ -111,9 +112,7 @@ class Tracker:
             return Tracked(Step(motion, True), placement, overruled)
         if not believed:
             return None
-        pose, covariance = step_between(self.pose, predicted)
-        trust = np.repeat([1.0, math.sqrt(np.clip(_SLIP_MARGIN * self.slip, _LEAST_SLIP, 1))], 3)
-        return Tracked(Step(Prior(pose, covariance * np.outer(trust, trust)), True), None)
+        return Tracked(self._trusted(Step(Prior(*step_between(self.pose, predicted)), True)), None)
 
     def move(self, scan: Scan, pose: Array, is_new: bool = False) -> None:
         """Take a scan whose pose is known."""
@@ -188,18 +187,27 @@ class Tracker:
             return wide, True
         return near, False
 
-    def _is_stuck(self, scan: Scan, placement: Placement, predicted: Prior) -> bool:
-        """Whether ICP went back to the last pose, where the beams meet, with no evidence against the step."""
-        if not placement.found:
-            return False
-        winner, rule = placement.found[0], RULES[scan.planar]
-        found, told = (
-            math.dist(T[:3, 3], self.pose[:3, 3]) / scan.voxel_size for T in (winner.pose, predicted[0])
-        )
-        if found > _NUDGE or told < _TESTED_SHIFT:
+    def _is_baseless(self, scan: Scan, winner: Overlay, step: Step) -> bool:
+        """Whether a pose leaves the odometry's with no evidence against that, merely to overlap more.
+
+        ICP is drawn back to the last pose, where the beams meet, and after a sharp turn any corner may fit.
+        """
+        predicted, rule = predict(self.belief, self._trusted(step)), RULES[scan.planar]
+        found, told = (math.dist(T[:3, 3], self.pose[:3, 3]) for T in (winner.pose, predicted[0]))
+        stuck = found < _NUDGE * scan.voxel_size and told > _TESTED_SHIFT * scan.voxel_size
+        turn = angle_between(winner.pose[:3, :3], predicted[0][:3, :3])
+        turned = winner.explained < MOSTLY and turn**2 > 2 * GATE * (predicted.covariance + scan.slack)[5, 5]
+        if not stuck and not turned:
             return False
         expected = overlay(scan, self.map, predicted[0], (), rays=True)
+        if turned:
+            return not is_contradicted(expected, scan.planar)
         return lead_over(winner, expected, scan.weights, rule) < rule.margin
+
+    def _trusted(self, step: Step) -> Step:
+        """With the certainty of turns that the odometry has earned."""
+        trust = np.repeat([1.0, math.sqrt(np.clip(_SLIP_MARGIN * self.slip, _LEAST_SLIP, 1))], 3)
+        return step._replace(motion=Prior(step.motion[0], step.motion.covariance * np.outer(trust, trust)))
 
     def _held_weakly(self, scan: Scan, placement: Placement, predicted: Prior) -> Placement:
         """A few small surfaces may still fix what counts as free. ICP then comes back from both sides.
