@@ -119,6 +119,11 @@ def trials_at(site):
         ]
         yield trial(site, "stranger", Scan.merged(single), whole, Scope(), None)
 
+    anywhere = Scope(Prior(np.eye(4), even_covariance(1.5**2, 4.0, True) + usual.covariance / 4))
+    for k in range(1, len(poses)) if drive.T_odom_sensor is None else ():
+        size, step = voxel_size_for(drive.scans[k], planar), inverse(poses[k - 1]) @ poses[k]
+        yield trial(site, "free step", scan_at(k, size), submap(k - 1, size, behind), anywhere, step)
+
     travel = np.append(0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1)))
     profiles = np.log(
         [np.quantile(np.linalg.norm(each, axis=1), np.linspace(0.1, 0.9, 9)) for each in drive.scans]
@@ -132,7 +137,6 @@ def trials_at(site):
             yield trial(site, "step", scan_at(k, size), local, scope, step)
             carried = scan_at(rng.choice(np.flatnonzero(apart > min(2 * reach, apart.max() / 2))), size)
             far = inverse(poses[k - stride]) @ poses[k]
-            anywhere = Scope(Prior(np.eye(4), even_covariance(1.5**2, 4.0, True) + usual.covariance / 4))
             yield (
                 trial(site, "free step", scan_at(k, size), submap(k - stride, size, [0]), anywhere, far)
                 if k >= stride

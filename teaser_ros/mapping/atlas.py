@@ -60,6 +60,7 @@ class Atlas:
         self._recent: deque[Key] = deque()
         self._added = self._solved_at = 0
         self._stale = False
+        self._tests: dict[tuple, bool] = {}  # of the joins, kept from one solution to the next
 
     def add(self, new: NewKeyframe, search: bool = True) -> list[Loop]:
         """Store a keyframe with its tracked step, and find its loops."""
@@ -81,8 +82,6 @@ class Atlas:
 
     def add_live(self, new: NewKeyframe, search: bool) -> None:
         """The same, and keep the poses and the stored scans up to date."""
-        if new.placed.how == START and self._recent:
-            self._drop_if_alone(self._recent[-1])
         key, loops = Key(new.placed.run, new.number), self.add(new, search)
         if key.run in self.corrections:
             self._poses[key] = self.corrections[key.run] @ new.placed.pose
@@ -93,6 +92,17 @@ class Atlas:
         self._recent.append(key)
         if len(self._recent) > MOST_MEMBERS + 1:
             self._renew(self._recent.popleft())
+
+    def retire(self, run: str) -> None:
+        """Drop a run that has ended at one untied keyframe. If it was the whole map, that begins anew."""
+        key = self._latest[run][0]
+        if self.store.ids(run) == [key.id] and (key not in self._poses or len(self._poses) == 1):
+            self.store.remove(run=run)
+            self._recent = deque(each for each in self._recent if each != key)
+            del self._latest[run]
+            if key == self._anchor:
+                self._anchor, self._poses, self.corrections = None, {}, {}
+                self.optimise()
 
     def finish(self) -> None:
         while self._recent:
@@ -123,17 +133,16 @@ class Atlas:
         graph: StoredGraph | None = None,
         count: int = 0,
         extra: Sequence[Edge] = (),
-        check: bool = False,
     ) -> tuple[StoredGraph, PoseGraph]:
         """Group 0 is the stored map. `extra` edges may join `count` further nodes, after the keyframes.
 
-        With `check`, joins are undone that the rest of the two parts contradicts.
+        Joins are undone that the rest of the two parts contradicts.
         """
         graph = graph or self.graph()
         edges, count = [*graph.edges, *extra], len(graph.keys) + count
         solved = solve_graph(count, edges, graph.ups)
         with self.store.reading() as site:
-            if check and (false := false_joins(site, graph.keys, solved)):
+            if false := false_joins(site, graph.keys, solved, self._tests):
                 again = solve_graph(
                     count, [each for at, each in enumerate(edges) if at not in false], graph.ups
                 )
@@ -179,16 +188,6 @@ class Atlas:
         if ends[0] is None or ends[1] is None:
             return ends[0] is not None or ends[1] is not None
         return not is_same_pose(scan, ends[1], ends[0] @ loop.T_candidate_query, 0.5)
-
-    def _drop_if_alone(self, key: Key) -> None:
-        """Where nothing can be tracked, each scan begins a run. If it was the whole map, that begins anew."""
-        alone = self.store.ids(key.run) == [key.id]
-        if alone and (key not in self._poses or len(self.store) == 1):
-            self.store.remove(run=key.run)
-            self._recent.pop()
-            del self._latest[key.run]
-            if key == self._anchor:
-                self._anchor, self._poses, self.corrections = None, {}, {}
 
     def _renew(self, key: Key) -> None:
         with self.store.reading() as site:

@@ -53,18 +53,18 @@ class Doubt:
         self._rested_at = 0.0
         self.restart(None)
 
-    def restart(self, recent: Tracker | None, keep_proof: bool = False) -> None:
-        """Forget the key scans before the newest, which may be of another place, and all that they showed."""
+    def restart(self, recent: Tracker | None) -> None:
+        """Forget the scans before the present one, which may be of another place, and what they showed."""
         self._cancel.set()
         self._cancel = threading.Event()
         self._search: Future[Answer] | None = None
         self._proof: Future[tuple[PoseCertificate, float | None]] | None = None
-        self._first_key = self._due_key = recent.map.added if recent else 1
+        self._due_key = recent.map.added if recent else 1
+        self._first_key = self._due_key + (recent is not None and not recent.is_at_key)
         self._guesses: list[Array] = []  # T_map_recent
         self.has_answered = False
-        if not keep_proof:
-            self.certificate: PoseCertificate | None = None
-            self.proved_s: float | None = None  # the stamp of the scan that it is about
+        self.certificate: PoseCertificate | None = None
+        self.proved_s: float | None = None  # the stamp of the scan that it is about
 
     def close(self) -> None:
         self._cancel.set()
@@ -76,9 +76,9 @@ class Doubt:
     ) -> Answer | None:
         """The answer of a search that has just ended. One starts if it is due."""
         keys = recent.map.added - self._first_key + 1
-        rested = urgent or keys == 1 or not self._worker or time.monotonic() > self._rested_at
+        rested = urgent or keys <= 1 or not self._worker or time.monotonic() > self._rested_at
         if not self._search and not self._proof and recent.map.added >= self._due_key and rested:
-            wait = 1 if urgent and keys < _EAGER_SEARCHES else min(keys, _LONGEST_WAIT[not urgent])
+            wait = 1 if urgent and keys < _EAGER_SEARCHES else min(max(keys, 1), _LONGEST_WAIT[not urgent])
             self._due_key, self._stamp_s = recent.map.added + wait, stamp_s
             self._merged = recent.merged(scan, keys)
             guesses = [guess @ recent.pose for guess in self._guesses]
@@ -132,7 +132,7 @@ class Doubt:
         back: Array,
         budget: Budget,
     ) -> Answer:
-        """This may run on the worker, so it changes nothing."""
+        """This may run on the worker, so it changes nothing but the scans that it is given."""
         site, limits = self._site, (self._settings.strictness, self._settings.threads, budget)
         if believed is None:
             placement = place(merged, site, Scope(guesses=guesses), *limits)

@@ -18,7 +18,7 @@ from ..geometry.frames import levelling
 from ..geometry.priors import Prior, both_turned
 from ..result import Reason
 from ..scan_matching.deskewing import Deskewing
-from ..scan_matching.motion import MotionModel, Step, Sweep, as_scan, flatten
+from ..scan_matching.motion import NO_STEP, MotionModel, Step, Sweep, as_scan, flatten, predict
 from ..scan_matching.scan import Scan, is_2d, tracking_voxel_size
 from ..scan_matching.tracker import Tracked, Tracker
 from ..settings import Settings
@@ -71,6 +71,13 @@ class Drive:
         self._segments: list[_Segment] = []  # the latest, and after a recent break the one before it first
         self._misses = self._cabin_scans = 0
         self._step_m = 0.0  # the last that was tracked
+        self.free_directions: tuple[str, ...] = ()  # of the last step
+        self.blind = NO_STEP.motion  # the motion since the scans last fixed a whole step
+
+    @property
+    def runs(self) -> set[str]:
+        """Those that may yet get more scans."""
+        return {segment.run for segment in self._segments}
 
     def advance(self, points: Any, *more: Any) -> Sweep:
         """As `MotionModel.advance`. A scan of no use raises `KeyframeError`, and the drive goes on."""
@@ -138,7 +145,7 @@ class Drive:
         )
         segment.first = sweep if sweep.shares is not None and not self._segments else None
         self._keep(segment)
-        still = Prior(np.eye(4), np.zeros((6, 6)))
+        self.free_directions, self.blind, still = (), NO_STEP.motion, Prior(np.eye(4), np.zeros((6, 6)))
         known = size, sweep.T_scan_sensor, self._deskewing.direction
         return Placed(START, segment.run, pose, number, still, True, True, *known), scan
 
@@ -148,6 +155,8 @@ class Drive:
         tracker, (motion, covariance), size = segment.tracker, tracked.step.motion, scan.voxel_size
         self.motion.observe(sweep, motion, tracked.by_scans)
         self._step_m = math.hypot(*motion[:3, 3])
+        self.free_directions = tuple(map(str, tracked.placement.free_directions)) if tracked.placement else ()
+        self.blind = NO_STEP.motion if tracked.by_scans else predict(self.blind, tracked.step)
         if segment.first is not None:
             self._deskew_first(segment, tracked.step)
             scan = sweep._replace(step=tracked.step).scan(size, self.planar, self._deskewing.direction)

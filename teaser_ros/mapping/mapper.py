@@ -67,7 +67,7 @@ class Mapper:
         self.drive: Drive | None = None
         self._worker = ThreadPoolExecutor(1, "loops") if background else None
         self._jobs: deque[Future[Any]] = deque()
-        self._runs, self._drives = set(store.runs()), 0
+        self._runs, self._following, self._drives = set(store.runs()), set[str](), 0
         self._keyframes, self._tracked_up = 0, np.array([0.0, 0.0, 1.0])
         if self._owns_store:
             self.atlas.optimise()
@@ -109,6 +109,9 @@ class Mapper:
         if new.placed.is_keyframe:
             self._run(self._add, new, wait=founding)
         assert self.drive is not None
+        ended, self._following = self._following - self.drive.runs, self.drive.runs
+        for run in sorted(ended):
+            self._run(self.atlas.retire, run, wait=False)
         if self.drive.motion.check.is_suspect:
             return self._fix(
                 new.placed, Reason.INCONSISTENT, "The scans and the odometry move different ways."
@@ -219,7 +222,9 @@ class Mapper:
         if placed is None:
             return Fix(np.eye(4), UNKNOWN.copy(), reason, message, self.state)
         pose = self.atlas.corrections.get(placed.run, np.eye(4)) @ placed.pose
-        turn = both_turned(pose[:3, :3] @ placed.step[0][:3, :3].T)
-        covariance = turn @ placed.step.covariance @ turn.T + least_covariance(placed.voxel_size)
-        fit = float(np.nan_to_num(placed.fit))
-        return Fix(pose @ placed.T_scan_sensor, covariance, reason, message, self.state, fit=fit)
+        assert self.drive is not None
+        motion, spread = max(placed.step, self.drive.blind, key=lambda each: each.deviation)
+        turn = both_turned(pose[:3, :3] @ motion[:3, :3].T)
+        covariance = turn @ spread @ turn.T + least_covariance(placed.voxel_size)
+        known = reason, message, self.state, (), float(np.nan_to_num(placed.fit)), self.drive.free_directions
+        return Fix(pose @ placed.T_scan_sensor, covariance, *known)

@@ -71,7 +71,7 @@ def map_store(store: Keyframes, settings: Settings) -> tuple[BuiltMap, list[Key]
     if not len(store):
         raise InputError(f"{store.path} holds no keyframes")
     atlas = Atlas(store, settings)
-    graph, solved = atlas.solve(check=True)
+    graph, solved = atlas.solve()
     return map_of_keyframes(atlas, graph, solved, settings), graph.keys
 
 

@@ -70,6 +70,11 @@ class Tracker:
     def pose(self) -> Array:
         return self.belief.T_target_source
 
+    @property
+    def is_at_key(self) -> bool:
+        """Whether the last scan that it took or passed has joined the map."""
+        return self.map.scans[-1][0] is self.pose
+
     def track(self, scan: Scan, step: Step) -> Tracked | None:
         """Measure the step to a scan, and move there."""
         scan = scan.at_size(self.map.voxel_size)

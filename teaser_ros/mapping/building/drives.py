@@ -65,7 +65,7 @@ def map_of_scans(
     touched = sorted({end for edge in extra for end in (edge.source, edge.target)} - nodes.keys())
     nodes |= {scan: node for node, scan in enumerate(touched, len(stored))}
     given = _renumbered([*map(leaves.pop, touched), *extra], nodes)
-    solved = atlas.solve(graph, len(touched), given, check=True)[1]
+    solved = atlas.solve(graph, len(touched), given)[1]
 
     poses, groups = np.tile(np.eye(4), (len(records), 1, 1)), np.full(len(records), -1)
     for scan, each in placed.items():  # a keyframe comes before the scans that follow it

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...geometry.priors import GATE, Prior
-from .consistency import Routes
+from .consistency import Record, Routes
 from .keyframe import Key
 from .site import Site
 from .submaps import Submap
@@ -126,6 +126,17 @@ class Candidates:
         gaps, index = np.flatnonzero(~self._eligible[key.run]), self.site.paths[key.run].index(key.id)
         end = gaps[gaps > index].min(initial=len(self._eligible[key.run]))
         return self.site.submap(key, voxel_size, range(gaps[gaps < index].max(initial=-1) + 1, end))
+
+    def agree(self, first: Record, second: Record) -> bool:
+        """Whether two loops of the query can both be right. Two runs are compared if loops tie them."""
+        one, other, paths = first.candidate, second.candidate, self.site.paths
+        if one.run == other.run:
+            return self.routes[one.run].agree(first, second)
+        ties = self.site.ledger.around(one, paths[one.run])[other.run]
+        routes = Routes(one, paths[one.run], other.run, paths[other.run], ties)
+        between = routes.expect(paths[other.run].index(other.id))
+        slack = second.measured.covariance + self.submap.scan.slack
+        return not between or between.then(first.measured).surprise(second.measured[0], slack) < GATE
 
     def is_on_own_path(self, key: Key) -> bool:
         """Whether steps alone lead from the query to this keyframe."""

@@ -1,4 +1,4 @@
-"""The finished map, checked against itself wherever two runs meet."""
+"""The map, checked against itself wherever two runs meet."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from ...arrays import Array
 from ...clouds.downsample import evenly
 from ...geometry import inverse
 from ...scan_matching.evidence import TRACKING, overlay
@@ -19,12 +20,22 @@ from .site import Site
 _TRIALS, _LEAST_CONTRADICTED = 20, 3  # keyframes of a run that are laid on another
 
 
-def false_joins(site: Site, keys: list[Key], graph: PoseGraph) -> set[int]:
+def false_joins(site: Site, keys: list[Key], graph: PoseGraph, known: dict[tuple, bool]) -> set[int]:
     """The loops between two runs that contradict each other at most of the other places where they meet.
 
-    Keyframes that have such a loop are left out, since their fit is what the join follows from.
+    Keyframes that have such a loop are left out, since their fit is what the join follows from. `known`
+    holds the last call's tests, which stand while their keyframes stay as they are.
     """
     from scipy.spatial import cKDTree
+
+    earlier = known.copy()
+    known.clear()
+
+    def contradict(first: int, second: int) -> bool:
+        pose = inverse(graph.poses[second]) @ graph.poses[first]
+        name = site.names[keys[first]], site.names[keys[second]], *np.round(pose[:3]).ravel().tolist()
+        known[name] = earlier[name] if name in earlier else _contradict(site, keys[first], keys[second], pose)
+        return known[name]
 
     loops: dict[tuple[str, ...], set[int]] = defaultdict(set)
     nodes: dict[str, list[int]] = defaultdict(list)
@@ -42,14 +53,13 @@ def false_joins(site: Site, keys: list[Key], graph: PoseGraph) -> set[int]:
             distances, nearest = cKDTree(positions[second]).query(positions[first])
             untied = cKDTree(positions[ends]).query(positions[first])[0] > reach_m
             pairs = np.column_stack([first, second[nearest]])[untied & (distances < reach_m)]
-            against = [_contradict(site, keys, graph, *pair) for pair in pairs[evenly(len(pairs), _TRIALS)]]
+            against = [contradict(*pair) for pair in pairs[evenly(len(pairs), _TRIALS)]]
             if sum(against) >= max(_LEAST_CONTRADICTED, len(against) / 2):
                 false |= rows
     return false
 
 
-def _contradict(site: Site, keys: list[Key], graph: PoseGraph, first: int, second: int) -> bool:
-    size, run = site.station(keys[first]).voxel_size, site.paths[keys[second].run]
-    scan, target = site.submap(keys[first], size).scan, site.submap(keys[second], size, range(len(run)))
-    pose = inverse(graph.poses[second]) @ graph.poses[first]
+def _contradict(site: Site, first: Key, second: Key, pose: Array) -> bool:
+    size, run = site.station(first).voxel_size, site.paths[second.run]
+    scan, target = site.submap(first, size).scan, site.submap(second, size, range(len(run)))
     return is_contradicted(overlay(scan, target.map, pose, TRACKING, rays=True), scan.planar)

@@ -128,9 +128,7 @@ def _record(candidates: Candidates, trial: Trial) -> Record:
 
 
 def _agree(candidates: Candidates, first: Trial, second: Trial) -> bool:
-    run = first.candidate.run
-    records = _record(candidates, first), _record(candidates, second)
-    return run != second.candidate.run or candidates.routes[run].agree(*records)
+    return candidates.agree(_record(candidates, first), _record(candidates, second))
 
 
 def _repeats(candidates: Candidates, trial: Trial, better: Trial) -> bool:
