@@ -179,6 +179,8 @@ class Tracker:
         elsewhere = wide.measured and not agrees(prior, prior.fused(wide.measured)[0], scan)
         if not elsewhere and (near.accepted or wide.accepted):
             return near if near.accepted else wide, False
+        if elsewhere and not step.measured and wide.found[0].misses < near.found[0].misses:
+            return wide, True  # the last velocity is only a guess
         # With little in common, ICP may have strayed from a prediction that nothing speaks against.
         accounts = [*near.found[:1], overlay(scan, site, prior[0], (), rays=True)]
         expected = max(accounts, key=lambda each: score_of(each, RULES[scan.planar]))
