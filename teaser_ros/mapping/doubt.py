@@ -150,4 +150,5 @@ class Doubt:
             return Answer(placement, True, False, False, back)
         differs = not agrees(placement.measured, own.pose, merged)  # as further along a corridor it does not
         refuted = differs and beats(best, own, merged, count_places(merged, site, None))
-        return Answer(placement, True, refuted, differs and beats(best, own, merged, 1.0), back)
+        contested = differs and best.support >= own.support and beats(best, own, merged, 1.0)
+        return Answer(placement, True, refuted, contested, back)

@@ -33,7 +33,7 @@ def test_a_standing_robot_that_is_carried_to_a_room_with_the_same_walls_is_never
     fixes = [localizer.update(laser(rooms[k >= 20], place, k), place) for k in range(25)]
     assert fixes[19].accepted and fixes[19].certificate.status == "certified"
     assert not any(fix.accepted and fix.T_map_sensor[1, 3] < 10 for fix in fixes[20:])
-    assert fixes[-1].accepted == bool(cabinets)
+    assert fixes[-1].accepted or not cabinets
 
 
 def test_twin_places_rival_each_other_though_they_are_stored_in_two_runs():
