@@ -44,12 +44,14 @@ def certificate(result: Result) -> str:
 
 def pose_certificate(result: Result) -> str:
     proof = result.pose_certificate
+    if proof.status is CertificateStatus.CERTIFIED and proof.lower_bound > proof.cost + 1:  # a scan in a map
+        return f"Certified: no other place fits as well. This covers {proof.covers}."
     if proof.status is CertificateStatus.CERTIFIED:
         at_scale = " of this scale" if result.settings.estimate_scale else ""
         return (
             f"Certified: every pose{at_scale} that fits all {proof.matches:,} matches as well lies within "
             f"{_rounded_up(math.degrees(proof.rotation_rad))}° and a distance of "
-            f"{_rounded_up(proof.translation)} of this one."
+            f"{_rounded_up(proof.translation)} of this one. That rules out other places, and is not its error."
         )
     if proof.status is CertificateStatus.TIMED_OUT:
         return "Timed out: the deadline passed before all other poses were ruled out."
