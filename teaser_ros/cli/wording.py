@@ -51,7 +51,7 @@ def pose_certificate(result: Result) -> str:
         return (
             f"Certified: every pose{at_scale} that fits all {proof.matches:,} matches as well lies within "
             f"{_rounded_up(math.degrees(proof.rotation_rad))}° and a distance of "
-            f"{_rounded_up(proof.translation)} of this one. That rules out other places, and is not its error."
+            f"{_rounded_up(proof.translation)} of this one. This is a bound on rivals, and not its error."
         )
     if proof.status is CertificateStatus.TIMED_OUT:
         return "Timed out: the deadline passed before all other poses were ruled out."
