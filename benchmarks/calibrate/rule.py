@@ -145,12 +145,7 @@ def main():
     for planar in sorted({each.planar for records in known.values() for each in records}):
         trials = Trials([each for records in known.values() for each in records if each.planar == planar])
         families = np.array([site if "-" not in site else site[:-2] + "s" for site in trials.sites])
-        every, present, total = np.ones(len(families), bool), rule_file.RULES[planar], 0
-        rule = fit(trials, every, present)
-        if (
-            trials.cost(present, every) - trials.cost(rule, every) < UNPREDICTED_COST
-        ):  # one trial decides nothing
-            rule = present
+        rule, total = fit(trials, np.ones(len(families), bool), rule_file.RULES[planar]), 0
         print(f"{rule}\n| Site | Trials | Found | Fitted: accepted | Wrong | Held out: accepted | Wrong |")
         for site in dict.fromkeys(families):
             own = families == site
