@@ -36,7 +36,7 @@ _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this mu
 _DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
 _BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
 _SUBMAP_SLACK = 0.015  # of the scan's slack: the errors of the steps that the two submaps are made of
-_CHANGED_RATIO, _CHANGED_PATCHES = 1.4, 1.5  # that have moved: times the contents that stayed, and at least
+_CHANGED_PATCHES = 1.5  # fewer may be noise
 
 _CONTRADICTED = Ruling(Reason.INCONSISTENT, "The candidate's surfaces lie where the query saw free space.")
 _OTHER_SIDE = Ruling(Reason.INCONSISTENT, "The two saw opposite faces of what they seem to share.")
@@ -134,6 +134,8 @@ class Verifier:
         pinned = trial.pinned and self._candidates.is_on_own_path(trial.candidate)
         if query.scan.planar or pinned:
             return None
+        if trial.placement.sure:  # then no rays have been cast yet
+            winner = overlay(query.scan, target.map, winner.pose, (), rays=True)
         differ = _have_other_contents((query, winner), (target, back)) or self._is_another_bay(trial)
         return OTHER_CONTENTS if differ else None
 
@@ -164,7 +166,7 @@ class Verifier:
 
 
 def _have_other_contents(*sides: tuple[Submap, Overlay]) -> bool:
-    """Whether each submap has things in the other's free space, and few that stand in both.
+    """Whether each submap has things in the other's free space, and fewer that stand in both.
 
     If only one has, they may just have left.
     """
@@ -172,4 +174,4 @@ def _have_other_contents(*sides: tuple[Submap, Overlay]) -> bool:
     if moved < _CHANGED_PATCHES:
         return False
     stayed = max(submap.scan.weights @ (submap.contents & (found.states == ON)) for submap, found in sides)
-    return bool(moved > _CHANGED_RATIO * stayed)
+    return bool(moved > stayed)
