@@ -126,7 +126,8 @@ class Verifier:
             return ruling
         query, target = self._query, trial.target
         same_side, other_side = sides_seen(query.scan, target.map, winner)
-        if other_side > max(same_side / 2, _CHANGED_PATCHES):
+        thin_walls = query.scan.planar and winner.fit > _SAME_BAY_FIT  # whose two faces do lie together
+        if other_side > max(same_side / 2, _CHANGED_PATCHES) and not thin_walls:
             return _OTHER_SIDE
         back = overlay(target.scan, query.map, inverse(winner.pose), (), rays=True)
         if is_contradicted(back, query.scan.planar):
