@@ -25,7 +25,7 @@ from ..scan_matching.place import MOSTLY, Placement, fits_worse, follow, place
 from ..scan_matching.proof import MARGIN, prove
 from ..scan_matching.scan import MOST_POINTS, Scan
 from ..scan_matching.search import Scope, count_places
-from ..scan_matching.tracker import Tracker
+from ..scan_matching.tracker import Tracked, Tracker
 from ..scan_matching.verdict import Ruling, is_contradicted, judge_scan
 from ..settings import Settings, resolve
 from ..verdict.covariance import UNKNOWN
@@ -183,6 +183,8 @@ class Localizer:
             return self._believe(placement, step)
 
         tracked = recent and recent.track(scan, step)
+        if tracked and placement and placement.accepted and placement.free_directions and step.is_believed:
+            tracked = Tracked(step, None)  # what the map lacks may be walking along, so it corrects nothing
         if step is not NO_STEP:
             moved = tracked.step.motion[0] if tracked else None
             self._motion.observe(sweep, moved, bool(tracked and tracked.by_scans))
@@ -208,7 +210,7 @@ class Localizer:
         self._belief, found = placement.belief, placement.found[0]
         if placement.free_directions:
             length = math.hypot(*step.motion[0][:3, 3]) / self.voxel_size
-            self._blind_travel += length if step.measured and not step.jumped else math.inf
+            self._blind_travel += length if step.is_believed else math.inf
         else:
             if self._tested and self._blind_travel > _BLIND_VOXELS:
                 self._distrust()

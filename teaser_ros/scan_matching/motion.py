@@ -46,6 +46,10 @@ class Step(NamedTuple):
     measured: bool  # by odometry or by scans, rather than extrapolated
     jumped: bool = False  # the odometry's step is far longer than its last ones, or abruptly different
 
+    @property
+    def is_believed(self) -> bool:
+        return self.measured and not self.jumped
+
     def widened(self) -> Step:
         """For a second try: wheels slip and clocks drift, so errors have far longer tails than a Gaussian."""
         pose, covariance = self.motion

@@ -100,7 +100,7 @@ class Tracker:
             placement, overruled = refuting, True
         elif not placement.sure or step.jumped or strayed:
             placement, overruled = self._search(scan, step, placement)
-        believed = step.measured and not step.jumped and not overruled
+        believed = step.is_believed and not overruled
         if placement.accepted and placement.free_directions and not step.measured and not overruled:
             placement = self._held_weakly(scan, placement, predicted)
         if believed and placement.accepted and self._is_baseless(scan, placement.found[0], step):
@@ -129,7 +129,7 @@ class Tracker:
 
     def coast(self, step: Step) -> None:
         """Move on by a predicted step, for a scan that cannot be used."""
-        self._blind |= step.jumped or not step.measured
+        self._blind |= not step.is_believed
         self.belief = self.belief if step.jumped else predict(self.belief, step)
 
     def resize(self, voxel_size: float) -> None:
@@ -147,7 +147,7 @@ class Tracker:
     def _test_odometry(self, scan: Scan, step: Step, followed: Placement) -> Placement | None:
         """A pose that clearly fits better than the odometry's. It is sought until one step has agreed."""
         site, length = self.map, math.hypot(*step.motion[0][:3, 3]) / self.map.voxel_size
-        if not self._untested or not step.measured or step.jumped or length < _TESTED_SHIFT:
+        if not self._untested or not step.is_believed or length < _TESTED_SHIFT:
             return None
         expected = overlay(scan, site, followed.belief[0], (), rays=True)
         anywhere = Prior(self.pose, any_step(site) + self.belief.covariance)
