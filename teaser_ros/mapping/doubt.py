@@ -136,9 +136,12 @@ class Doubt:
         site, limits = self._site, (self._settings.strictness, self._settings.threads, budget)
         if believed is None:
             placement = place(merged, site, Scope(guesses=guesses), *limits)
-            if not placement.accepted and merged is not latest and not placement.is_ambiguous:
+            if not placement.accepted and merged is not latest:
                 alone = place(latest, site, Scope(), *limits)  # the robot may have come from off the map
-                placement = alone if alone.accepted else placement
+                if alone.accepted and (
+                    not placement.is_ambiguous or is_same_pose(latest, alone.belief[0], placement.belief[0])
+                ):
+                    placement = alone
             return Answer(placement, False, False, False, back)
         own = overlay(merged, site, believed, TRACKING, rays=True)
         merged.up, guesses = believed[:3, :3].T @ site.up, [*guesses, own.pose]
