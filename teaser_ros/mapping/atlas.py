@@ -111,12 +111,10 @@ class Atlas:
     def optimise(self) -> None:
         graph, solved = self.solve()
         if graph.keys:
-            self._anchor, self._stale, self._solved_at = (
-                self._anchor or graph.keys[solved.groups.argmin()],
-                False,
-                self._added,
-            )
-            members = np.flatnonzero(solved.groups == 0)
+            sizes, self._stale, self._solved_at = np.bincount(solved.groups), False, self._added
+            if self._anchor is None:  # the part that was the map when it was made, unless that is small
+                self._anchor = graph.keys[int(np.argmax(2 * sizes[solved.groups] >= sizes.max()))]
+            members = np.flatnonzero(solved.groups == solved.groups[graph.keys.index(self._anchor)])
             self._poses = {graph.keys[node]: solved.poses[node] for node in members.tolist()}
             self.corrections = {
                 run: self._poses[key] @ inverse(pose)

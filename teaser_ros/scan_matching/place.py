@@ -32,6 +32,7 @@ NARROW_VIEW = 1 / 3  # of a full turn
 _HELD_BACK = 0.01  # of a scan's slack: how far a prior may keep a pose from where the surfaces put it
 _USUAL_SURPRISE = 3.0  # nats, of a true pose under its prior
 LOOP_PLACES = 256  # at least, since a loop stays in a map and a tracked pose does not
+_LOOK_ALIKES = 2.5  # more nats for a 2D loop that nothing predicts, among a drive's many corridors
 _UPS = 3  # directions that are tried where the vertical is unknown
 _NORMAL_VOXELS = 28  # within a scan's reach, on the grid where even a sparse one has normals
 _LEVEL_ENOUGH = math.cos(math.radians(12))  # the search finds a scan whose vertical is this far off
@@ -166,7 +167,7 @@ def _judged(
     def rivalling(others: Iterable[tuple[Overlay, Array]]) -> list[tuple[Overlay, float]]:
         """With their handicaps. A pose further along a corridor is no rival where a prior decides."""
         if not prior:
-            return [(each, 0.0) for each, _ in others]
+            return [(each, -_LOOK_ALIKES * bool(scope.radius and scan.planar)) for each, _ in others]
         surprise = prior.surprise(winner.pose, scan.slack)
         return [
             (each, prior.surprise(pose, scan.slack) - surprise)

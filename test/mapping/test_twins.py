@@ -70,6 +70,21 @@ def test_one_blocked_scan_before_the_robot_moves_does_not_become_the_map(bad):
     assert not np.delete(built.groups, bad).any()
 
 
+def test_a_store_in_two_parts_is_continued_in_the_part_that_was_the_map(tmp_path):
+    pytest.importorskip("gtsam")
+    first, second = [pose(x / 2, 0, 0.4) for x in range(-6, 2)], [pose(x / 2, 0, 0.4) for x in range(-6, 6)]
+    with Mapper(tmp_path / "site.db") as mapper:
+        for scene, places in ((simulation.office(), first), (room([]), second)):
+            fixes = [mapper.update(laser(scene, place), place) for place in places]
+            mapper.reset()
+    assert not fixes[-1].accepted
+    with Mapper(tmp_path / "site.db") as mapper:
+        fixes = [
+            mapper.update(laser(simulation.office(), place, 1), pose(9, 9, 0) @ place) for place in first
+        ]
+    assert fixes[-1].accepted and abs(fixes[-1].T_map_sensor[0, 3] - first[-1][0, 3]) < 0.1
+
+
 def test_the_mappers_uncertainty_grows_along_a_bare_corridor():
     pytest.importorskip("gtsam")
     corridor = simulation.room(200, 3, 3)

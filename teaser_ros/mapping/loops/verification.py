@@ -29,7 +29,6 @@ from .keyframe import Key
 from .submaps import Submap
 
 _SEARCHED_REACHES = 1.5
-_UNPREDICTED_2D = 1.5  # times the evidence: a drive offers a laser thousands of corridors that look alike
 _PINNING_M = 0.7
 _USUAL_FIT, _SAME_BAY_FIT = 0.85, 0.96
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
@@ -110,7 +109,6 @@ class Verifier:
                 return placement, True
         places = count_places(scan, target.map, None) * self._candidates.visits
         scope = scope._replace(prior=None, places=places)
-        strictness *= _UNPREDICTED_2D if scan.planar else 1.0
         return place(scan, target.map, scope, strictness, 1, self._budget), False
 
     def _veto(self, trial: Trial, apart_m: float) -> Ruling | None:
