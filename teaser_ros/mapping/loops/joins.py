@@ -7,7 +7,6 @@ from collections import defaultdict
 import numpy as np
 
 from ...arrays import Array
-from ...clouds.downsample import evenly
 from ...geometry import inverse
 from ...scan_matching.evidence import TRACKING, overlay
 from ...scan_matching.verdict import is_contradicted
@@ -18,6 +17,7 @@ from .keyframe import Key
 from .site import Site
 
 _TRIALS, _LEAST_CONTRADICTED = 20, 3  # keyframes of a run that are laid on another
+_GOLDEN = 0.6180339887
 
 
 def false_joins(site: Site, keys: list[Key], graph: PoseGraph, known: dict[tuple, bool]) -> set[int]:
@@ -53,7 +53,9 @@ def false_joins(site: Site, keys: list[Key], graph: PoseGraph, known: dict[tuple
             distances, nearest = cKDTree(positions[second]).query(positions[first])
             untied = cKDTree(positions[ends]).query(positions[first])[0] > reach_m
             pairs = np.column_stack([first, second[nearest]])[untied & (distances < reach_m)]
-            against = [contradict(*pair) for pair in pairs[evenly(len(pairs), _TRIALS)]]
+            # A scattered sample that changes little as the runs grow, so that most tests are known.
+            sample = sorted(pairs.tolist(), key=lambda pair: keys[pair[0]].id % 2**32 * _GOLDEN % 1)
+            against = [contradict(*pair) for pair in sample[:_TRIALS]]
             if sum(against) >= max(_LEAST_CONTRADICTED, len(against) / 2):
                 false |= rows
     return false
