@@ -17,6 +17,7 @@ from .keyframe import Key
 from .site import Site
 
 _TRIALS, _LEAST_CONTRADICTED = 20, 3  # keyframes of a run that are laid on another
+_BEFORE_DRIFT = 30  # keyframes from a loop; further along, drift alone makes two runs contradict
 _GOLDEN = 0.6180339887
 
 
@@ -53,6 +54,7 @@ def false_joins(site: Site, keys: list[Key], graph: PoseGraph, known: dict[tuple
             distances, nearest = cKDTree(positions[second]).query(positions[first])
             untied = cKDTree(positions[ends]).query(positions[first])[0] > reach_m
             pairs = np.column_stack([first, second[nearest]])[untied & (distances < reach_m)]
+            pairs = pairs[(np.abs(pairs[:, :, None] - ends).min(axis=2) <= _BEFORE_DRIFT).all(axis=1)]
             # A scattered sample that changes little as the runs grow, so that most tests are known.
             sample = sorted(pairs.tolist(), key=lambda pair: keys[pair[0]].id % 2**32 * _GOLDEN % 1)
             against = [contradict(*pair) for pair in sample[:_TRIALS]]
