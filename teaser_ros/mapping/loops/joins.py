@@ -54,11 +54,13 @@ def false_joins(site: Site, keys: list[Key], graph: PoseGraph, known: dict[tuple
             distances, nearest = cKDTree(positions[second]).query(positions[first])
             untied = cKDTree(positions[ends]).query(positions[first])[0] > reach_m
             pairs = np.column_stack([first, second[nearest]])[untied & (distances < reach_m)]
-            pairs = pairs[(np.abs(pairs[:, :, None] - ends).min(axis=2) <= _BEFORE_DRIFT).all(axis=1)]
+            for side, run in enumerate((first, second)):
+                apart = np.abs(pairs[:, side, None] - np.intersect1d(ends, run)).min(axis=1)
+                pairs = pairs[apart <= _BEFORE_DRIFT]
             # A scattered sample that changes little as the runs grow, so that most tests are known.
             sample = sorted(pairs.tolist(), key=lambda pair: keys[pair[0]].id % 2**32 * _GOLDEN % 1)
             against = [contradict(*pair) for pair in sample[:_TRIALS]]
-            if sum(against) >= max(_LEAST_CONTRADICTED, len(against) / 2):
+            if sum(against) >= max(_LEAST_CONTRADICTED, len(against) / 2, min(len(rows) / 4, _TRIALS / 2)):
                 false |= rows
     return false
 
