@@ -71,8 +71,8 @@ def _polish(axis: Array, normals: Array) -> Array:
     for _ in range(3):
         cosines = np.abs(normals @ axis)
         floors, walls = normals[cosines > _LEVEL], normals[cosines < _UPRIGHT]
-        axis = np.linalg.eigh(floors.T @ floors - walls.T @ walls + np.outer(axis, axis))[1][:, 2].copy()
-    return axis
+        axis = np.linalg.eigh(floors.T @ floors - walls.T @ walls + np.outer(axis, axis))[1][:, 2]
+    return np.ascontiguousarray(axis)  # as the kernels take it
 
 
 def _above_floor(axis: Array, points: Array, normals: Array) -> Array:

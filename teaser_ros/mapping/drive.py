@@ -145,9 +145,9 @@ class Drive:
         )
         segment.first = sweep if sweep.shares is not None and not self._segments else None
         self._keep(segment)
-        self.free_directions, self.blind, still = (), NO_STEP.motion, Prior(np.eye(4), np.zeros((6, 6)))
+        self.free_directions, self.blind = (), NO_STEP.motion
         known = size, sweep.T_scan_sensor, self._deskewing.direction
-        return Placed(START, segment.run, pose, number, still, True, True, *known), scan
+        return Placed(START, segment.run, pose, number, NO_STEP.motion, True, True, *known), scan
 
     def _step(
         self, number: int, segment: _Segment, sweep: Sweep, scan: Scan, tracked: Tracked

@@ -26,7 +26,8 @@ _SCALE_ERROR = 0.03  # of the distance; unlike noise, it adds up linearly
 # A step of the odometry is a jump if it is this many times the longest of the last steps, and this long.
 _JUMP_FACTOR, _JUMP_MEMORY, _LEAST_JUMP, _LONGEST_FIRST_STEP = 2.5, 50, 1.5, 15.0
 # So is one that differs this much from a last step of at least this length, or shrinks to this share of it.
-_SWERVE_FACTOR, _LEAST_STOP, _STOPPED_SHARE, _MOST_DOUBTED = 1.5, 0.5, 0.02, 10
+_SWERVE_FACTOR, _LEAST_STOP, _STOPPED_SHARE = 1.5, 0.5, 0.02
+_MOST_DOUBTED = 10  # such steps in a row, after which the robot is taken to have really stopped or reversed
 # Without odometry: how much a step may differ from the one before, and how long a first step may be.
 _SHIFT_CHANGE, _TURN_CHANGE, _RELATIVE_CHANGE = 0.2, 0.15, 0.3
 _FIRST_SHIFT, _FIRST_TURN = 2.5, 0.3

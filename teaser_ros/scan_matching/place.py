@@ -136,7 +136,7 @@ def follow(
 
 
 def corrected(prior: Prior, measured: Prior, scan: Scan) -> Prior:
-    """A prior that the surfaces contradict was too sure, as stalled wheels are. It must not hold the pose."""
+    """The Kalman update. A prior that the surfaces contradict, as of stalled wheels, is widened first."""
     belief = prior.fused(measured)
     if measured.surprise(belief.T_target_source, _HELD_BACK * scan.slack) < GATE:
         return belief

@@ -144,14 +144,17 @@ class Tracker:
         others = [(back @ pose, scan) for pose, scan in recent if scan is not latest]
         return Scan.merged([(np.eye(4), latest), *others]) if others else latest
 
+    def _anywhere(self) -> Prior:
+        """Wherever the sensor could have gone in one step."""
+        return Prior(self.pose, any_step(self.map) + self.belief.covariance)
+
     def _test_odometry(self, scan: Scan, step: Step, followed: Placement) -> Placement | None:
         """A pose that clearly fits better than the odometry's. It is sought until one step has agreed."""
         site, length = self.map, math.hypot(*step.motion[0][:3, 3]) / self.map.voxel_size
         if not self._untested or not step.is_believed or length < _TESTED_SHIFT:
             return None
         expected = overlay(scan, site, followed.belief[0], (), rays=True)
-        anywhere = Prior(self.pose, any_step(site) + self.belief.covariance)
-        wide = place(scan, site, Scope(anywhere, [expected.pose]))
+        wide = place(scan, site, Scope(self._anywhere(), [expected.pose]))
         if not wide.found or wide.free_directions:
             return None
         if agrees(predict(self.belief, step), wide.found[0].pose, scan):
@@ -167,7 +170,7 @@ class Tracker:
         """
         site, prior = self.map, predict(self.belief, step.widened())
         near = followed if step.jumped else place(scan, site, Scope(prior))
-        anywhere = Prior(self.pose, any_step(site) + self.belief.covariance)
+        anywhere = self._anywhere()
         fits = near.accepted and not fits_worse(near.found[0], self._usual_fit)
         if not step.jumped and (fits or np.allclose(prior.covariance, anywhere.covariance)):
             return near, False
@@ -195,7 +198,7 @@ class Tracker:
         return near, False
 
     def _is_baseless(self, scan: Scan, winner: Overlay, step: Step) -> bool:
-        """Whether a pose leaves the odometry's with no evidence against that, merely to overlap more.
+        """Whether the winner only overlaps more than the odometry's pose, with no evidence against that.
 
         ICP is drawn back to the last pose, where the beams meet, and after a sharp turn any corner may fit.
         """
@@ -212,7 +215,7 @@ class Tracker:
         return lead_over(winner, expected, scan.weights, rule) < rule.margin
 
     def _trusted(self, step: Step) -> Step:
-        """With the certainty of turns that the odometry has earned."""
+        """With a smaller variance of the turn, if the odometry's last turns were accurate."""
         trust = np.repeat([1.0, math.sqrt(np.clip(_SLIP_MARGIN * self.slip, _LEAST_SLIP, 1))], 3)
         return step._replace(motion=Prior(step.motion[0], step.motion.covariance * np.outer(trust, trust)))
 

@@ -144,6 +144,6 @@ def test_scans_that_nothing_ties_do_not_fill_the_store_and_the_map_begins_after_
     with Mapper() as mapper:
         fixes = [mapper.update(scan) for scan in (*corridor, *map(see, along([0, 1, 2])))]
         built = mapper.map()
-    assert [fix.accepted for fix in fixes[:5]] == [True, False, False, False, False] and fixes[-1].accepted
+    assert [fix.accepted for fix in fixes] == [True, False, False, False, False, False, True]
     assert list(built.skipped) == [0, 1, 2, 3] and built.group_count == 1
     assert_at(fixes[-1], pose(2, 0, 0))

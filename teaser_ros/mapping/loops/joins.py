@@ -18,7 +18,7 @@ from .site import Site
 
 _TRIALS, _LEAST_CONTRADICTED = 20, 3  # keyframes of a run that are laid on another
 _BEFORE_DRIFT = 30  # keyframes from a loop; further along, drift alone makes two runs contradict
-_GOLDEN = 0.6180339887
+_GOLDEN = 0.6180339887  # the fractional parts of its multiples are spread evenly
 
 
 def false_joins(site: Site, keys: list[Key], graph: PoseGraph, known: dict[tuple, bool]) -> set[int]:

@@ -82,9 +82,7 @@ def _judged(
     record, ruling = _record(candidates, trial), trial.placement.ruling
     if not trial.is_promising:
         return ruling, Support(), record._replace(confidence=-1.0) if ruling is OTHER_CONTENTS else None
-    if not (trial.pinned and candidates.is_on_own_path(trial.candidate)) and candidates.site.is_refuted(
-        record
-    ):
+    if not trial.pinned and candidates.site.is_refuted(record):
         return OTHER_CONTENTS, Support(), None
     ruling = _among_places(candidates, trial, trials)
     record = record._replace(confidence=min(ruling.confidence, 1.0))

@@ -30,7 +30,7 @@ from .submaps import Submap
 
 _SEARCHED_REACHES = 1.5
 _PINNING_M = 0.7
-_USUAL_FIT, _SAME_BAY_FIT = 0.85, 0.96
+_USUAL_FIT, _CLEAN_FIT = 0.85, 0.96  # of any true loop, and of one in which next to nothing conflicts
 _NEARER_M = 2.5  # a neighbour of the candidate takes its place if it is this much nearer to the query
 _DETOUR = 2.5  # that neighbour is sought along the path, within this many times the candidate's distance
 _BEND_VARIANCES = 0.15**2, 0.02**2  # of the shift and turn between a 2D submap and its newest scan
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     placement: Placement  # from these two submaps, and the prediction if it is `expected`
     measured: Prior  # T_candidate_query
     expected: bool  # it lies where the odometry and the accepted loops put it
-    pinned: bool  # and those leave no room for another place
+    pinned: bool  # and it is on the query's own path, where those leave no room for another place
     surprise: float  # in nats, under that prediction
 
     @property
@@ -77,7 +77,9 @@ class Verifier:
         placement, expected = self._place(target, prior, guess)
         if placement.measured is None:
             return None
-        pinned = bool(expected and prior and prior.deviation < _PINNING_M)
+        pinned = bool(
+            expected and prior and prior.deviation < _PINNING_M and candidates.is_on_own_path(candidate)
+        )
         surprise = (
             prior.surprise(placement.measured[0], self._query.scan.slack) if expected and prior else 0.0
         )
@@ -89,9 +91,10 @@ class Verifier:
         if not final and distance < apart - _NEARER_M:
             neighbour = Key(candidate.run, path.ids[nearest])
             return self.verify(neighbour, inverse(path.poses[nearest]) @ pose, final=True)
-        if veto := self._veto(trial, apart):
+        sides = sides_seen(self._query.scan, target.map, placement.found[0])
+        if veto := self._veto(trial, apart, *sides):
             return trial._replace(placement=placement._replace(ruling=veto))
-        return trial._replace(measured=self._refined(trial))
+        return trial._replace(measured=self._refined(trial, *sides))
 
     def _place(self, target: Submap, expected: Prior | None, guess: Array | None) -> tuple[Placement, bool]:
         """Where it is expected. A candidate that only looks alike is also searched all over."""
@@ -111,7 +114,7 @@ class Verifier:
         scope = scope._replace(prior=None, places=places)
         return place(scan, target.map, scope, strictness, 1, self._budget), False
 
-    def _veto(self, trial: Trial, apart_m: float) -> Ruling | None:
+    def _veto(self, trial: Trial, apart_m: float, same_side: float, other_side: float) -> Ruling | None:
         """What no further evidence can mend."""
         winner, beyond_m = trial.placement.found[0], apart_m - self._candidates.reach_m
         if beyond_m > 0:
@@ -123,15 +126,13 @@ class Verifier:
         ).accepted:
             return ruling
         query, target = self._query, trial.target
-        same_side, other_side = sides_seen(query.scan, target.map, winner)
-        thin_walls = query.scan.planar and winner.fit > _SAME_BAY_FIT  # whose two faces do lie together
+        thin_walls = query.scan.planar and winner.fit > _CLEAN_FIT  # whose two faces do lie together
         if other_side > max(same_side / 2, _CHANGED_PATCHES) and not thin_walls:
             return _OTHER_SIDE
         back = overlay(target.scan, query.map, inverse(winner.pose), (), rays=True)
         if is_contradicted(back, query.scan.planar):
             return _CONTRADICTED
-        pinned = trial.pinned and self._candidates.is_on_own_path(trial.candidate)
-        if query.scan.planar or pinned:
+        if query.scan.planar or trial.pinned:
             return None
         if trial.placement.sure:  # then no rays have been cast yet
             winner = overlay(query.scan, target.map, winner.pose, (), rays=True)
@@ -148,9 +149,9 @@ class Verifier:
         query = candidates.site.submap(candidates.query, size)
         target = candidates.submap_of(trial.candidate, size)
         ways = (query, target, pose), (target, query, inverse(pose))
-        return all(overlay(a.scan, b.map, T, (), rays=True).fit < _SAME_BAY_FIT for a, b, T in ways)
+        return all(overlay(a.scan, b.map, T, (), rays=True).fit < _CLEAN_FIT for a, b, T in ways)
 
-    def _refined(self, trial: Trial) -> Prior:
+    def _refined(self, trial: Trial, same_side: float, other_side: float) -> Prior:
         scan, site, measured = self._query.scan, trial.target.map, trial.measured
         if scan.planar:  # a 2D submap bends, and the loop is about its newest scan
             newest = self._query.parts[0][1]
@@ -158,8 +159,8 @@ class Verifier:
             measured = Prior(measured[0], even_covariance(*_BEND_VARIANCES, True)).fused(alone)
         else:
             measured = polish(scan.cloud, site, measured)
-        same_side, other_side = sides_seen(scan, site, trial.placement.found[0])
-        pull = scan.voxel_size * other_side / max(same_side + other_side, 1.0)  # of thin things' far faces
+        # Where ICP pairs the two faces of a thin post or wall, it is pulled off by up to a voxel.
+        pull = scan.voxel_size * other_side / max(same_side + other_side, 1.0)
         spread = _SUBMAP_SLACK * scan.slack + even_covariance(pull**2, 0.0, scan.planar)
         return Prior(measured[0], measured.covariance + spread)
 
