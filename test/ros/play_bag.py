@@ -57,7 +57,7 @@ def message_type(link):
 class PlayerClock(threading.Thread):
     def __init__(self, node, rate):
         super().__init__(daemon=True)
-        self._publisher, self._rate = node.create_publisher(Clock, "/clock", 10), rate
+        self.publisher, self._rate = node.create_publisher(Clock, "/clock", 10), rate
         self._origin, self.ended = (0, 0), threading.Event()
 
     def jump(self, now_ns):
@@ -67,7 +67,7 @@ class PlayerClock(threading.Thread):
         while not self.ended.wait(1 / 40):
             then_ns, since_ns = self._origin
             now_ns = then_ns + round((time.monotonic_ns() - since_ns) * self._rate)
-            self._publisher.publish(Clock(clock=Time(nanoseconds=now_ns).to_msg()))
+            self.publisher.publish(Clock(clock=Time(nanoseconds=now_ns).to_msg()))
 
 
 def play(node, bag, options):
@@ -83,6 +83,8 @@ def play(node, bag, options):
     if options.clock:
         clock.start()
     while options.until_matched and not all(item.get_subscription_count() for item in publishers.values()):
+        time.sleep(0.02)
+    while clock.publisher.get_subscription_count() < options.clock_listeners:
         time.sleep(0.02)
     # The node takes /clock with best effort, and so never acknowledges it.
     unheard = {item for topic, item in publishers.items() if options.until_matched and topic != "/clock"}
@@ -103,6 +105,8 @@ def play(node, bag, options):
     clock.ended.set()
     if options.clock:
         clock.join()
+    if options.clock_listeners:
+        clock.publisher.wait_for_all_acked(Duration(seconds=2))
     if options.wait_for_all_acked:
         for publisher in publishers.values():
             publisher.wait_for_all_acked(Duration(seconds=options.wait_for_all_acked / 1000))
@@ -115,6 +119,7 @@ parser.add_argument("--rate", type=float, default=1.0)
 parser.add_argument("--until-matched", action="store_true")
 parser.add_argument("--loop", action="store_true")
 parser.add_argument("--clock", action="store_true")
+parser.add_argument("--clock-listeners", type=int, default=0, help="wait for so many subscribers of /clock")
 parser.add_argument("--qos-profile-overrides-path", type=Path)
 parser.add_argument("--wait-for-all-acked", type=int)
 parser.add_argument("--remap", nargs="+", default=[])

@@ -47,12 +47,12 @@ def write_bag(path, topic, scans, *, best_effort=False, clock=False):
     return str(path)
 
 
-def play(teaser, bag):
+def play(teaser, bag, *more):
     """With the words that replay.launch.py gives `ros2 bag play`."""
     file = teaser.folder / "qos.yaml"
     file.write_text(yaml.safe_dump(player.qos_overrides({"source": "source"}, teaser.namespace)))
     words = player.command(Path(bag), str(file), "1", loop=False, clock="auto")
-    subprocess.run([*PLAYER, *words[3:]], check=True, timeout=300)
+    subprocess.run([*PLAYER, *more, *words[3:]], check=True, timeout=300)
 
 
 def test_every_large_cloud_of_a_best_effort_driver_arrives_under_the_recorded_clock(teaser, tmp_path):
@@ -68,7 +68,7 @@ def test_the_players_clock_may_jump_back_after_its_delay_and_nothing_is_lost(tea
     bag = write_bag(tmp_path / "bag", f"/{teaser.namespace}/source", map(scan, range(3)))
     teaser.set(pairing="previous_scan", lossless=True, use_sim_time=True)
     ticks = teaser.listen("/clock", Clock)
-    play(teaser, bag)
+    play(teaser, bag, "--clock-listeners", "2")  # the node and this test
     teaser.until(lambda: ticks and ticks[-1].clock.sec < 105)
     times = [tick.clock.sec for tick in ticks]
     assert times[0] >= 105 and times[-1] < 105
