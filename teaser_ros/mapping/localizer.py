@@ -22,7 +22,7 @@ from ..scan_matching.evidence import Overlay, overlay
 from ..scan_matching.motion import NO_STEP, MotionModel, Step, Sweep, flatten, level_frame, predict
 from ..scan_matching.odometry_check import OdometryCheck
 from ..scan_matching.place import MOSTLY, Placement, fits_worse, follow, place
-from ..scan_matching.proof import MARGIN, prove
+from ..scan_matching.proof import prove
 from ..scan_matching.scan import MOST_POINTS, Scan
 from ..scan_matching.search import Scope, count_places
 from ..scan_matching.tracker import Tracked, Tracker
@@ -36,7 +36,8 @@ from .map_files import load_map
 _PATIENCE = 3  # refused scans in a row, after which the pose counts as lost
 _KEY_SCANS = {False: 16, True: 10}  # how many recent scans are merged for a search: in 3D, and in 2D
 _FIT_MEMORY = 0.1  # the weight of each new fit in the usual one
-_FALL_SPREADS = 4.0  # times its usual change, by which a fit must fall to be doubted
+# A fit is doubted if it falls by this many times its usual change, and at least by this much.
+_FALL_SPREADS, _LEAST_FALL = 4.0, 0.01
 _UNTESTED_PLACES = 100  # times as many poses count as searched, while the belief is only a guess
 _FOUND_DEVIATION = 1.0, 0.03  # of a search's pose, in voxels and radians
 _GUESS_DEVIATION = 0.5, 0.26  # of a pose given without a covariance, in metres and radians
@@ -148,7 +149,7 @@ class Localizer:
         self._doubt.close()
 
     def _start(self, guess: Prior | None) -> None:
-        self.state, self._refusals, self._usual_fit, self._fit_spread = SEARCHING, 0, 1.0, MARGIN / 2
+        self.state, self._refusals, self._usual_fit, self._fit_spread = SEARCHING, 0, 1.0, _LEAST_FALL
         self._belief = guess and self._motion.in_scan_frame(guess)  # the pose of the last scan
         self._motion.check = OdometryCheck()  # the mounting may have been mended
         self._recent: Tracker | None = None  # of the scans that lead to the last one without a break
@@ -221,7 +222,9 @@ class Localizer:
     def _watch_fit(self, found: Overlay) -> None:
         """A sudden fall may be a crowd, or another place. A search of the whole map tells which."""
         change = found.fit - self._usual_fit
-        worse = fits_worse(found, self._usual_fit) or -change > max(_FALL_SPREADS * self._fit_spread, MARGIN)
+        worse = fits_worse(found, self._usual_fit) or -change > max(
+            _FALL_SPREADS * self._fit_spread, _LEAST_FALL
+        )
         if self._tested and worse:
             self._doubt.restart(self._recent)
         self._usual_fit += (1.0 if worse or not self._tested else _FIT_MEMORY) * change

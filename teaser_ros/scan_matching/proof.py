@@ -22,7 +22,7 @@ from .top_view import is_upright, layer_keys
 
 _POINTS, _LEAST_POINTS = 160, 20
 _LEVEL_SHARE = 0.2  # of them, which lie on floors and hold the height
-MARGIN, _LEAST_SHARE = 0.03, 0.5  # of the points: by which rivals must trail, and which must lie on the map
+_MARGIN, _LEAST_SHARE = 0.03, 0.5  # of the points: by which rivals must trail, and which must lie on the map
 # In 3D and in 2D, in metres. Each is held within so many voxels, for maps of another scale.
 _TOLERANCE, _TOLERANCE_VOXELS = {False: 0.35, True: 0.1}, (1.0, 1.5)
 _RADIUS, _RADIUS_VOXELS = {False: 1.5, True: 0.5}, (4.0, 10.0)
@@ -56,7 +56,7 @@ def prove(
     if len(points) < _LEAST_POINTS:
         return PoseCertificate(CertificateStatus.INCONCLUSIVE, detail="the scan has too few upright surfaces")
     bounds, count = PoseBounds(points, site, tolerance), len(points)
-    misses, margin = bounds.misses(np.append(position, 0.0)), math.ceil(MARGIN * count)
+    misses, margin = bounds.misses(np.append(position, 0.0)), math.ceil(_MARGIN * count)
     proof = PoseCertificate(CertificateStatus.INCONCLUSIVE, anchor=np.zeros(3), cost=misses, matches=count)
     if misses > (1 - _LEAST_SHARE) * count:
         return dataclasses.replace(proof, detail=f"only {count - misses} of {count} points lie on the map")

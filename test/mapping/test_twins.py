@@ -36,6 +36,19 @@ def test_a_standing_robot_that_is_carried_to_a_room_with_the_same_walls_is_never
     assert fixes[-1].accepted or not cabinets
 
 
+def test_a_kidnap_is_noticed_at_once_where_one_cabinet_tells_two_rooms_apart():
+    rooms, views = (room([(0, 3.7)]), room([])), [pose(x, y, 0.4) for x in (-4, 0, 3) for y in (-2, 1)]
+    site = [apply(pose(0, 20 * k, 0) @ T, laser(rooms[k], T, columns=1500)) for k in range(2) for T in views]
+    localizer, places = (
+        Localizer(np.vstack(site)[:, :2]),
+        [pose(3 * np.sin(k / 20), 0, 0.4) for k in range(35)],
+    )
+    localizer.reset(places[0])
+    fixes = [localizer.update(laser(rooms[k >= 30], place, k), place) for k, place in enumerate(places)]
+    assert all(fix.accepted for fix in fixes[:30])
+    assert not any(fix.accepted and fix.T_map_sensor[1, 3] < 10 for fix in fixes[30:])
+
+
 def test_twin_places_rival_each_other_though_they_are_stored_in_two_runs():
     scene, store = simulation.Scene(), Keyframes(pose_certificate="never")
     for centre, seed in ((0, 1), (26, 2), (52, 1)):
